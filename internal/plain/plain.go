@@ -1,0 +1,26 @@
+// Package plain keeps text from a channel or a user from steering a terminal.
+package plain
+
+import (
+	"strconv"
+	"strings"
+	"unicode"
+)
+
+// Line escapes every character that is not visible text, line breaks included.
+func Line(s string) string { return escape(s, "") }
+
+// Text is Line for a message of several lines.
+func Text(s string) string { return escape(s, "\n\t") }
+
+func escape(s, keep string) string {
+	var out strings.Builder
+	for _, r := range s {
+		if unicode.IsGraphic(r) || strings.ContainsRune(keep, r) {
+			out.WriteRune(r)
+		} else {
+			out.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+		}
+	}
+	return out.String()
+}
