@@ -1,0 +1,235 @@
+package record
+
+import (
+	"bytes"
+	"encoding/hex"
+	"errors"
+	"fmt"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/pack"
+)
+
+// A rule appends a field's normal form, or nothing to leave the field out. The
+// rules exist because one field of the wrong type makes a client refuse the
+// whole shard or repodata file. An error continues a sentence after the field's name.
+type rule func(dst []byte, value pack.Value) ([]byte, error)
+
+var requiredFields = [...]string{"name", "version", "build", "build_number"}
+
+func ruleOf(key []byte) (_ rule, required bool) {
+	switch string(key) {
+	case "name":
+		return packageName, true
+	case "version":
+		return version, true
+	case "build":
+		return text, true
+	case "build_number":
+		return count, true
+	case "size", "legacy_bz2_size":
+		return count, false
+	case "depends", "constrains", "flags", "purls":
+		return textList, false
+	case "license", "license_family", "subdir", "arch", "platform", "python_site_packages_path":
+		return text, false
+	case "md5":
+		return md5Digest, false
+	case "sha256":
+		return sha256Digest, false
+	case "legacy_bz2_md5":
+		return md5Text, false
+	case "timestamp", "indexed_timestamp":
+		return timestamp, false
+	case "noarch":
+		return noarch, false
+	case "features":
+		return features, false
+	case "track_features":
+		return textOrList, false
+	case "run_exports":
+		return runExports, false
+	case "extra_depends":
+		return namedLists, false
+	}
+	return unchanged, false
+}
+
+func unchanged(dst []byte, value pack.Value) ([]byte, error) { return append(dst, value...), nil }
+
+func mustBe(want string, value pack.Value) error {
+	return fmt.Errorf("must be %s, not %.80s", want, pack.AppendJSON(nil, value))
+}
+
+func text(dst []byte, value pack.Value) ([]byte, error) {
+	if value.Kind() != pack.String {
+		return nil, mustBe("a string", value)
+	}
+	return append(dst, value...), nil
+}
+
+func packageName(dst []byte, value pack.Value) ([]byte, error) {
+	if name, _, ok := value.CutString(); ok {
+		if err := layout.CheckName(string(name)); err != nil {
+			return nil, fmt.Errorf("holds an %w", err)
+		}
+	}
+	return text(dst, value)
+}
+
+func version(dst []byte, value pack.Value) ([]byte, error) {
+	if v, _, ok := value.CutString(); ok && !isVersion(v) {
+		return nil, mustBe("a conda version", value)
+	}
+	return text(dst, value)
+}
+
+func count(dst []byte, value pack.Value) ([]byte, error) {
+	if n, ok := value.Int(); !ok || n < 0 {
+		return nil, mustBe("a whole number from 0 up", value)
+	}
+	return append(dst, value...), nil
+}
+
+func textList(dst []byte, value pack.Value) ([]byte, error) {
+	n, rest, ok := value.Open(pack.Array)
+	for ; ok && n > 0; n-- {
+		_, rest, ok = rest.CutString()
+	}
+	if !ok {
+		return nil, mustBe("a list of strings", value)
+	}
+	return append(dst, value...), nil
+}
+
+func textOrList(dst []byte, value pack.Value) ([]byte, error) {
+	if value.Kind() == pack.String {
+		return append(dst, value...), nil
+	}
+	return textList(dst, value)
+}
+
+// features is one string, with spaces between the names.
+func features(dst []byte, value pack.Value) ([]byte, error) {
+	if _, err := textList(nil, value); err != nil {
+		return text(dst, value)
+	}
+	var names [][]byte
+	for item := range value.Items() {
+		names = append(names, item.Bytes())
+	}
+	return pack.AppendString(dst, bytes.Join(names, []byte(" "))), nil
+}
+
+func namedLists(dst []byte, value pack.Value) (_ []byte, err error) {
+	n, _, ok := value.Open(pack.Map)
+	if !ok {
+		return nil, mustBe("an object of lists", value)
+	}
+	dst = pack.AppendMap(dst, n)
+	for key, list := range value.Members() {
+		dst = pack.AppendString(dst, key)
+		if list.Kind() == pack.String {
+			dst = append(pack.AppendArray(dst, 1), list...)
+		} else if dst, err = textList(dst, list); err != nil {
+			return nil, mustBe("an object of lists of strings", value)
+		}
+	}
+	return dst, nil
+}
+
+// runExports reads a bare list as conda-build does: as weak exports.
+func runExports(dst []byte, value pack.Value) ([]byte, error) {
+	if value.Kind() == pack.Array {
+		return textList(pack.AppendString(pack.AppendMap(dst, 1), "weak"), value)
+	}
+	return namedLists(dst, value)
+}
+
+func noarch(dst []byte, value pack.Value) ([]byte, error) {
+	n, _, isMap := value.Open(pack.Map)
+	kind := value
+	if isMap {
+		kind = value.Get("type")
+	}
+	switch name, _, isText := kind.CutString(); {
+	case bytes.EqualFold(name, []byte("python")), isMap && kind == nil && value.Get("python") != nil:
+		return pack.AppendString(dst, "python"), nil
+	case bytes.EqualFold(name, []byte("generic")), kind.Bool(), n > 0 && kind == nil:
+		return pack.AppendString(dst, "generic"), nil
+	case isText && len(name) == 0, kind.Kind() == pack.Bool, kind == nil:
+		return dst, nil
+	}
+	return nil, mustBe(`"python" or "generic"`, value)
+}
+
+// Clients read a timestamp up to lastSecond as seconds, and above it as
+// milliseconds. rattler refuses a time after lastTime, late in the year 9999.
+const (
+	lastSecond = 253402300799
+	lastTime   = 253402207200
+)
+
+func timestamp(dst []byte, value pack.Value) ([]byte, error) {
+	n, ok := value.Int()
+	if f, isFloat := value.Float(); isFloat && f >= 0 && f <= lastTime*1000 {
+		if f <= lastSecond && f*1000 > lastSecond+1 {
+			f *= 1000
+		}
+		n, ok = int64(f), true
+	}
+	if !ok || n < 0 || n > lastTime*1000 || n > lastTime && n <= lastSecond {
+		return nil, mustBe("seconds or milliseconds since 1970", value)
+	}
+	return pack.AppendInt(dst, n), nil
+}
+
+func md5Digest(dst []byte, value pack.Value) ([]byte, error)    { return digest(dst, value, 16) }
+func sha256Digest(dst []byte, value pack.Value) ([]byte, error) { return digest(dst, value, 32) }
+
+func digest(dst []byte, value pack.Value, size int) ([]byte, error) {
+	if content, _, ok := value.CutString(); ok && len(content) == 0 {
+		return dst, nil
+	}
+	var sum [32]byte
+	if err := readDigest(sum[:size], value); err != nil {
+		return nil, mustBe(fmt.Sprintf("%d hex digits", 2*size), value)
+	}
+	return pack.AppendDigest(dst, sum[:size]), nil
+}
+
+// md5Text stays a string, since conda converts only md5 and sha256 from binary.
+func md5Text(dst []byte, value pack.Value) ([]byte, error) {
+	sum, err := md5Digest(nil, value)
+	if len(sum) == 0 {
+		return dst, err
+	}
+	return pack.AppendString(dst, hex.EncodeToString(pack.Value(sum).Bytes())), nil
+}
+
+var errDigest = errors.New("not a hash of the right size")
+
+// readDigest fills sum from binary, hex or an array of integers.
+func readDigest(sum []byte, value pack.Value) error {
+	switch kind, content := value.Kind(), value.Bytes(); {
+	case kind == pack.Binary && len(content) == len(sum):
+		copy(sum, content)
+		return nil
+	case kind == pack.String && len(content) == 2*len(sum):
+		_, err := hex.Decode(sum, content)
+		return err
+	}
+	n, rest, ok := value.Open(pack.Array)
+	if !ok || n != len(sum) {
+		return errDigest
+	}
+	for i := range sum {
+		b, ok := rest.Int()
+		if !ok || b < 0 || b > 255 {
+			return errDigest
+		}
+		sum[i] = byte(b)
+		_, rest, _ = rest.Cut()
+	}
+	return nil
+}

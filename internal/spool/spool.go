@@ -1,0 +1,139 @@
+// Package spool collects numbered streams of bytes in memory, and moves them to
+// one temporary file when they grow.
+package spool
+
+import (
+	"fmt"
+	"io"
+	"os"
+)
+
+// Spool may be read from several goroutines once nothing is appended any more.
+type Spool struct {
+	dir      string
+	limit    int
+	buffered int
+	streams  []stream
+	file     *os.File
+	fileSize int64
+	unlinked bool
+}
+
+// stream is its extents, followed by its tail.
+type stream struct {
+	extents []extent
+	tail    []byte
+	size    int64
+}
+
+type extent struct{ offset, size int64 }
+
+// New returns a spool that keeps about limit bytes in memory, and the rest in
+// dir, or in the system's temporary folder if dir is empty.
+func New(dir string, limit int) *Spool { return &Spool{dir: dir, limit: limit} }
+
+// Append adds data to stream id. Its bytes stay together, in memory or on disk.
+func (s *Spool) Append(id int, data []byte) error {
+	for id >= len(s.streams) {
+		s.streams = append(s.streams, stream{})
+	}
+	st := &s.streams[id]
+	st.tail = append(st.tail, data...)
+	st.size += int64(len(data))
+	if s.buffered += len(data); s.buffered <= s.limit {
+		return nil
+	}
+	if err := s.flush(); err != nil {
+		return fmt.Errorf("writing a temporary file: %w", err)
+	}
+	return nil
+}
+
+func (s *Spool) flush() (err error) {
+	if s.file == nil {
+		if s.file, err = os.CreateTemp(s.dir, "tufshard-spool-*"); err != nil {
+			return err
+		}
+		// Where an open file can lose its name, not even a crash leaves it behind.
+		s.unlinked = os.Remove(s.file.Name()) == nil
+	}
+	for i := range s.streams {
+		st := &s.streams[i]
+		if len(st.tail) == 0 {
+			continue
+		}
+		if _, err := s.file.WriteAt(st.tail, s.fileSize); err != nil {
+			return err
+		}
+		st.extents = append(st.extents, extent{s.fileSize, int64(len(st.tail))})
+		s.fileSize += int64(len(st.tail))
+		st.tail = st.tail[:0]
+		if cap(st.tail) > 4*s.limit/len(s.streams) { // or every stream would keep its largest buffer
+			st.tail = nil
+		}
+	}
+	s.buffered = 0
+	return nil
+}
+
+// Size is the length of stream id.
+func (s *Spool) Size(id int) int64 {
+	if id >= len(s.streams) {
+		return 0
+	}
+	return s.streams[id].size
+}
+
+// ReadAt fills p from an offset of stream id.
+func (s *Spool) ReadAt(id int, p []byte, offset int64) error {
+	if offset+int64(len(p)) > s.Size(id) {
+		return io.ErrUnexpectedEOF
+	}
+	if len(p) == 0 {
+		return nil
+	}
+	for _, e := range s.streams[id].extents {
+		if offset >= e.size {
+			offset -= e.size
+			continue
+		}
+		n, err := s.file.ReadAt(p[:min(int64(len(p)), e.size-offset)], e.offset+offset)
+		if err != nil {
+			return fmt.Errorf("reading a temporary file: %w", err)
+		}
+		if p, offset = p[n:], 0; len(p) == 0 {
+			return nil
+		}
+	}
+	copy(p, s.streams[id].tail[offset:])
+	return nil
+}
+
+// Copy writes all of stream id to w.
+func (s *Spool) Copy(w io.Writer, id int) error {
+	size := s.Size(id)
+	buffer := make([]byte, min(size, 1<<20))
+	for offset := int64(0); offset < size; offset += int64(len(buffer)) {
+		piece := buffer[:min(int64(len(buffer)), size-offset)]
+		if err := s.ReadAt(id, piece, offset); err != nil {
+			return err
+		}
+		if _, err := w.Write(piece); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Close frees the memory and deletes the file.
+func (s *Spool) Close() error {
+	file := s.file
+	s.file, s.streams = nil, nil
+	if file == nil {
+		return nil
+	}
+	if err := file.Close(); err != nil || s.unlinked {
+		return err
+	}
+	return os.Remove(file.Name())
+}

@@ -1,0 +1,79 @@
+// Package textfile reads text as people save it: UTF-8 or UTF-16, with or
+// without a byte-order mark.
+package textfile
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"golang.org/x/text/encoding/unicode"
+)
+
+// NewReader returns r's text as UTF-8 without a byte-order mark. Anything that
+// is not UTF-16 passes unchanged, so a parser still sees invalid UTF-8.
+func NewReader(r io.Reader) io.Reader { return &reader{source: r} }
+
+// reader looks at the source only when it is first read.
+type reader struct{ source, text io.Reader }
+
+func (r *reader) Read(p []byte) (int, error) {
+	if r.text == nil {
+		text, err := detect(bufio.NewReader(r.source))
+		if err != nil {
+			return 0, err
+		}
+		r.text = text
+	}
+	return r.text.Read(p)
+}
+
+func detect(r *bufio.Reader) (io.Reader, error) {
+	start, err := r.Peek(4)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	has := func(mark string) bool { return bytes.HasPrefix(start, []byte(mark)) }
+	switch {
+	case has("\xef\xbb\xbf"):
+		_, err := r.Discard(3)
+		return r, err
+	case has("\xff\xfe\x00\x00"), has("\x00\x00\xfe\xff"):
+		return nil, errors.New("the text is UTF-32; save it as UTF-8")
+	// Without a mark, the zero half of a first character in ASCII tells the order.
+	case has("\xff\xfe"), len(start) > 1 && start[0] != 0 && start[1] == 0:
+		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder().Reader(r), nil
+	case has("\xfe\xff"), len(start) > 1 && start[0] == 0 && start[1] != 0:
+		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder().Reader(r), nil
+	}
+	return r, nil
+}
+
+// ReadFile returns a file's text as UTF-8, and refuses more than limit bytes of it.
+func ReadFile(path string, limit int64) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	text, err := ReadAll(file, limit)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return text, nil
+}
+
+// ReadAll returns r's text as UTF-8, and refuses more than limit bytes of it.
+func ReadAll(r io.Reader, limit int64) ([]byte, error) {
+	text, err := io.ReadAll(io.LimitReader(NewReader(r), limit+1))
+	if err != nil {
+		return nil, err
+	}
+	if int64(len(text)) > limit {
+		return nil, fmt.Errorf("it is over the limit of %d bytes", limit)
+	}
+	return text, nil
+}
