@@ -158,7 +158,7 @@ func clauseOf(sign string, literal span) (constraint, *flaw) {
 	version, flaw := parseVersion(stem)
 	c := constraint{operator: op, version: version, bareEquals: sign == "=" && stem == literal}
 	if sign == "~=" && flaw == nil {
-		series := Version{main: version.main[:len(version.main)-1]}
+		series := Version{main: version.main[:len(version.main)-1], local: version.local}
 		c = constraint{operands: []constraint{c, {operator: startsWith, version: series}}}
 	}
 	return c, flaw
