@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"path/filepath"
+	"strconv"
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/store"
@@ -19,4 +20,18 @@ func TestFolder(t *testing.T) {
 		dir := filepath.Join(t.TempDir(), "not", "yet")
 		return func() store.Store { return openFolder(t, dir) }
 	})
+}
+
+func BenchmarkFolderBulk(b *testing.B) {
+	stages := manyFiles(10_000, "1")
+	for b.Loop() {
+		check(b, openFolder(b, b.TempDir()).Write(b.Context(), stages, nil))
+	}
+}
+
+func BenchmarkFolderRelease(b *testing.B) {
+	s := openFolder(b, b.TempDir())
+	for n := 0; b.Loop(); n++ {
+		check(b, s.Write(b.Context(), manyFiles(6, strconv.Itoa(n)), nil))
+	}
 }
