@@ -1,0 +1,94 @@
+package static
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"io"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/store"
+)
+
+const (
+	// A smaller file is hashed at every request.
+	minCachedSize = 64 << 10
+	maxCachedTags = 100_000
+	// settled is longer than any file system's clock tick. A younger file
+	// could still be replaced by one with the same stamp.
+	settled = 3 * time.Second
+)
+
+// stamp changes whenever a settled file does.
+type stamp struct {
+	name     string
+	size     int64
+	modified int64
+	changed  int64
+}
+
+// tagCache makes ETags from content, so that they also agree between servers.
+type tagCache struct {
+	mutex sync.Mutex
+	tags  map[stamp]func() (string, error)
+}
+
+func (c *tagCache) of(content io.ReadSeeker) (string, error) {
+	switch content := content.(type) {
+	case *store.Object:
+		if tag := content.ETag(); tag != "" {
+			return tag, nil
+		}
+	case *os.File:
+		if key, ok := stampOf(content); ok {
+			return c.cached(key, content)
+		}
+	}
+	return hashTag(content)
+}
+
+func stampOf(file *os.File) (key stamp, cacheable bool) {
+	info, err := file.Stat()
+	if err != nil || info.Size() < minCachedSize {
+		return stamp{}, false
+	}
+	changed, err := changeTime(file)
+	key = stamp{file.Name(), info.Size(), info.ModTime().UnixNano(), changed.UnixNano()}
+	return key, err == nil && time.Since(changed) > settled
+}
+
+// cached hashes a file once, however many requests want it.
+func (c *tagCache) cached(key stamp, file *os.File) (string, error) {
+	c.mutex.Lock()
+	hash, known := c.tags[key]
+	if !known {
+		if c.tags == nil || len(c.tags) >= maxCachedTags {
+			c.tags = map[stamp]func() (string, error){}
+		}
+		hash = sync.OnceValues(func() (string, error) { return hashTag(file) })
+		c.tags[key] = hash
+	}
+	c.mutex.Unlock()
+	tag, err := hash()
+	if err != nil {
+		c.mutex.Lock()
+		delete(c.tags, key)
+		c.mutex.Unlock()
+	}
+	return tag, err
+}
+
+var buffers = sync.Pool{New: func() any { return new([32 << 10]byte) }}
+
+func hashTag(content io.ReadSeeker) (string, error) {
+	buffer := buffers.Get().(*[32 << 10]byte)
+	defer buffers.Put(buffer)
+	hash := sha256.New()
+	// The wrapper hides WriteTo, which would bring a buffer of its own.
+	if _, err := io.CopyBuffer(hash, struct{ io.Reader }{content}, buffer[:]); err != nil {
+		return "", err
+	}
+	_, err := content.Seek(0, io.SeekStart)
+	return hex.EncodeToString(hash.Sum(nil)[:12]), err
+}
