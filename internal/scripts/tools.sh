@@ -1,0 +1,101 @@
+#!/usr/bin/env bash
+# Installs what the tests and linters need, at pinned versions, once.
+#
+#   tools.sh NAME...    python lint node postgres s3 kafka nginx
+#
+# Tools go into $TUFSHARD_TOOLS (.tools/ by default). System packages that are
+# missing come from apt. Other scripts source this file for the paths.
+set -euo pipefail
+
+scripts=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+tools=${TUFSHARD_TOOLS:-$scripts/../../.tools}
+mkdir -p "$tools"
+tools=$(cd "$tools" && pwd)
+export GOTOOLCHAIN=go1.27.3
+PATH=$PATH:/usr/sbin
+
+golangci_lint=github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+versitygw=github.com/versity/versitygw/cmd/versitygw@v1.8.0
+tuf_js=tuf-js@4.0.0
+maven_plugin=org.apache.maven.plugins:maven-dependency-plugin:3.6.1
+
+die() {
+	echo "${0##*/}: $*" >&2
+	exit 1
+}
+
+has() { command -v "$1" >/dev/null; }
+
+apt_install() {
+	has apt-get || die "install $* first"
+	local as_root=(env DEBIAN_FRONTEND=noninteractive)
+	[ "$(id -u)" = 0 ] || as_root=(sudo "${as_root[@]}")
+	"${as_root[@]}" apt-get update -qq
+	"${as_root[@]}" apt-get install -qq -y --no-install-recommends "$@"
+}
+
+# once NAME PIN COMMAND... fills $tools/NAME with the command, unless that was
+# done for the same pin. A lock lets several clones share the folder.
+once() (
+	name=$1 pin=$2
+	shift 2
+	if has flock; then
+		exec 9>"$tools/.$name.lock"
+		flock 9
+	fi
+	[ "$(cat "$tools/.$name.pin" 2>/dev/null)" = "$pin" ] && [ -d "$tools/$name" ] && exit
+	echo "installing $name into $tools"
+	rm -rf "${tools:?}/$name" "$tools/.$name.pin"
+	"$@"
+	echo "$pin" >"$tools/.$name.pin"
+)
+
+pip_install() {
+	python3 -c 'import ensurepip' 2>/dev/null || apt_install python3-venv
+	python3 -m venv "$tools/$1"
+	"$tools/$1/bin/pip" install -q --disable-pip-version-check -r "$scripts/requirements-$1.txt"
+}
+
+install_venv() { once "$1" "$(cat "$scripts/requirements-$1.txt")" pip_install "$1"; }
+
+install_python() { install_venv peers; }
+
+install_lint() {
+	install_venv lint
+	once golangci "$golangci_lint" env GOBIN="$tools/golangci" go install "$golangci_lint"
+}
+
+install_node() {
+	has npm || apt_install nodejs npm
+	once node "$tuf_js" npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$tools/node" "$tuf_js"
+}
+
+# postgres_bin prints the folder of the server's programs, which Debian keeps off the PATH.
+postgres_bin() {
+	local initdb
+	for initdb in /usr/lib/postgresql/*/bin/initdb "$(command -v initdb)"; do
+		[ -x "$initdb" ] && dirname "$initdb" && return
+	done
+}
+
+install_postgres() { postgres_bin >/dev/null || apt_install postgresql; }
+
+install_s3() { once s3 "$versitygw" env GOBIN="$tools/s3" go install "$versitygw"; }
+
+install_kafka() {
+	has mvn || apt_install default-jre-headless maven
+	once kafka "$(cat "$scripts/kafka-pom.xml")" mvn -q -B -f "$scripts/kafka-pom.xml" \
+		"$maven_plugin:copy-dependencies" -DoutputDirectory="$tools/kafka"
+}
+
+install_nginx() { has nginx || apt_install nginx-light; }
+
+install_tools() {
+	local name
+	for name; do
+		has "install_$name" || die "unknown tool '$name'"
+		"install_$name" >&2
+	done
+}
+
+if [ "${BASH_SOURCE[0]}" = "$0" ]; then install_tools "$@"; fi
