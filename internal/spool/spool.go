@@ -109,20 +109,21 @@ func (s *Spool) ReadAt(id int, p []byte, offset int64) error {
 	return nil
 }
 
-// Copy writes all of stream id to w.
-func (s *Spool) Copy(w io.Writer, id int) error {
-	size := s.Size(id)
-	buffer := make([]byte, min(size, 1<<20))
-	for offset := int64(0); offset < size; offset += int64(len(buffer)) {
-		piece := buffer[:min(int64(len(buffer)), size-offset)]
-		if err := s.ReadAt(id, piece, offset); err != nil {
-			return err
-		}
-		if _, err := w.Write(piece); err != nil {
-			return err
-		}
+// Reader reads stream id as far as it goes now.
+func (s *Spool) Reader(id int) io.Reader {
+	return io.NewSectionReader(streamReader{s, id}, 0, s.Size(id))
+}
+
+type streamReader struct {
+	spool *Spool
+	id    int
+}
+
+func (r streamReader) ReadAt(p []byte, offset int64) (int, error) {
+	if err := r.spool.ReadAt(r.id, p, offset); err != nil {
+		return 0, err
 	}
-	return nil
+	return len(p), nil
 }
 
 // Close frees the memory and deletes the file.

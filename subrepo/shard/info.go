@@ -2,10 +2,9 @@ package shard
 
 import (
 	"errors"
-	"maps"
-	"slices"
 
 	"github.com/tufshard/tufshard/internal/pack"
+	"github.com/tufshard/tufshard/internal/record"
 )
 
 // Info is the info object of an index or of repodata.json.
@@ -31,11 +30,7 @@ func (info Info) encode(own map[string]string) (pack.Value, error) {
 	for key, value := range own {
 		members[key] = pack.AppendString(nil, value)
 	}
-	out := pack.AppendMap(nil, len(members))
-	for _, key := range slices.Sorted(maps.Keys(members)) {
-		out = append(pack.AppendString(out, key), members[key]...)
-	}
-	return out, err
+	return record.AppendMembers(nil, members), err
 }
 
 func (info Info) extra() (pack.Value, error) {

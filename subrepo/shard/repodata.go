@@ -112,18 +112,18 @@ func (r *repodataWriter) postpone(stream int, text []byte) error {
 
 func (r *repodataWriter) finish(version int) error {
 	r.printf(`},%q:{`, record.SectionTarBz2)
-	if err := r.later.Copy(r.out, tarBz2Stream); err != nil {
+	if _, err := io.Copy(r.out, r.later.Reader(tarBz2Stream)); err != nil {
 		return err
 	}
 	r.printf(`},"removed":[`)
-	if err := r.later.Copy(r.out, removedStream); err != nil {
+	if _, err := io.Copy(r.out, r.later.Reader(removedStream)); err != nil {
 		return err
 	}
 	r.printf(`],"repodata_version":%d`, version)
 	before, end := `,"v3":{`, "}\n"
 	for _, extension := range slices.Sorted(maps.Keys(r.v3)) {
 		r.printf("%s%s:{", before, pack.AppendQuoted(nil, []byte(extension)))
-		if err := r.later.Copy(r.out, r.v3[extension]); err != nil {
+		if _, err := io.Copy(r.out, r.later.Reader(r.v3[extension])); err != nil {
 			return err
 		}
 		before, end = "},", "}}}\n"

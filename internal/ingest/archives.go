@@ -1,0 +1,113 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"github.com/tufshard/tufshard/internal/archive"
+	"github.com/tufshard/tufshard/internal/record"
+)
+
+// localFile is an archive, or another file that counts as one if a record lists it.
+type localFile struct {
+	path   string
+	subdir string // empty if the archive is to say
+}
+
+func (r *reader) readArchives() error {
+	taken := map[[2]string][32]byte{}
+	for _, file := range r.files {
+		a := Archive{Subdir: file.subdir, FileName: filepath.Base(file.path), Path: file.path}
+		listed, err := r.batch.stock.find(a.Subdir, a.FileName)
+		if err != nil {
+			return err
+		}
+		if !listed.found {
+			a.FileName = lowerExtension(a.FileName)
+		}
+		_, hasHash := listed.record.SHA256()
+		isArchive := archive.Extension(a.FileName) != ""
+		if !isArchive && !listed.found {
+			continue
+		}
+		err = r.work.submit(func(ctx context.Context, parser *record.Parser) commit {
+			var made record.Record
+			var err error
+			if hasHash || !isArchive {
+				err = hashOnly(ctx, &a)
+			} else {
+				made, err = indexArchive(ctx, parser, &a, r.Now)
+			}
+			return func() error { return r.addArchive(a, made, err, taken) }
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return r.work.drain()
+}
+
+func hashOnly(ctx context.Context, a *Archive) error {
+	file, content, err := openArchive(a)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return hashArchive(ctx, content, a)
+}
+
+// addArchive adds what was read, or refuses it. taken has the hash of each
+// archive that was added, by subdir and file name.
+func (r *reader) addArchive(a Archive, made record.Record, problem error, taken map[[2]string][32]byte) error {
+	listed, err := r.batch.stock.find(a.Subdir, a.FileName)
+	if err != nil {
+		return err
+	}
+	key := [2]string{a.Subdir, a.FileName}
+	earlier, repeated := taken[key]
+	switch {
+	case problem != nil:
+	case repeated && earlier == a.SHA256:
+		return nil
+	case repeated, listed.found && r.batch.stock.dropped[listed.at]:
+		problem = errClash
+	case listed.found:
+		problem = checkArchive(a, made, listed.record)
+	}
+	if problem != nil {
+		if listed.found && !repeated {
+			r.dropRecord(a.Subdir, listed) // or it would promise an archive that is not there
+		}
+		return r.reject(a.Path, "", problem)
+	}
+	if a.Indexed = !listed.found; a.Indexed {
+		if _, known := r.batch.Subdirs[a.Subdir]; !known {
+			r.batch.Subdirs[a.Subdir] = Subdir{}
+		}
+		if err := r.addRecord(origin{a.Path, a.Subdir}, made); err != nil {
+			return err
+		}
+		listed.record = made
+	}
+	taken[key] = a.SHA256
+	h := r.batch.stock.holding(listed.record.Name())
+	h.archives = append(h.archives, a)
+	return nil
+}
+
+// checkArchive compares an archive with its listed record. made is empty if the
+// archive was only hashed.
+func checkArchive(a Archive, made, listed record.Record) error {
+	if size, ok := listed.Size(); ok && size != a.Size {
+		return fmt.Errorf("it has %d bytes, and its record says %d", a.Size, size)
+	}
+	if sum, ok := listed.SHA256(); ok && sum != a.SHA256 {
+		return fmt.Errorf("its SHA-256 is %x, and its record says %x", a.SHA256, sum)
+	}
+	if made.Fields() != nil && listed.Fields().Get("md5") != nil && !record.SameField(made, listed, "md5") {
+		return errors.New("its MD5 differs from its record's")
+	}
+	return nil
+}

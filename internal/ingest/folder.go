@@ -1,0 +1,169 @@
+package ingest
+
+import (
+	"net/url"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/archive"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+)
+
+const indexFile = "repodata_shards.msgpack.zst"
+
+// listingFiles are the files that list a subdir, best first.
+var listingFiles = []string{"repodata.json", "repodata.json.zst", "repodata.json.gz", "repodata.json.bz2", indexFile}
+
+func (r *reader) readInput(input string) error {
+	switch scheme, _, _ := strings.Cut(strings.ToLower(input), "://"); {
+	case !strings.Contains(input, "://"):
+		return r.readPath(input)
+	case scheme == "http", scheme == "https":
+		return r.readURL(input)
+	case scheme == "file":
+		address, err := url.Parse(input)
+		if err != nil {
+			return fault.Input.Wrap(err)
+		}
+		path := filepath.FromSlash(address.Path)
+		if len(path) > 1 && filepath.VolumeName(path[1:]) != "" {
+			path = path[1:] // file:///C:/channel
+		}
+		return r.readPath(path)
+	default:
+		return fault.Input.Errorf("cannot read %.20q URLs; give a path, or an http or https URL", scheme)
+	}
+}
+
+func (r *reader) readPath(path string) error {
+	info, err := os.Stat(path)
+	switch {
+	case err != nil:
+		return fault.Input.Wrap(err)
+	case info.IsDir():
+		return r.readFolder(path)
+	case archive.Extension(path) != "":
+		r.files = append(r.files, localFile{path: path, subdir: r.Subdir})
+		return nil
+	}
+	_, err = r.readListingFile(listing{name: path, folder: folderOf(path)})
+	return err
+}
+
+func (r *reader) readListingFile(l listing) (subdir string, err error) {
+	if strings.EqualFold(filepath.Ext(strings.TrimSuffix(strings.ToLower(l.name), ".zst")), ".msgpack") {
+		return r.readLocalShards(l)
+	}
+	return r.readRepodataFile(l)
+}
+
+// folder is what a folder holds, hidden files aside.
+type folder struct {
+	path        string
+	listing     string // the best of listingFiles, as it is spelled here
+	files       []string
+	children    []string
+	hasArchives bool
+}
+
+func scanFolder(path string) (folder, error) {
+	entries, err := os.ReadDir(path)
+	if err != nil {
+		return folder{}, fault.Input.Wrap(err)
+	}
+	f, best := folder{path: path}, len(listingFiles)
+	for _, entry := range entries {
+		name := entry.Name()
+		rank := slices.Index(listingFiles, strings.ToLower(name))
+		switch {
+		case strings.HasPrefix(name, "."):
+		case entry.IsDir() || entry.Type()&os.ModeSymlink != 0 && isFolder(filepath.Join(path, name)):
+			f.children = append(f.children, name)
+		case rank >= 0 && rank < best:
+			f.listing, best = name, rank
+		default:
+			f.files = append(f.files, name)
+			f.hasArchives = f.hasArchives || archive.Extension(name) != ""
+		}
+	}
+	return f, nil
+}
+
+func isFolder(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.IsDir()
+}
+
+func (f folder) hasPackages() bool { return f.listing != "" || f.hasArchives }
+
+// readFolder reads a subdir, a folder of archives, or a channel.
+func (r *reader) readFolder(path string) error {
+	top, err := scanFolder(path)
+	if err != nil {
+		return err
+	}
+	found := top.hasPackages()
+	if found {
+		name := folderOf(filepath.Join(path, "file"))
+		if err := r.readOneFolder(top, name, layout.IsPlatform(name) && (r.Subdir == "" || r.Subdir == name)); err != nil {
+			return err
+		}
+	}
+	for _, name := range top.children {
+		read, err := r.readChild(filepath.Join(path, name), name)
+		if err != nil {
+			return err
+		}
+		found = found || read
+	}
+	if !found {
+		return fault.Input.Errorf("%s holds no repodata.json, shard index or archives, and no subdir with any", filepath.Join(path, r.Subdir))
+	}
+	return nil
+}
+
+func (r *reader) readChild(path, name string) (read bool, err error) {
+	if r.Subdir != "" && name != r.Subdir {
+		return false, nil
+	}
+	child, err := scanFolder(path)
+	illegal := layout.CheckSubdir(name)
+	switch {
+	case err != nil && illegal != nil:
+		r.warn("passed over a folder: %v", err)
+		return false, nil
+	case err != nil || !child.hasPackages():
+		return false, err
+	case child.listing == "" && r.Subdir == "" && !layout.IsPlatform(name):
+		r.warn("passed over the archives in %s, which is not a platform's subdir; give it as an input to publish them", path)
+		return false, nil
+	case illegal != nil:
+		return true, r.reject(path, "", illegal)
+	}
+	return true, r.readOneFolder(child, name, true)
+}
+
+func (r *reader) readOneFolder(f folder, name string, placed bool) (err error) {
+	subdir := r.Subdir
+	if placed {
+		subdir = name
+	}
+	if f.listing != "" {
+		if subdir, err = r.readListingFile(listing{filepath.Join(f.path, f.listing), name, placed}); err != nil {
+			return err
+		}
+	}
+	for _, file := range f.files {
+		path := filepath.Join(f.path, file)
+		switch {
+		case strings.EqualFold(file, "patch_instructions.json"):
+			r.warn("%s is not applied by publishing; run tufshard patch on it", path)
+		case f.listing != "" || archive.Extension(file) != "":
+			r.files = append(r.files, localFile{path: path, subdir: subdir})
+		}
+	}
+	return nil
+}

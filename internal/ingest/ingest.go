@@ -1,0 +1,144 @@
+// Package ingest reads what an operator publishes: repodata, archives, folders
+// and other channels. Read checks all of it, and a Batch hands it on by name.
+package ingest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+// Options may be left empty.
+type Options struct {
+	// Subdir is where a lone file or archive belongs, and picks one subdir of a channel.
+	Subdir string
+	// SkipInvalid lists bad records and archives in Batch.Skipped instead of
+	// failing. Repodata that cannot be read to its end always fails.
+	SkipInvalid bool
+	// TempDir takes what does not fit in memory. The default is the system's.
+	TempDir string
+	// Now is the indexed_timestamp of records made from archives. The default is the clock.
+	Now time.Time
+	// HTTP fetches other channels. The default is http.DefaultClient.
+	HTTP *http.Client
+
+	memory int // overrides spoolMemory in tests
+}
+
+// Batch is checked input. Close it when done.
+type Batch struct {
+	Subdirs  map[string]Subdir
+	Skipped  []Problem
+	Warnings []string
+	OddFiles []OddFile
+	Records  int
+
+	stock *stock
+}
+
+// Subdir is what the input says about a subdir as a whole.
+type Subdir struct {
+	Extra   []byte // as in shard.Info
+	BaseURL string // where the input says its archives are
+	Listed  bool   // repodata or an index gave it, not just archives
+}
+
+// Problem is something wrong with a file, or with one record in it.
+type Problem struct {
+	File   string `json:"file"`
+	Record string `json:"record,omitempty"`
+	Cause  string `json:"cause"`
+}
+
+func (p Problem) String() string {
+	if p.Record == "" {
+		return p.File + ": " + p.Cause
+	}
+	return fmt.Sprintf("%s: record %.230q: %s", p.File, p.Record, p.Cause)
+}
+
+// OddFile is a record whose file name does not give its package's name.
+type OddFile struct{ Subdir, FileName, Name string }
+
+// Package is all that the input has of one name.
+type Package struct {
+	Name     string
+	Shards   map[string]shard.Shard // by subdir; records in the order of the input
+	Archives []Archive
+}
+
+// Archive is a local file that matches its record.
+type Archive struct {
+	Subdir, FileName, Path string
+	SHA256                 [32]byte
+	Size                   int64
+	Indexed                bool // the record was made from the archive, not listed
+}
+
+// Read reads and checks every input. Bad input is a fault.Input, and a channel
+// that cannot be reached a fault.Unavailable.
+func Read(ctx context.Context, inputs []string, options Options) (*Batch, error) {
+	if err := layout.CheckSubdir(options.Subdir); options.Subdir != "" && err != nil {
+		return nil, fault.Input.Wrap(err)
+	}
+	if options.Now.IsZero() {
+		options.Now = time.Now()
+	}
+	batch := &Batch{Subdirs: map[string]Subdir{}, stock: newStock(options)}
+	r := &reader{Options: options, ctx: ctx, batch: batch, work: newPipeline(ctx)}
+	err := r.read(inputs)
+	r.work.close()
+	if err != nil {
+		return nil, errors.Join(err, batch.Close())
+	}
+	return batch, nil
+}
+
+// Close deletes the batch's temporary file.
+func (b *Batch) Close() error { return b.stock.spool.Close() }
+
+// reader is the state of one Read. Only its calling goroutine changes it.
+type reader struct {
+	Options
+	ctx     context.Context
+	batch   *Batch
+	work    *pipeline
+	files   []localFile // read last, since any input may list them
+	removed []removal   // sorted in last, since any input may give their names
+}
+
+func (r *reader) read(inputs []string) error {
+	for _, input := range inputs {
+		if err := r.readInput(input); err != nil {
+			return err
+		}
+	}
+	if err := r.readArchives(); err != nil {
+		return err
+	}
+	if err := r.placeRemoved(); err != nil {
+		return err
+	}
+	r.batch.stock.finish()
+	return r.ctx.Err()
+}
+
+func (r *reader) warn(format string, args ...any) {
+	r.batch.Warnings = append(r.batch.Warnings, fmt.Sprintf(format, args...))
+}
+
+// reject fails, or notes the problem if the rest is to be published anyway.
+func (r *reader) reject(file, record string, cause error) error {
+	problem := Problem{file, record, cause.Error()}
+	if !r.SkipInvalid {
+		return fault.Input.Errorf("%s; correct it, or leave it out with --skip-invalid", problem)
+	}
+	r.batch.Skipped = append(r.batch.Skipped, problem)
+	return nil
+}

@@ -1,0 +1,136 @@
+package ingest
+
+import (
+	"cmp"
+	"encoding/binary"
+	"hash/crc32"
+	"hash/maphash"
+	"slices"
+
+	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/spool"
+)
+
+const (
+	spoolMemory = 16 << 20
+	// buckets are the streams of the spool. Ten million records make each 16 MB.
+	buckets = 256
+	// subdirPrefix is the size of the subdir's number before each stored record.
+	subdirPrefix = 4
+)
+
+// stock holds the input's records, in buckets by package name.
+type stock struct {
+	spool   *spool.Spool
+	subdirs []string
+	names   [buckets]map[string]*holding
+	dropped map[location]bool
+
+	// files finds a record by a hash of subdir and file name. Hashes that
+	// collide take the next free number.
+	files  map[uint64]location
+	hash   func(subdir, file string) uint64
+	buffer []byte
+}
+
+// location is an offset in a bucket, times the number of buckets, plus the bucket.
+type location int64
+
+func locate(bucket int, offset int64) location { return location(offset*buckets + int64(bucket)) }
+
+// holding is what is kept in memory for one name.
+type holding struct {
+	name     string
+	bucket   int
+	sizes    []int // of its records, by subdir number
+	removed  map[string][]string
+	archives []Archive
+}
+
+func newStock(options Options) *stock {
+	seed := maphash.MakeSeed()
+	return &stock{
+		spool:   spool.New(options.TempDir, cmp.Or(options.memory, spoolMemory)),
+		dropped: map[location]bool{},
+		files:   map[uint64]location{},
+		hash: func(subdir, file string) uint64 {
+			return maphash.String(seed, file) ^ maphash.String(seed, subdir)
+		},
+	}
+}
+
+func (s *stock) holding(name []byte) *holding {
+	bucket := int(crc32.ChecksumIEEE(name) % buckets)
+	h := s.names[bucket][string(name)]
+	if h == nil {
+		if s.names[bucket] == nil {
+			s.names[bucket] = map[string]*holding{}
+		}
+		h = &holding{name: string(name), bucket: bucket}
+		s.names[bucket][h.name] = h
+	}
+	return h
+}
+
+// slot is the answer to a search for a file.
+type slot struct {
+	key    uint64
+	found  bool
+	at     location
+	record record.Record
+}
+
+func (s *stock) find(subdir, file string) (slot, error) {
+	for key := s.hash(subdir, file); ; key++ {
+		at, taken := s.files[key]
+		if !taken {
+			return slot{key: key}, nil
+		}
+		itsSubdir, r, err := s.load(at)
+		if err != nil || itsSubdir == subdir && r.FileName() == file {
+			return slot{key, true, at, r}, err
+		}
+	}
+}
+
+func (s *stock) load(at location) (subdir string, r record.Record, err error) {
+	bucket, offset := int(at%buckets), int64(at/buckets)
+	// One read is enough for most records.
+	data := make([]byte, min(1024, s.spool.Size(bucket)-offset))
+	if err := s.spool.ReadAt(bucket, data, offset); err != nil {
+		return "", r, err
+	}
+	if size := entrySize(data); size > len(data) {
+		data = make([]byte, size)
+		if err := s.spool.ReadAt(bucket, data, offset); err != nil {
+			return "", r, err
+		}
+	}
+	subdir, r = s.entry(data)
+	return subdir, r, nil
+}
+
+func entrySize(data []byte) int { return subdirPrefix + record.StoredSize(data[subdirPrefix:]) }
+
+func (s *stock) entry(data []byte) (subdir string, r record.Record) {
+	return s.subdirs[binary.LittleEndian.Uint32(data)], record.FromStored(data[subdirPrefix:])
+}
+
+// put stores r in a free slot, and returns the size of its name's records in the subdir.
+func (s *stock) put(free slot, subdir string, r record.Record) (int, error) {
+	number := slices.Index(s.subdirs, subdir)
+	if number < 0 {
+		number, s.subdirs = len(s.subdirs), append(s.subdirs, subdir)
+	}
+	h := s.holding(r.Name())
+	for len(h.sizes) <= number {
+		h.sizes = append(h.sizes, 0)
+	}
+	s.buffer = r.AppendStored(binary.LittleEndian.AppendUint32(s.buffer[:0], uint32(number)))
+	h.sizes[number] += len(s.buffer)
+	s.files[free.key] = locate(h.bucket, s.spool.Size(h.bucket))
+	return h.sizes[number], s.spool.Append(h.bucket, s.buffer)
+}
+
+// finish frees what only reading needs.
+func (s *stock) finish() { s.files = nil }

@@ -1,0 +1,183 @@
+// Package patch reads and applies conda's patch_instructions.json.
+package patch
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/pack"
+	"github.com/tufshard/tufshard/internal/record"
+)
+
+// MaxSize limits one subdir's instructions as JSON.
+const MaxSize = 512 << 20
+
+const versionKey = "patch_instructions_version"
+
+// Instructions are one subdir's patches. They never change. Nil means none.
+type Instructions struct {
+	packages, conda map[string]pack.Value // changes to fields, by file name
+	revoke, remove  map[string]bool
+}
+
+// Parse reads patch_instructions.json, which must be UTF-8.
+func Parse(json []byte) (*Instructions, error) {
+	p, err := parse(json)
+	if err != nil {
+		return nil, fault.Input.Errorf("invalid patch instructions: %w", err)
+	}
+	return p, nil
+}
+
+func parse(json []byte) (*Instructions, error) {
+	if len(json) > MaxSize {
+		return nil, fmt.Errorf("they are over the limit of %d bytes", MaxSize)
+	}
+	document, err := (&pack.Builder{KeepNil: true}).FromJSON(json)
+	if err != nil {
+		return nil, err
+	}
+	n, _, ok := document.Open(pack.Map)
+	if !ok {
+		return nil, errors.New("they are not a JSON object")
+	}
+	p, recognised := new(Instructions), n == 0
+	for key, value := range document.Members() {
+		known, err := p.set(string(key), value)
+		if err != nil {
+			return nil, fmt.Errorf("%q: %w", key, err)
+		}
+		recognised = recognised || known
+	}
+	if !recognised {
+		return nil, errors.New(`they have none of "packages", "packages.conda", "revoke" and "remove"`)
+	}
+	return p, nil
+}
+
+func (p *Instructions) set(key string, value pack.Value) (known bool, err error) {
+	switch key {
+	case record.SectionTarBz2:
+		p.packages, err = changesByFile(value)
+	case record.SectionConda:
+		p.conda, err = changesByFile(value)
+	case "revoke":
+		p.revoke, err = fileSet(value)
+	case "remove":
+		p.remove, err = fileSet(value)
+	case versionKey:
+		if version, ok := value.Int(); !ok || version > 1 {
+			err = errors.New("only version 1 is known; a newer tufshard may read it")
+		}
+	case record.SectionV3:
+		for _, files := range value.Members() {
+			if n, _, _ := files.Open(pack.Map); n > 0 {
+				err = errors.New(`list these files under "packages.conda", with their extensions`)
+			}
+		}
+	default:
+		return false, nil
+	}
+	return true, err
+}
+
+func changesByFile(value pack.Value) (map[string]pack.Value, error) {
+	n, _, ok := value.Open(pack.Map)
+	if !ok && value.Kind() != pack.Nil {
+		return nil, fmt.Errorf("it is %s, not an object", value.Kind())
+	}
+	files := make(map[string]pack.Value, n)
+	for file, changes := range value.Members() {
+		n, _, ok := changes.Open(pack.Map)
+		if !ok {
+			return nil, fmt.Errorf("the patch of %.230q is %s, not an object", file, changes.Kind())
+		}
+		if n > 0 {
+			files[string(file)] = changes
+		}
+	}
+	return files, nil
+}
+
+func fileSet(value pack.Value) (map[string]bool, error) {
+	if kind := value.Kind(); kind != pack.Array && kind != pack.Nil {
+		return nil, fmt.Errorf("it is %s, not a list", kind)
+	}
+	files := map[string]bool{}
+	for file := range value.Items() {
+		if file.Kind() != pack.String {
+			return nil, fmt.Errorf("it holds %s, not a file name", file.Kind())
+		}
+		files[string(file.Bytes())] = true
+	}
+	return files, nil
+}
+
+func (p *Instructions) orNone() *Instructions {
+	if p == nil {
+		return new(Instructions)
+	}
+	return p
+}
+
+// Empty reports whether the instructions name no file.
+func (p *Instructions) Empty() bool {
+	return p == nil || len(p.packages)+len(p.conda)+len(p.revoke)+len(p.remove) == 0
+}
+
+// Marshal returns compact JSON with sorted keys and lists.
+func (p *Instructions) Marshal() []byte {
+	p = p.orNone()
+	return pack.AppendJSON(nil, record.AppendMembers(nil, map[string]pack.Value{
+		record.SectionTarBz2: record.AppendMembers(nil, p.packages),
+		record.SectionConda:  record.AppendMembers(nil, p.conda),
+		"revoke":             sortedList(p.revoke),
+		"remove":             sortedList(p.remove),
+		versionKey:           pack.AppendUint(nil, 1),
+	}))
+}
+
+func sortedList(files map[string]bool) pack.Value {
+	list := pack.AppendArray(nil, len(files))
+	for _, file := range slices.Sorted(maps.Keys(files)) {
+		list = pack.AppendString(list, file)
+	}
+	return list
+}
+
+// ChangedFiles returns the sorted file names that before and after may treat
+// differently, with the .conda twin of each .tar.bz2.
+func ChangedFiles(before, after *Instructions) []string {
+	before, after = before.orNone(), after.orNone()
+	sameChanges := func(a, b pack.Value) bool { return bytes.Equal(a, b) }
+	sameFlag := func(a, b bool) bool { return a == b }
+	files := slices.Concat(differing(before.packages, after.packages, sameChanges),
+		differing(before.revoke, after.revoke, sameFlag), differing(before.remove, after.remove, sameFlag))
+	for _, file := range files {
+		if stem, ok := strings.CutSuffix(file, record.TarBz2); ok {
+			files = append(files, stem+record.Conda)
+		}
+	}
+	files = append(files, differing(before.conda, after.conda, sameChanges)...)
+	slices.Sort(files)
+	return slices.Compact(files)
+}
+
+func differing[V any](a, b map[string]V, same func(V, V) bool) (files []string) {
+	for file, value := range a {
+		if !same(value, b[file]) {
+			files = append(files, file)
+		}
+	}
+	for file := range b {
+		if _, inBoth := a[file]; !inBoth {
+			files = append(files, file)
+		}
+	}
+	return files
+}

@@ -1,0 +1,44 @@
+package record
+
+import (
+	"bytes"
+	"maps"
+	"slices"
+
+	"github.com/tufshard/tufshard/internal/pack"
+)
+
+// Change returns r with changes merged in: objects are merged, nil deletes, and
+// anything else replaces. changes is an intact map of limited depth.
+func (p *Parser) Change(r Record, changes pack.Value) (Record, error) {
+	return p.FromMsgpack(r.Place(), Merge(r.fields, changes))
+}
+
+// Merge is Change on bare maps. It leaves nil members in, for a Builder to drop.
+func Merge(base, changes pack.Value) pack.Value {
+	members := map[string]pack.Value{}
+	for key, value := range base.Members() {
+		members[string(key)] = value
+	}
+	for key, value := range changes.Members() {
+		if old := members[string(key)]; old.Kind() == pack.Map && value.Kind() == pack.Map {
+			value = Merge(old, value)
+		}
+		members[string(key)] = value
+	}
+	return AppendMembers(make([]byte, 0, len(base)+len(changes)), members)
+}
+
+// AppendMembers appends a map with its keys in order.
+func AppendMembers(dst []byte, members map[string]pack.Value) []byte {
+	dst = pack.AppendMap(dst, len(members))
+	for _, key := range slices.Sorted(maps.Keys(members)) {
+		dst = append(pack.AppendString(dst, key), members[key]...)
+	}
+	return dst
+}
+
+// SameField reports whether two records have the same value, or none, for a field.
+func SameField(a, b Record, field string) bool {
+	return bytes.Equal(a.fields.Get(field), b.fields.Get(field))
+}
