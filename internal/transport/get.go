@@ -1,0 +1,152 @@
+package transport
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/tufshard/tufshard/internal/fault"
+)
+
+// Request asks for one file.
+type Request struct {
+	// Path is slash-separated, relative to the site, and not escaped.
+	Path string
+	// Limit is the most bytes to accept. More is a verification failure.
+	Limit int64
+	// Signed says that Limit is the file's signed length, not a generous bound.
+	Signed bool
+	// ETag and Modified make the request conditional.
+	ETag, Modified string
+	// Fresh asks caches on the way to stand aside.
+	Fresh bool
+}
+
+// Response is a file, or word that the caller's copy is current.
+type Response struct {
+	Body        []byte
+	NotModified bool
+	// Header is nil for a file from a folder.
+	Header http.Header
+}
+
+// Get reads a whole file, trying again after failures that may pass.
+func (s *Site) Get(ctx context.Context, request Request) (Response, error) {
+	var body []byte
+	response, err := s.do(ctx, s.client.files, request, func(ctx context.Context, r io.Reader, size int64) (err error) {
+		body, err = s.client.readAll(ctx, r, size, request)
+		return err
+	})
+	response.Body = body
+	return response, err
+}
+
+// Stream passes a file of any size to read. After a failure that may pass, it
+// calls read again with the file from its start.
+func (s *Site) Stream(ctx context.Context, request Request, read func(io.Reader) error) error {
+	_, err := s.do(ctx, s.client.streams, request, func(_ context.Context, r io.Reader, _ int64) error { return read(r) })
+	return err
+}
+
+// consumer reads a body whose announced size is -1 if unknown.
+type consumer func(ctx context.Context, body io.Reader, size int64) error
+
+func (s *Site) do(ctx context.Context, via *http.Client, request Request, consume consumer) (Response, error) {
+	if !fs.ValidPath(request.Path) {
+		return Response{}, fault.Input.Errorf("%q is not a path inside a channel", request.Path)
+	}
+	limited := func(ctx context.Context, body io.Reader, size int64) error {
+		if size > request.Limit {
+			return tooLong(request.Limit)
+		}
+		return consume(ctx, &limitedBody{body: body, limit: request.Limit}, size)
+	}
+	response, err := s.retry(ctx, func() (Response, error) {
+		if err := s.client.slots.acquire(ctx); err != nil {
+			return Response{}, err
+		}
+		defer s.client.slots.release()
+		s.client.requests.Add(1)
+		if s.base == nil {
+			return Response{}, s.readFile(ctx, request.Path, limited)
+		}
+		return s.request(ctx, via, request, limited)
+	})
+	if err != nil {
+		return Response{}, fmt.Errorf("%s: %w", s.URL(request.Path), err)
+	}
+	return response, nil
+}
+
+func (s *Site) readFile(ctx context.Context, path string, consume consumer) error {
+	local, err := filepath.Localize(path)
+	if err != nil {
+		return fault.Unavailable.Wrap(ErrAbsent) // no file can have this name here
+	}
+	name := filepath.Join(s.folder, local)
+	info, err := os.Stat(name) // opening a named pipe would block
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || err == nil && !info.Mode().IsRegular() {
+		return fault.Unavailable.Wrap(ErrAbsent)
+	}
+	file, err := os.Open(name)
+	if err != nil {
+		return fault.Unavailable.Wrap(err)
+	}
+	defer file.Close()
+	if info, err = file.Stat(); err != nil {
+		return fault.Unavailable.Wrap(err)
+	}
+	s.client.received.Add(info.Size())
+	return consume(ctx, file, info.Size())
+}
+
+// readAll lets only a few bodies of unsigned length grow large at once, so that
+// endless data on hundreds of requests cannot add up.
+func (c *Client) readAll(ctx context.Context, body io.Reader, size int64, request Request) ([]byte, error) {
+	var buffer bytes.Buffer
+	if !request.Signed {
+		buffer.Grow(int(min(max(size, 0), smallBody)) + bytes.MinRead)
+		if n, err := buffer.ReadFrom(io.LimitReader(body, smallBody)); err != nil || n < smallBody {
+			return buffer.Bytes(), err
+		}
+		if err := c.acquireLarge(ctx); err != nil {
+			return nil, err
+		}
+		defer c.large.release()
+	}
+	buffer.Grow(int(max(size, 0)) + bytes.MinRead)
+	_, err := buffer.ReadFrom(body)
+	return buffer.Bytes(), err
+}
+
+func (c *Client) acquireLarge(ctx context.Context) error {
+	if w, ok := ctx.Value(watchKey{}).(*watch); ok {
+		w.pause()
+		defer w.resume()
+	}
+	return c.large.acquire(ctx)
+}
+
+type limitedBody struct {
+	body        io.Reader
+	limit, read int64
+}
+
+func (l *limitedBody) Read(p []byte) (int, error) {
+	n, err := l.body.Read(p)
+	if l.read += int64(n); l.read > l.limit {
+		return 0, tooLong(l.limit)
+	}
+	return n, err
+}
+
+func tooLong(limit int64) error {
+	return fault.Verification.Errorf("the file is longer than the %d bytes allowed", limit)
+}

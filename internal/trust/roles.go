@@ -1,0 +1,147 @@
+package trust
+
+import (
+	"context"
+	"crypto/sha256"
+	"strings"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/meta"
+)
+
+const snapshotFile = "snapshot.json"
+
+func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
+	c := r.topLevel(metadata.TIMESTAMP)
+	return source.Fetch(ctx, File{Role: c.role, Limit: MaxTimestampSize}, func(raw []byte) error {
+		timestamp, seen, err := open[meta.Timestamp](r, c, raw)
+		if err != nil {
+			return err
+		}
+		if c.known && seen.Version == c.before.Version && seen.Sum != c.before.Sum {
+			// TUF keeps the first file that it saw of a version.
+			if raw = kept(source, c); raw == nil {
+				return refuse(c.role, "version %d differs from the trusted file of that version", seen.Version)
+			}
+			if timestamp, seen, err = open[meta.Timestamp](r, c, raw); err != nil {
+				return err
+			}
+		}
+		if timestamp.Signed.Meta[snapshotFile] == nil {
+			return refuse(c.role, "it names no snapshot")
+		}
+		if err := r.advance(c, seen, timestamp.Header, map[string]*metadata.MetaFiles{snapshotFile: timestamp.Signed.Meta[snapshotFile]}); err != nil {
+			return err
+		}
+		r.Timestamp = timestamp
+		return nil
+	})
+}
+
+func (r *Repo) updateSnapshot(ctx context.Context, source Source) (err error) {
+	c := r.topLevel(metadata.SNAPSHOT)
+	r.Snapshot, err = load(ctx, r, source, c, r.Timestamp.Signed.Meta[snapshotFile], func(snapshot *meta.Role[meta.Snapshot], seen Seen) error {
+		return r.advance(c, seen, snapshot.Header, snapshot.Signed.Meta)
+	})
+	return err
+}
+
+// advance trusts a timestamp or a snapshot if neither it nor any file that it
+// lists has gone back.
+func (r *Repo) advance(c check, seen Seen, header meta.Header, lists map[string]*metadata.MetaFiles) error {
+	if c.known && c.role == metadata.TIMESTAMP && seen.Version < c.before.Version {
+		return rolledBack(c.role, seen.Version, c.before.Version)
+	}
+	if seen.Lists = c.before.Lists; seen.Sum != c.before.Sum {
+		seen.Lists = make(map[string]int64, len(lists))
+		for file, entry := range lists {
+			if entry != nil {
+				seen.Lists[file] = entry.Version
+			}
+		}
+		for file, trusted := range c.before.Lists {
+			if version, ok := seen.Lists[file]; !ok {
+				return refuse(c.role, "it no longer lists %s", file)
+			} else if version < trusted {
+				return rolledBack(strings.TrimSuffix(file, ".json"), version, trusted)
+			}
+		}
+	}
+	if err := r.checkExpiry(c.role, header); err != nil {
+		return err
+	}
+	r.remember(c.role, seen)
+	return nil
+}
+
+func (r *Repo) updateTargets(ctx context.Context, source Source) (err error) {
+	r.Targets, err = r.loadTargets(ctx, source, r.topLevel(metadata.TARGETS))
+	return err
+}
+
+func (r *Repo) loadTargets(ctx context.Context, source Source, c check) (*meta.Role[meta.Targets], error) {
+	listed := r.Snapshot.Signed.Meta[c.role+".json"]
+	if listed == nil {
+		return nil, refuse(metadata.SNAPSHOT, "it does not list %s", c.role)
+	}
+	if r.config.Floors && c.known && listed.Version < c.before.Version {
+		return nil, rolledBack(c.role, listed.Version, c.before.Version)
+	}
+	return load(ctx, r, source, c, listed, func(targets *meta.Role[meta.Targets], seen Seen) error {
+		if err := r.checkExpiry(c.role, targets.Header); err != nil {
+			return err
+		}
+		r.remember(c.role, seen)
+		return nil
+	})
+}
+
+// load returns the role that its parent lists, from a kept copy if possible.
+func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check, listed *metadata.MetaFiles,
+	finish func(*meta.Role[T], Seen) error) (accepted *meta.Role[T], err error) {
+	accept := func(raw []byte) error {
+		if err := listed.VerifyLengthHashes(raw); err != nil {
+			return refuse(c.role, "it is not the file that was signed as version %d: %w", listed.Version, err)
+		}
+		role, seen, err := open[T](r, c, raw)
+		if err != nil {
+			return err
+		}
+		if role.Version != listed.Version {
+			return refuse(c.role, "it is version %d where version %d was signed", role.Version, listed.Version)
+		}
+		if err := finish(role, seen); err != nil {
+			return err
+		}
+		accepted = role
+		return nil
+	}
+	if c.known && c.before.Version == listed.Version {
+		if raw := kept(source, c); raw != nil && accept(raw) == nil {
+			return accepted, nil
+		}
+	}
+	if listed.Version < 1 || listed.Length < 0 || listed.Length > MaxRoleSize {
+		return nil, refuse(c.role, "version %d and length %d are outside the limits", listed.Version, listed.Length)
+	}
+	file := File{Role: c.role, Limit: listed.Length}
+	if file.Limit == 0 {
+		file.Limit = MaxRoleSize
+	}
+	if r.Root.Signed.ConsistentSnapshot {
+		file.Version = listed.Version
+	}
+	if err := source.Fetch(ctx, file, accept); err != nil {
+		return nil, err
+	}
+	return accepted, nil
+}
+
+// kept returns the source's copy of the trusted file, if it is undamaged.
+func kept(source Source, c check) []byte {
+	if raw := source.Kept(c.role, c.before.Sum); raw != nil && sha256.Sum256(raw) == c.before.Sum {
+		return raw
+	}
+	return nil
+}

@@ -1,0 +1,108 @@
+package trust
+
+import (
+	"context"
+	"slices"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/meta"
+)
+
+// Found is the end of a search for a target.
+type Found struct {
+	// Target is nil if the verified roles prove that there is none.
+	Target *metadata.TargetFiles
+	// Name and Role are the role that lists the target, or the last one searched.
+	Name string
+	Role *meta.Role[meta.Targets]
+}
+
+// delegation is an edge: a role is trusted only on behalf of one delegator.
+type delegation struct {
+	from *meta.Role[meta.Targets]
+	to   string
+}
+
+// Find searches the delegations for a target, depth first.
+func (r *Repo) Find(ctx context.Context, source Source, path string) (Found, error) {
+	found := Found{Name: metadata.TARGETS, Role: r.Targets}
+	visited := []string{found.Name}
+	var stack []delegation
+	for {
+		if found.Target = found.Role.Signed.Targets[path]; found.Target != nil {
+			return found, nil
+		}
+		stack = push(stack, found.Role, path)
+		for len(stack) > 0 && slices.Contains(visited, stack[len(stack)-1].to) {
+			stack = stack[:len(stack)-1]
+		}
+		if len(stack) == 0 {
+			return found, nil
+		}
+		if len(visited) > maxDelegations {
+			return Found{}, refuse(found.Name, "the search for %s passes more than %d roles", path, maxDelegations)
+		}
+		next := stack[len(stack)-1]
+		role, err := r.Delegated(ctx, source, next.from, next.to)
+		if err != nil {
+			return Found{}, err
+		}
+		found, stack, visited = Found{Name: next.to, Role: role}, stack[:len(stack)-1], append(visited, next.to)
+	}
+}
+
+// push adds the roles that from trusts with path, so that the first comes off first.
+func push(stack []delegation, from *meta.Role[meta.Targets], path string) []delegation {
+	if from.Signed.Delegations == nil {
+		return stack
+	}
+	roles := from.Signed.Delegations.GetRolesForTarget(path)
+	if i := slices.IndexFunc(roles, func(r metadata.RoleResult) bool { return r.Terminating }); i >= 0 {
+		roles, stack = roles[:i+1], nil
+	}
+	for _, role := range slices.Backward(roles) {
+		stack = append(stack, delegation{from, role.Name})
+	}
+	return stack
+}
+
+// Delegated returns a role to which from, a verified role of this repo,
+// delegates. Each is fetched and verified once, however many ask for it.
+func (r *Repo) Delegated(ctx context.Context, source Source, from *meta.Role[meta.Targets], name string) (*meta.Role[meta.Targets], error) {
+	return r.delegated.do(ctx, delegation{from, name}, func() (*meta.Role[meta.Targets], error) {
+		if err := metadata.ValidateDelegatedRoleName(name); err != nil {
+			return nil, refuse(name, "%w", err)
+		}
+		authority, ok := AuthorityOf(from.Signed, name)
+		if !ok {
+			return nil, refuse(name, "nothing delegates to it")
+		}
+		return r.loadTargets(ctx, source, r.checkFor(name, authority, from.Version))
+	})
+}
+
+// AuthorityOf returns the keys that a targets role gives one of its delegates.
+func AuthorityOf(from *meta.Targets, name string) (meta.Authority, bool) {
+	d := from.Delegations
+	if d == nil {
+		return meta.Authority{}, false
+	}
+	for _, role := range d.Roles {
+		if role.Name == name {
+			return meta.Authority{Keys: d.Keys, KeyIDs: role.KeyIDs, Threshold: role.Threshold}, true
+		}
+	}
+	if bins := d.SuccinctRoles; d.Roles == nil && bins != nil && bins.IsDelegatedRole(name) {
+		return meta.Authority{Keys: d.Keys, KeyIDs: bins.KeyIDs, Threshold: bins.Threshold}, true
+	}
+	return meta.Authority{}, false
+}
+
+// CheckTarget refuses bytes that are not the target's.
+func CheckTarget(path string, target *metadata.TargetFiles, data []byte) error {
+	if err := target.VerifyLengthHashes(data); err != nil {
+		return refuse(path, "it is not the file that was signed: %w", err)
+	}
+	return nil
+}

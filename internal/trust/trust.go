@@ -1,0 +1,188 @@
+// Package trust runs the TUF client workflow on one repo, for any delegations.
+//
+// Begin at Refresh. All reading goes through a Source, and all that must be
+// remembered goes to Config.Remember, so the package does no I/O of its own.
+package trust
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/meta"
+)
+
+// Limits on what a repo can make a client do.
+const (
+	MaxRootSize      = 512 << 10
+	MaxTimestampSize = 64 << 10
+	// MaxRoleSize limits a snapshot or a targets role.
+	MaxRoleSize = 16 << 20
+	// MaxNewRoots limits the roots that one refresh follows.
+	MaxNewRoots = 1024
+	// maxDelegations limits the roles that one search visits.
+	maxDelegations = 32
+)
+
+// ErrNoNewerRoot is how a Source ends the root chain.
+var ErrNoNewerRoot = errors.New("no newer root")
+
+// File is a role's file that the workflow needs.
+type File struct {
+	Role string
+	// Version is 0 where the file's name has none.
+	Version int64
+	Limit   int64
+}
+
+// Name is the file's name in its repo's folder.
+func (f File) Name() string {
+	if f.Version == 0 {
+		return f.Role + ".json"
+	}
+	return strconv.FormatInt(f.Version, 10) + "." + f.Role + ".json"
+}
+
+// Source supplies files. Nothing that it supplies is trusted.
+type Source interface {
+	// Fetch offers copies of a file to accept until one passes, and then returns nil.
+	Fetch(ctx context.Context, file File, accept func([]byte) error) error
+	// Kept returns a local copy of a file that was accepted before, or nil.
+	Kept(role string, sum [32]byte) []byte
+}
+
+// Config is what a refresh starts from.
+type Config struct {
+	// Name is what every role must call its repo. Plain TUF repos have none.
+	Name string
+	// Root is the root to start from, unless State holds a newer one.
+	Root []byte
+	// State is what was trusted before any file was requested. It is only read.
+	State State
+	// Remember, if set, is told of each role as it becomes trusted. Searches
+	// call it concurrently.
+	Remember func(role string, seen Seen)
+	// Now is the time at which nothing may have expired.
+	Now time.Time
+	// Floors refuses a targets role below its highest version seen, even after
+	// new snapshot keys have made TUF forget.
+	Floors bool
+}
+
+// Repo is a repo's verified roles at one moment. It is safe for concurrent use.
+type Repo struct {
+	Root      *meta.Role[meta.Root]
+	Timestamp *meta.Role[meta.Timestamp]
+	Snapshot  *meta.Role[meta.Snapshot]
+	Targets   *meta.Role[meta.Targets]
+
+	config    Config
+	delegated flights[delegation, *meta.Role[meta.Targets]]
+}
+
+// Refresh verifies the four top-level roles.
+func Refresh(ctx context.Context, source Source, config Config) (*Repo, error) {
+	r := &Repo{config: config}
+	for _, step := range []func(context.Context, Source) error{r.updateRoot, r.updateTimestamp, r.updateSnapshot, r.updateTargets} {
+		if err := step(ctx, source); err != nil {
+			return nil, err
+		}
+	}
+	return r, nil
+}
+
+// Expires is when the first of the four top-level roles expires.
+func (r *Repo) Expires() time.Time {
+	first := r.Root.Expires
+	for _, t := range []time.Time{r.Timestamp.Expires, r.Snapshot.Expires, r.Targets.Expires} {
+		if t.Before(first) {
+			first = t
+		}
+	}
+	return first
+}
+
+// check is one role's place in the chain.
+type check struct {
+	role      string
+	authority meta.Authority
+	keys      Keys
+	era       [2]int64
+	// before is what was seen of the role under keys that still stand, if known.
+	before Seen
+	known  bool
+}
+
+func (r *Repo) checkFor(role string, authority meta.Authority, delegatorVersion int64) check {
+	c := check{role: role, authority: authority, keys: keysOf(authority), era: [2]int64{r.Root.Version, delegatorVersion}}
+	c.before, c.known = r.config.State.standing(role, c.keys)
+	return c
+}
+
+func (r *Repo) topLevel(role string) check {
+	return r.checkFor(role, meta.AuthorityOf(r.Root.Signed, role), 0)
+}
+
+// open decodes a role and checks its signatures and its repo's name. The same
+// bytes under the same keys need no second look at their signatures.
+func open[T metadata.Roles](r *Repo, c check, raw []byte) (*meta.Role[T], Seen, error) {
+	role, err := decode[T](c.role, raw)
+	if err != nil {
+		return nil, Seen{}, err
+	}
+	seen := Seen{Version: role.Version, Sum: sha256.Sum256(raw), Keys: c.keys, Era: c.era}
+	if !c.known || c.before.Sum != seen.Sum || c.before.Keys != c.keys {
+		if err := role.Verify(c.authority); err != nil {
+			return nil, Seen{}, refuse(c.role, "%w", err)
+		}
+	}
+	return role, seen, r.checkName(c.role, role.Header)
+}
+
+func decode[T metadata.Roles](name string, raw []byte) (*meta.Role[T], error) {
+	role, err := meta.Decode[T](raw)
+	if err == nil {
+		return role, nil
+	}
+	if bytes.HasPrefix(bytes.TrimSpace(raw), []byte("<")) {
+		return nil, refuse(name, "the server sent a web page instead; check the URL, and for a login portal")
+	}
+	return nil, refuse(name, "%w", err)
+}
+
+func (r *Repo) checkName(role string, header meta.Header) error {
+	if header.Repo != r.config.Name {
+		return refuse(role, "it belongs to %.150q, not to %q", header.Repo, r.config.Name)
+	}
+	return nil
+}
+
+func (r *Repo) checkExpiry(role string, header meta.Header) error {
+	if !r.config.Now.After(header.Expires) {
+		return nil
+	}
+	return fault.Expired.Errorf("%s version %d expired at %s, and the local clock says %s; "+
+		"if the clock is right, the channel needs renewing or this mirror is behind", role, header.Version,
+		header.Expires.UTC().Format(time.RFC3339), r.config.Now.UTC().Format(time.RFC3339))
+}
+
+func (r *Repo) remember(role string, seen Seen) {
+	if r.config.Remember != nil {
+		r.config.Remember(role, seen)
+	}
+}
+
+func refuse(role, format string, args ...any) error {
+	return fault.Verification.Errorf("%s refused: %w", role, fmt.Errorf(format, args...))
+}
+
+func rolledBack(role string, version, trusted int64) error {
+	return refuse(role, "version %d is a rollback from the trusted version %d", version, trusted)
+}
