@@ -105,10 +105,10 @@ func (p *repodata) checkVersion() error {
 		return err
 	}
 	switch strings.TrimSuffix(strings.Trim(string(text), `"`), ".0") {
-	case "0", "1", "2", "null":
+	case "0", "1", "2", "3", "null": // drafts of CEP 48 said 3
 		return nil
 	}
-	return fmt.Errorf("repodata_version is %.20s, and only 1 and 2 are known", text)
+	return fmt.Errorf("repodata_version is %.20s, and only 1 to 3 are known", text)
 }
 
 func (p *repodata) removedFile() error {
