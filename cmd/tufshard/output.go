@@ -52,3 +52,10 @@ func newBar(label string, total int64, options ...progressbar.Option) *progressb
 		progressbar.OptionClearOnFinish(),
 	}, options...)...)
 }
+
+func plural(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}

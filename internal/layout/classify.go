@@ -26,6 +26,15 @@ func Versioned(file string) (role string, version int64, ok bool) {
 	return role, version, true
 }
 
+// RepoOfFile returns the repo whose folder holds a file.
+func RepoOfFile(file string) (Repo, bool) {
+	dir, ok := strings.CutPrefix(path.Dir(file), TUFDir+"/")
+	if _, isSubrepo := RepoOfAnchor(Repo(dir).AnchorTarget()); !ok || !isSubrepo && Repo(dir) != Top {
+		return "", false
+	}
+	return Repo(dir), true
+}
+
 // Immutable reports whether a path always holds the same bytes. Archives do
 // not: a publisher may replace one.
 func Immutable(file string) bool {

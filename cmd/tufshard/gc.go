@@ -1,0 +1,44 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/publish"
+)
+
+func init() {
+	register(&cli.Command{
+		Name: "gc", Category: forPublishers,
+		Usage: "delete shards, archives and metadata that have been superseded",
+		Flags: []cli.Flag{
+			repoFlag(),
+			&cli.DurationFlag{Name: "keep", Value: publish.DefaultKeep, DefaultText: "168h", Usage: "keep what was superseded less than `DURATION` ago"},
+			dryRunFlag(), jsonFlag(),
+		},
+		Before: noArguments,
+		Action: runGC,
+	})
+}
+
+func runGC(c *cli.Context) error {
+	if c.Duration("keep") < 0 {
+		return usageError(c, "--keep must not be negative")
+	}
+	return withPublisher(c, func(p *publish.Publisher) error {
+		collection, err := p.GC(c.Context, c.Duration("keep"), c.Bool("dry-run"))
+		switch {
+		case err != nil:
+			return err
+		case c.Bool("json"):
+			return printJSON(c, collection)
+		case collection.DryRun:
+			for _, file := range collection.Files {
+				say(c, "%s", file)
+			}
+			say(c, "Would delete %s.", plural(len(collection.Files), "file"))
+		default:
+			say(c, "Deleted %s.", plural(len(collection.Files), "file"))
+		}
+		return nil
+	})
+}

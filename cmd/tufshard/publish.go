@@ -1,0 +1,68 @@
+package main
+
+import (
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/publish"
+)
+
+func init() {
+	register(&cli.Command{
+		Name: "publish", Category: forPublishers, ArgsUsage: "INPUT...",
+		Usage: "add packages to the channel, and sign them",
+		Description: "An INPUT is a repodata.json (also .zst, .bz2 or .gz), a .conda or .tar.bz2 archive,\n" +
+			"a folder of those, a channel folder, or another channel's URL.",
+		Flags: []cli.Flag{
+			repoFlag(),
+			&cli.StringFlag{Name: "subdir", Usage: "the `SUBDIR` of an input that does not say"},
+			switchFlag("sync", "also remove, from the input's subdirs, the records that it lacks"),
+			switchFlag("replace", "let a published file name get other contents"),
+			switchFlag("skip-invalid", "publish the valid records, and list the others"),
+			dryRunFlag(), jsonFlag(),
+		},
+		Action: runPublish,
+	})
+}
+
+type publishResult struct {
+	publish.Report
+	Skipped []ingest.Problem `json:"skipped"`
+}
+
+func runPublish(c *cli.Context) error {
+	if c.NArg() == 0 {
+		return usageError(c, "name something to publish")
+	}
+	return withPublisher(c, func(p *publish.Publisher) error {
+		batch, err := readInputs(c, c.Args().Slice())
+		if err != nil {
+			return err
+		}
+		defer batch.Close()
+		report, err := p.Publish(c.Context, batch, publish.PublishOptions{Sync: c.Bool("sync"), Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
+		if err != nil {
+			return err
+		}
+		if c.Bool("json") {
+			return printJSON(c, publishResult{report, batch.Skipped})
+		}
+		for _, problem := range batch.Skipped {
+			note(c, "skipped %s", problem)
+		}
+		return printReport(c, report)
+	})
+}
+
+func readInputs(c *cli.Context, inputs []string) (*ingest.Batch, error) {
+	batch, err := ingest.Read(c.Context, inputs, ingest.Options{Subdir: c.String("subdir"), SkipInvalid: c.Bool("skip-invalid"), Now: time.Now()})
+	if err != nil {
+		return nil, err
+	}
+	for _, warning := range batch.Warnings {
+		note(c, "warning: %s", warning)
+	}
+	return batch, nil
+}

@@ -1,0 +1,41 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/publish"
+)
+
+func init() {
+	register(&cli.Command{
+		Name: "renew", Category: forPublishers,
+		Usage:  "sign again what is due or has expired, and finish interrupted work",
+		Flags:  []cli.Flag{repoFlag(), switchFlag("all", "sign every online timestamp, snapshot, targets role and bin, due or not"), jsonFlag()},
+		Before: noArguments,
+		Action: func(c *cli.Context) error {
+			return withPublisher(c, func(p *publish.Publisher) error {
+				renewal, err := p.Renew(c.Context, c.Bool("all"))
+				if err != nil && !errors.Is(err, fault.Expired) {
+					return err
+				}
+				return errors.Join(err, printRenewal(c, renewal))
+			})
+		},
+	})
+}
+
+func printRenewal(c *cli.Context, r publish.Renewal) error {
+	switch {
+	case c.Bool("json"):
+		return printJSON(c, r)
+	case r.Timestamps+r.Roots == 0:
+		say(c, "Nothing was renewed.")
+	default:
+		say(c, "Renewed %s, %s, %s, %s and %s.", plural(r.Timestamps, "timestamp"), plural(r.Snapshots, "snapshot"),
+			plural(r.Targets, "targets role"), plural(r.Bins, "bin"), plural(r.Roots, "root"))
+	}
+	return nil
+}

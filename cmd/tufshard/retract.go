@@ -1,0 +1,36 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/publish"
+)
+
+func init() {
+	for action, usage := range map[publish.Action]string{
+		publish.Remove:      "take records out of the channel for good; gc later deletes their archives",
+		publish.Deprecate:   "hide records from solvers, and keep their archives",
+		publish.Undeprecate: "bring deprecated records back",
+	} {
+		register(&cli.Command{
+			Name: string(action), Category: forPublishers, Usage: usage, ArgsUsage: "FILE|NAME|NAME/VERSION...",
+			Flags: []cli.Flag{
+				repoFlag(), &cli.StringFlag{Name: "subdir", Usage: "only in `SUBDIR` (default: in all)"}, dryRunFlag(), jsonFlag(),
+			},
+			Action: func(c *cli.Context) error { return runRetract(c, action) },
+		})
+	}
+}
+
+func runRetract(c *cli.Context, action publish.Action) error {
+	if c.NArg() == 0 {
+		return usageError(c, "name what to %s", action)
+	}
+	return withPublisher(c, func(p *publish.Publisher) error {
+		report, err := p.Retract(c.Context, action, c.Args().Slice(), publish.RetractOptions{Subdir: c.String("subdir"), DryRun: c.Bool("dry-run")})
+		if err != nil {
+			return err
+		}
+		return printReport(c, report)
+	})
+}

@@ -1,0 +1,174 @@
+// Package config reads and writes a publisher's tufshard.toml, and knows where
+// the other files of a repo folder are.
+package config
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/url"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/textfile"
+)
+
+// FileName is the config's name in a repo folder.
+const FileName = "tufshard.toml"
+
+const (
+	version = 1
+	maxSize = 1 << 20
+	day     = 24 * time.Hour
+)
+
+// Config is a publisher's settings.
+type Config struct {
+	// Dir is the repo folder, from which relative paths start.
+	Dir string `toml:"-"`
+
+	Version      int       `toml:"version"`
+	Store        string    `toml:"store" comment:"The published tree: a folder, or s3://bucket/prefix."`
+	Ledger       string    `toml:"ledger" comment:"An SQLite file, or a postgres:// URL."`
+	BaseURL      string    `toml:"base_url" comment:"If set, archives are hosted at base_url/SUBDIR/FILE and not in the tree."`
+	RepodataJSON bool      `toml:"repodata_json" comment:"Write repodata.json for clients without shards."`
+	Lifetimes    Lifetimes `toml:"lifetimes" comment:"Renewal is due when half of a lifetime has passed."`
+	S3           S3        `toml:"s3,omitempty"`
+	Secrets      Secrets   `toml:"secrets,omitempty"`
+}
+
+// Lifetimes says how long newly signed roles last.
+type Lifetimes struct {
+	Timestamp Duration `toml:"timestamp"`
+	Online    Duration `toml:"online" comment:"Snapshots, bins and the targets of sub-repos."`
+	Root      Duration `toml:"root" comment:"Roots and the offline targets."`
+}
+
+// S3 says where a bucket is. Its credentials come from the environment.
+type S3 struct {
+	Endpoint string `toml:"endpoint,omitempty"`
+	Region   string `toml:"region,omitempty"`
+}
+
+// Secrets holds commands that print online secrets.
+type Secrets struct {
+	RegistrarCommand []string `toml:"registrar_command,omitempty"`
+	ContentCommand   []string `toml:"content_command,omitempty"`
+	FreshnessCommand []string `toml:"freshness_command,omitempty"`
+}
+
+// Default returns the settings of a new repo in dir.
+func Default(dir string) Config {
+	return Config{
+		Dir: dir, Version: version, Store: "public", Ledger: "ledger.db", RepodataJSON: true,
+		Lifetimes: Lifetimes{Timestamp: Duration{7 * day}, Online: Duration{90 * day}, Root: Duration{365 * day}},
+	}
+}
+
+// Load reads the config of the repo in dir.
+func Load(dir string) (Config, error) {
+	c := Default(dir)
+	file := c.Path(FileName)
+	text, err := textfile.ReadFile(file, maxSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		return c, fault.Input.Errorf("%s has no %s; name the repo with --repo, or make one with 'tufshard init'", dir, FileName)
+	}
+	if err != nil {
+		return c, fault.Input.Wrap(err)
+	}
+	err = toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(&c)
+	// A newer version explains any other complaint.
+	if c.Version != version {
+		err = fmt.Errorf("version %d is not supported; upgrade tufshard", c.Version)
+	}
+	if err == nil {
+		err = c.Check()
+	}
+	if err != nil {
+		return c, fault.Input.Errorf("%s: %w", file, withLine(err))
+	}
+	return c, nil
+}
+
+func withLine(err error) error {
+	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
+		line, _ := unknown.Errors[0].Position()
+		return fmt.Errorf("line %d: unknown key %q", line, strings.Join(unknown.Errors[0].Key(), "."))
+	}
+	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
+		line, _ := syntax.Position()
+		return fmt.Errorf("line %d: %s", line, strings.TrimPrefix(syntax.Error(), "toml: "))
+	}
+	return err
+}
+
+// Check refuses settings that could not work.
+func (c Config) Check() error {
+	if c.Store == "" || c.Ledger == "" {
+		return errors.New("store and ledger must not be empty")
+	}
+	if min(c.Lifetimes.Timestamp.Duration, c.Lifetimes.Online.Duration, c.Lifetimes.Root.Duration) < time.Second {
+		return errors.New("a lifetime must be at least 1s")
+	}
+	if err := checkBaseURL(c.BaseURL); err != nil {
+		return err
+	}
+	if strings.Contains(c.Store, "://") {
+		return nil
+	}
+	tree, err := filepath.Abs(c.Path(c.Store))
+	if err != nil {
+		return err
+	}
+	secrets, err := filepath.Abs(c.OnlineKeys())
+	if err != nil {
+		return err
+	}
+	if inside, err := filepath.Rel(tree, secrets); err == nil && filepath.IsLocal(inside) {
+		return fmt.Errorf("store %q holds the repo's keys, and would publish them", c.Store)
+	}
+	return nil
+}
+
+func checkBaseURL(text string) error {
+	if text == "" {
+		return nil
+	}
+	u, err := url.Parse(text)
+	if err != nil || !u.IsAbs() || u.Opaque != "" || u.Host == "" && u.Scheme != "file" || u.User != nil || strings.ContainsAny(text, "?#") {
+		return errors.New("base_url must be an absolute URL with no credentials, query or fragment")
+	}
+	return nil
+}
+
+// Marshal returns the config's file.
+func (c Config) Marshal() ([]byte, error) { return toml.Marshal(c) }
+
+// Path resolves a path of the config against the repo folder. A URL stays as it is.
+func (c Config) Path(path string) string {
+	if filepath.IsAbs(path) || strings.Contains(path, "://") {
+		return path
+	}
+	return filepath.Join(c.Dir, filepath.FromSlash(path))
+}
+
+// RootFile is the root that clients are given.
+func (c Config) RootFile() string { return c.Path("root.json") }
+
+// OnlineKeys is the folder of the online secrets.
+func (c Config) OnlineKeys() string { return c.Path("keys/online") }
+
+// OfflineKeys is where init leaves the root and targets keys.
+func (c Config) OfflineKeys() string { return c.Path("keys/offline") }
+
+// OpenStore opens the published tree.
+func (c Config) OpenStore(ctx context.Context) (store.Store, error) {
+	return store.Open(ctx, c.Path(c.Store), store.S3Options{Endpoint: c.S3.Endpoint, Region: c.S3.Region})
+}

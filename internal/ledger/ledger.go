@@ -1,0 +1,152 @@
+// Package ledger is the publisher's trusted record of what it has signed, in
+// SQLite or PostgreSQL.
+//
+// It is a state machine with one revision number. A publisher reads, decides,
+// and hands in a [Commit], which fails with [ErrStale] if another got there
+// first. A commit carries the writes that it owes the store, and no other is
+// accepted until [Ledger.ClearPending] says that they are done.
+package ledger
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+	_ "modernc.org/sqlite" // registers the driver
+)
+
+// ErrEmpty means that the ledger holds no channel.
+var ErrEmpty = errors.New("the ledger is missing or holds no channel")
+
+// Ledger is safe for concurrent use.
+type Ledger struct {
+	db     *sql.DB
+	shared bool
+}
+
+// IsPostgres reports whether a location is a PostgreSQL URL rather than a file.
+func IsPostgres(location string) bool {
+	return strings.HasPrefix(location, "postgres://") || strings.HasPrefix(location, "postgresql://")
+}
+
+// Open opens a ledger and brings its schema up to date. Unless create is set,
+// a missing file is ErrEmpty.
+func Open(ctx context.Context, location string, create bool) (*Ledger, error) {
+	l := &Ledger{shared: IsPostgres(location)}
+	var err error
+	if l.shared {
+		l.db, err = openPostgres(location)
+	} else {
+		l.db, err = openSQLite(location, create)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err := l.migrate(ctx); err != nil {
+		return nil, errors.Join(fmt.Errorf("opening the ledger: %w", err), l.Close())
+	}
+	return l, nil
+}
+
+func openSQLite(file string, create bool) (*sql.DB, error) {
+	if _, err := os.Stat(file); errors.Is(err, os.ErrNotExist) && !create {
+		return nil, ErrEmpty
+	}
+	file, err := filepath.Abs(file)
+	if err != nil {
+		return nil, err
+	}
+	dsn := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(file), "/"), RawQuery: url.Values{
+		"_txlock": {"immediate"},
+		"_pragma": {"busy_timeout(60000)", "page_size(16384)", "journal_mode(WAL)", "synchronous(FULL)"},
+	}.Encode()}
+	return sql.Open("sqlite", dsn.String())
+}
+
+func openPostgres(location string) (*sql.DB, error) {
+	config, err := pgx.ParseConfig(location)
+	if err != nil {
+		// The parser's message can quote the password.
+		return nil, errors.New("the ledger's PostgreSQL URL is malformed")
+	}
+	// A process that is paused inside a commit must not hold up the others.
+	if _, set := config.RuntimeParams["idle_in_transaction_session_timeout"]; !set {
+		config.RuntimeParams["idle_in_transaction_session_timeout"] = "10s"
+	}
+	return stdlib.OpenDB(*config), nil
+}
+
+// Shared reports whether processes on other hosts can use this ledger too.
+func (l *Ledger) Shared() bool { return l.shared }
+
+// Close releases the database.
+func (l *Ledger) Close() error { return l.db.Close() }
+
+func (l *Ledger) transact(ctx context.Context, work func(*sql.Tx) error) error {
+	tx, err := l.db.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	if err := work(tx); err != nil {
+		_ = tx.Rollback() // work's error is the one that matters
+		return err
+	}
+	return tx.Commit()
+}
+
+// query is a statement with its arguments.
+type query struct {
+	text string
+	args []any
+}
+
+func sqlf(text string, args ...any) query { return query{text, args} }
+
+// collect runs a query and scans each row.
+func collect[T any](ctx context.Context, l *Ledger, q query, scan func(*sql.Rows) (T, error)) ([]T, error) {
+	rows, err := l.db.QueryContext(ctx, q.text, q.args...)
+	if err != nil {
+		return nil, fmt.Errorf("reading the ledger: %w", err)
+	}
+	defer rows.Close()
+	var all []T
+	for rows.Next() {
+		value, err := scan(rows)
+		if err != nil {
+			return nil, fmt.Errorf("reading the ledger: %w", err)
+		}
+		all = append(all, value)
+	}
+	return all, rows.Err()
+}
+
+// execEach runs one statement for every item.
+func execEach[T any](ctx context.Context, tx *sql.Tx, text string, items []T, args func(T) ([]any, error)) error {
+	if len(items) == 0 {
+		return nil
+	}
+	statement, err := tx.PrepareContext(ctx, text)
+	if err != nil {
+		return err
+	}
+	defer statement.Close()
+	// The transaction still ends with ctx; watching it per row costs a goroutine each.
+	ctx = context.WithoutCancel(ctx)
+	for _, item := range items {
+		values, err := args(item)
+		if err == nil {
+			_, err = statement.ExecContext(ctx, values...)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,217 @@
+package ledger
+
+import (
+	"context"
+	"database/sql"
+	"encoding/json/v2"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/vmihailenco/msgpack/v5"
+
+	"github.com/tufshard/tufshard/internal/layout"
+)
+
+// Channel returns the current state and revision.
+func (l *Ledger) Channel(ctx context.Context) (*Channel, error) {
+	var revision int64
+	var state []byte
+	err := l.db.QueryRowContext(ctx, `SELECT revision, state FROM channel`).Scan(&revision, &state)
+	if errors.Is(err, sql.ErrNoRows) {
+		return nil, ErrEmpty
+	}
+	channel := new(Channel)
+	if err == nil {
+		err = json.Unmarshal(state, channel)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("reading the ledger: %w", err)
+	}
+	channel.Revision = revision
+	return channel, nil
+}
+
+// collectIn runs a query that ends in IN, for any number of keys.
+func collectIn[K ~string, T any](ctx context.Context, l *Ledger, text string, keys []K, scan func(*sql.Rows) (T, error)) ([]T, error) {
+	var all []T
+	for chunk := range slices.Chunk(keys, 32) {
+		marks, args := make([]string, len(chunk)), make([]any, len(chunk))
+		for i, key := range chunk {
+			marks[i], args[i] = "$"+strconv.Itoa(i+1), string(key)
+		}
+		some, err := collect(ctx, l, query{text + " (" + strings.Join(marks, ",") + ")", args}, scan)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, some...)
+	}
+	return all, nil
+}
+
+func scanText(rows *sql.Rows) (text string, err error) {
+	err = rows.Scan(&text)
+	return text, err
+}
+
+const selectRepos = `SELECT path, due, state FROM repos `
+
+func scanRepo(rows *sql.Rows) (*Repo, error) {
+	var path string
+	var due int64
+	var state sql.RawBytes
+	if err := rows.Scan(&path, &due, &state); err != nil {
+		return nil, err
+	}
+	r := &Repo{Path: layout.Repo(path), Due: fromMilli(due)}
+	if err := msgpack.Unmarshal(state, r); err != nil || len(r.Roots) == 0 {
+		return nil, errors.Join(fmt.Errorf("the entry for %s is damaged", path), err)
+	}
+	return r, nil
+}
+
+// Repos returns those of the repos that exist.
+func (l *Ledger) Repos(ctx context.Context, paths ...layout.Repo) (map[layout.Repo]*Repo, error) {
+	repos, err := collectIn(ctx, l, selectRepos+`WHERE path IN`, paths, scanRepo)
+	byPath := make(map[layout.Repo]*Repo, len(repos))
+	for _, r := range repos {
+		byPath[r.Path] = r
+	}
+	return byPath, err
+}
+
+// RepoPage is how many repos ReposAfter returns at a time.
+const RepoPage = 2000
+
+// ReposAfter returns the next page of all repos, in the order of their paths.
+func (l *Ledger) ReposAfter(ctx context.Context, after layout.Repo) ([]*Repo, error) {
+	return collect(ctx, l, sqlf(selectRepos+`WHERE path > $1 ORDER BY path LIMIT $2`, string(after), RepoPage), scanRepo)
+}
+
+// EachRepo visits every repo. Commits made meanwhile may or may not show.
+func (l *Ledger) EachRepo(ctx context.Context, visit func(*Repo) error) error {
+	for after := layout.Repo(""); ; {
+		page, err := l.ReposAfter(ctx, after)
+		if err != nil || len(page) == 0 {
+			return err
+		}
+		for _, r := range page {
+			if err := visit(r); err != nil {
+				return err
+			}
+			after = r.Path
+		}
+	}
+}
+
+// ReposDue lists the repos that are due by a time.
+func (l *Ledger) ReposDue(ctx context.Context, by time.Time) ([]layout.Repo, error) {
+	return collect(ctx, l, sqlf(`SELECT path FROM repos WHERE due <= $1`, by.UnixMilli()), func(rows *sql.Rows) (layout.Repo, error) {
+		path, err := scanText(rows)
+		return layout.Repo(path), err
+	})
+}
+
+// Packages counts the packages, those with no records left included.
+func (l *Ledger) Packages(ctx context.Context) (n int, err error) {
+	err = l.db.QueryRowContext(ctx, `SELECT COUNT(*) FROM repos WHERE path NOT IN ($1, $2)`, string(layout.Top), string(layout.Catalog)).Scan(&n)
+	return n, err
+}
+
+// NextExpiry returns when the first role of any repo, or the first bin, expires.
+func (l *Ledger) NextExpiry(ctx context.Context) (time.Time, error) {
+	var repos, bins int64
+	err := l.db.QueryRowContext(ctx, `SELECT (SELECT MIN(expires) FROM repos), (SELECT MIN(expires) FROM bins)`).Scan(&repos, &bins)
+	return Stamp{Expires: min(repos, bins)}.Time(), err
+}
+
+const selectBins = `SELECT name, version, expires, due, data FROM bins `
+
+func scanBin(rows *sql.Rows) (b Bin, err error) {
+	var due int64
+	err = rows.Scan(&b.Name, &b.Version, &b.Expires, &due, &b.Data)
+	b.Due = fromMilli(due)
+	return b, err
+}
+
+// Bins returns those of the bins that exist.
+func (l *Ledger) Bins(ctx context.Context, names []string) ([]Bin, error) {
+	return collectIn(ctx, l, selectBins+`WHERE name IN`, names, scanBin)
+}
+
+// BinsDue lists the bins that are due by a time.
+func (l *Ledger) BinsDue(ctx context.Context, by time.Time) ([]string, error) {
+	return collect(ctx, l, sqlf(`SELECT name FROM bins WHERE due <= $1`, by.UnixMilli()), scanText)
+}
+
+// Tasks returns up to limit tasks of a kind, oldest first.
+func (l *Ledger) Tasks(ctx context.Context, kind TaskKind, limit int) ([]Task, error) {
+	return collect(ctx, l, sqlf(`SELECT id, items FROM tasks WHERE kind = $1 ORDER BY id LIMIT $2`, string(kind), limit),
+		func(rows *sql.Rows) (t Task, err error) {
+			var items sql.RawBytes
+			if err := rows.Scan(&t.ID, &items); err != nil {
+				return t, err
+			}
+			err = msgpack.Unmarshal(items, &t.Items)
+			return t, err
+		})
+}
+
+// ChangedNames returns when each name of a subdir last changed in its index.
+func (l *Ledger) ChangedNames(ctx context.Context, subdir string) (map[string]time.Time, error) {
+	changed := map[string]time.Time{}
+	_, err := collect(ctx, l, sqlf(`SELECT name, at FROM changed_names WHERE subdir = $1`, subdir), func(rows *sql.Rows) (none struct{}, err error) {
+		var name string
+		var at int64
+		err = rows.Scan(&name, &at)
+		changed[name] = fromMilli(at)
+		return none, err
+	})
+	return changed, err
+}
+
+// OddFiles returns the package of every file whose name does not say.
+func (l *Ledger) OddFiles(ctx context.Context) (map[FileKey]string, error) {
+	odd := map[FileKey]string{}
+	_, err := collect(ctx, l, sqlf(`SELECT subdir, file, name FROM odd_files`), func(rows *sql.Rows) (none struct{}, err error) {
+		var key FileKey
+		var name string
+		err = rows.Scan(&key.Subdir, &key.FileName, &name)
+		odd[key] = name
+		return none, err
+	})
+	return odd, err
+}
+
+// RetiredBefore returns the next page, in the order of their paths, of the
+// files that were superseded by a time.
+func (l *Ledger) RetiredBefore(ctx context.Context, by time.Time, after string) ([]Retired, error) {
+	return collect(ctx, l, sqlf(`SELECT path, repo, at FROM retired WHERE path > $1 AND at <= $2 ORDER BY path LIMIT 20000`, after, by.UnixMilli()),
+		scanRetired)
+}
+
+// Retired returns those of the files that are on the list of superseded ones.
+func (l *Ledger) Retired(ctx context.Context, paths []string) ([]Retired, error) {
+	return collectIn(ctx, l, `SELECT path, repo, at FROM retired WHERE path IN`, paths, scanRetired)
+}
+
+func scanRetired(rows *sql.Rows) (Retired, error) {
+	var path, repo string
+	var at int64
+	err := rows.Scan(&path, &repo, &at)
+	return Retired{path, layout.Repo(repo), fromMilli(at)}, err
+}
+
+// Journal returns the last entries, newest first.
+func (l *Ledger) Journal(ctx context.Context, limit int) ([]Entry, error) {
+	return collect(ctx, l, sqlf(`SELECT id, at, actor, action, detail FROM journal ORDER BY id DESC LIMIT $1`, limit),
+		func(rows *sql.Rows) (e Entry, err error) {
+			var at int64
+			err = rows.Scan(&e.ID, &at, &e.Actor, &e.Action, &e.Detail)
+			e.Time = fromMilli(at)
+			return e, err
+		})
+}

@@ -1,0 +1,54 @@
+package ledger
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"time"
+)
+
+// repodata.json is unsigned and slow to write, so it is tracked outside the
+// revision and never holds up signing. It is known by the created_at of the
+// index that it was built from.
+
+// Repodata is the state of one subdir's repodata.json.
+type Repodata struct {
+	// Claimed is zero if no writer has ever begun.
+	Claimed, Written time.Time
+}
+
+// Repodata returns the state of a subdir's repodata.json.
+func (l *Ledger) Repodata(ctx context.Context, subdir string) (Repodata, error) {
+	var claimed, written int64
+	err := l.db.QueryRowContext(ctx, `SELECT claimed, written FROM repodata WHERE subdir = $1`, subdir).Scan(&claimed, &written)
+	if errors.Is(err, sql.ErrNoRows) {
+		return Repodata{}, nil
+	}
+	return Repodata{fromMilli(claimed), fromMilli(written)}, err
+}
+
+// ClaimRepodata announces a write, and returns ErrStale if a newer one has been
+// announced. A writer calls it again just before it replaces the file.
+func (l *Ledger) ClaimRepodata(ctx context.Context, subdir string, index time.Time) error {
+	result, err := l.db.ExecContext(ctx, `INSERT INTO repodata VALUES ($1, $2, 0)
+		ON CONFLICT (subdir) DO UPDATE SET claimed = excluded.claimed WHERE repodata.claimed <= excluded.claimed`, subdir, index.UnixMilli())
+	if err != nil {
+		return err
+	}
+	if n, err := result.RowsAffected(); err != nil || n == 1 {
+		return err
+	}
+	return ErrStale
+}
+
+// RepodataWritten records a finished write.
+func (l *Ledger) RepodataWritten(ctx context.Context, subdir string, index time.Time) error {
+	_, err := l.db.ExecContext(ctx, `UPDATE repodata SET written = $2 WHERE subdir = $1 AND claimed = $2`, subdir, index.UnixMilli())
+	return err
+}
+
+// ForgetRepodata records that a subdir has no repodata.json.
+func (l *Ledger) ForgetRepodata(ctx context.Context, subdir string) error {
+	_, err := l.db.ExecContext(ctx, `DELETE FROM repodata WHERE subdir = $1`, subdir)
+	return err
+}

@@ -1,0 +1,63 @@
+package ledger
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"strings"
+)
+
+// migrations[n] takes the schema from version n to n+1. Released ones never change.
+var migrations = []string{`
+CREATE TABLE channel (id INTEGER PRIMARY KEY CHECK (id = 1), revision BIGINT NOT NULL, state TEXT NOT NULL);
+CREATE TABLE repos (path TEXT PRIMARY KEY, due BIGINT NOT NULL, expires BIGINT NOT NULL, state {blob} NOT NULL);
+CREATE INDEX repos_due ON repos (due);
+CREATE INDEX repos_expires ON repos (expires);
+CREATE TABLE bins (name TEXT PRIMARY KEY, version BIGINT NOT NULL, expires BIGINT NOT NULL, due BIGINT NOT NULL, data {blob} NOT NULL);
+CREATE INDEX bins_due ON bins (due);
+CREATE TABLE pending (revision BIGINT NOT NULL, part INTEGER NOT NULL, data {blob} NOT NULL, PRIMARY KEY (revision, part));
+CREATE TABLE spool (name TEXT NOT NULL, part INTEGER NOT NULL, at BIGINT NOT NULL, data {blob} NOT NULL, PRIMARY KEY (name, part));
+CREATE TABLE tasks (id {serial}, kind TEXT NOT NULL, items {blob} NOT NULL);
+CREATE TABLE changed_names (subdir TEXT NOT NULL, name TEXT NOT NULL, at BIGINT NOT NULL, PRIMARY KEY (subdir, name));
+CREATE TABLE odd_files (subdir TEXT NOT NULL, file TEXT NOT NULL, name TEXT NOT NULL, PRIMARY KEY (subdir, file));
+CREATE TABLE retired (path TEXT PRIMARY KEY, repo TEXT NOT NULL, at BIGINT NOT NULL);
+CREATE TABLE repodata (subdir TEXT PRIMARY KEY, claimed BIGINT NOT NULL, written BIGINT NOT NULL);
+CREATE TABLE journal (id {serial}, at BIGINT NOT NULL, actor TEXT NOT NULL, action TEXT NOT NULL, detail TEXT NOT NULL);
+`}
+
+var (
+	sqliteTypes   = strings.NewReplacer("{blob}", "BLOB", "{serial}", "INTEGER PRIMARY KEY AUTOINCREMENT")
+	postgresTypes = strings.NewReplacer("{blob}", "BYTEA", "{serial}", "BIGSERIAL PRIMARY KEY")
+)
+
+func (l *Ledger) migrate(ctx context.Context) error {
+	const readVersion = `SELECT COALESCE(MAX(version), 0) FROM schema_version`
+	var version int
+	if l.db.QueryRowContext(ctx, readVersion).Scan(&version) == nil && version == len(migrations) {
+		return nil
+	}
+	types, prepare := sqliteTypes, `CREATE TABLE IF NOT EXISTS schema_version (version INTEGER PRIMARY KEY)`
+	if l.shared {
+		types, prepare = postgresTypes, `SELECT pg_advisory_xact_lock(hashtext('tufshard schema'));`+prepare
+	}
+	return l.transact(ctx, func(tx *sql.Tx) error {
+		if _, err := tx.ExecContext(ctx, prepare); err != nil {
+			return err
+		}
+		if err := tx.QueryRowContext(ctx, readVersion).Scan(&version); err != nil {
+			return err
+		}
+		if version > len(migrations) {
+			return fmt.Errorf("its schema is version %d, and this tufshard knows only %d; upgrade tufshard", version, len(migrations))
+		}
+		for ; version < len(migrations); version++ {
+			if _, err := tx.ExecContext(ctx, types.Replace(migrations[version])); err != nil {
+				return fmt.Errorf("migrating to schema %d: %w", version+1, err)
+			}
+			if _, err := tx.ExecContext(ctx, `INSERT INTO schema_version VALUES ($1)`, version+1); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}

@@ -1,0 +1,54 @@
+package ledger
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+)
+
+// Spool keeps a file in the database, where every host can reach it.
+// The name must be new, and nothing may use it until Spool has returned.
+func (l *Ledger) Spool(ctx context.Context, name string, content io.Reader, now time.Time) error {
+	buffer := make([]byte, partSize)
+	for part := 1; ; part++ {
+		n, readErr := io.ReadFull(content, buffer)
+		last := errors.Is(readErr, io.EOF) || errors.Is(readErr, io.ErrUnexpectedEOF)
+		if readErr != nil && !last {
+			return readErr
+		}
+		_, err := l.db.ExecContext(ctx, `INSERT INTO spool VALUES ($1, $2, $3, $4)`, name, part, now.UnixMilli(), buffer[:n])
+		if err != nil || last {
+			return err
+		}
+	}
+}
+
+// Unspool copies a spooled file to w.
+func (l *Ledger) Unspool(ctx context.Context, name string, w io.Writer) error {
+	parts, err := collect(ctx, l, sqlf(`SELECT data FROM spool WHERE name = $1 ORDER BY part`, name), func(rows *sql.Rows) (int, error) {
+		var data sql.RawBytes
+		if err := rows.Scan(&data); err != nil {
+			return 0, err
+		}
+		return w.Write(data)
+	})
+	if err == nil && len(parts) == 0 {
+		return fmt.Errorf("the ledger's spool has no entry %s", name)
+	}
+	return err
+}
+
+// DropSpooled forgets spooled files.
+func (l *Ledger) DropSpooled(ctx context.Context, names []string) error {
+	return l.transact(ctx, func(tx *sql.Tx) error {
+		return execEach(ctx, tx, `DELETE FROM spool WHERE name = $1`, names, func(name string) ([]any, error) { return []any{name}, nil })
+	})
+}
+
+// SpooledBefore lists the files that were spooled before a time.
+func (l *Ledger) SpooledBefore(ctx context.Context, t time.Time) ([]string, error) {
+	return collect(ctx, l, sqlf(`SELECT name FROM spool WHERE part = 1 AND at < $1`, t.UnixMilli()), scanText)
+}

@@ -1,0 +1,217 @@
+package ledger
+
+import (
+	"crypto/sha256"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/keys"
+)
+
+// The tags in this file are the stored format. Add members; never rename one.
+
+// Blob identifies a content-addressed file. Its zero value is no file.
+type Blob struct {
+	SHA256 [32]byte `json:"sha256" msgpack:"h"`
+	Size   int64    `json:"size" msgpack:"n"`
+}
+
+// BlobOf identifies these bytes.
+func BlobOf(data []byte) Blob { return Blob{sha256.Sum256(data), int64(len(data))} }
+
+// IsZero reports whether there is no such file.
+func (b Blob) IsZero() bool { return b == Blob{} }
+
+// Secrets names, by ID, the online secrets that a repo's keys come from.
+type Secrets struct {
+	Registrar string `json:"registrar" msgpack:"r"`
+	Content   string `json:"content" msgpack:"c"`
+	Freshness string `json:"freshness" msgpack:"f"`
+}
+
+// Of returns the member for a role.
+func (s *Secrets) Of(role keys.Role) *string {
+	switch role {
+	case keys.Registrar:
+		return &s.Registrar
+	case keys.Content:
+		return &s.Content
+	default:
+		return &s.Freshness
+	}
+}
+
+// Channel is what the ledger holds once.
+type Channel struct {
+	// Revision rises with every commit.
+	Revision int64  `json:"-"`
+	ID       string `json:"id"`
+	// Secrets are those that new repos get.
+	Secrets   Secrets `json:"secrets"`
+	BinPrefix string  `json:"bin_prefix"`
+	BinCount  int     `json:"bin_count"`
+	// Description is the channel.json that the bins name.
+	Description Blob               `json:"description"`
+	Subdirs     map[string]*Subdir `json:"subdirs"`
+}
+
+// Subdir is the channel-wide state of one subdir.
+type Subdir struct {
+	// Extra is the JSON object of the input's other info members.
+	Extra []byte `json:"extra,omitzero"`
+	Patch Blob   `json:"patch,omitzero"`
+	// Stale means that Extra or Patch changed since the index was written.
+	Stale bool `json:"stale,omitzero"`
+
+	// The rest describes the published index.
+	BaseURL   string    `json:"base_url,omitzero"`
+	CreatedAt time.Time `json:"created_at,omitzero"`
+	Index     Blob      `json:"index,omitzero"`
+	Daily     Blob      `json:"daily,omitzero"`
+	Weekly    Blob      `json:"weekly,omitzero"`
+	// ChangesSince is how far back the record of changed names is complete.
+	ChangesSince time.Time `json:"changes_since,omitzero"`
+}
+
+// Stamp is the version and expiry of a role.
+type Stamp struct {
+	Version int64 `msgpack:"v"`
+	// Expires is in Unix seconds.
+	Expires int64 `msgpack:"e"`
+}
+
+// Time returns the expiry.
+func (s Stamp) Time() time.Time { return time.Unix(s.Expires, 0).UTC() }
+
+// Root is one version of a repo's root.
+type Root struct {
+	Stamp `msgpack:",inline"`
+	// Data is nil for the roots that the repo's bundle holds.
+	Data []byte `msgpack:"d,omitempty"`
+	// Anchor marks a root that the top-level repo signs, or once did.
+	Anchor bool `msgpack:"a,omitempty"`
+	// Unchained marks an anchor that the root before it could not sign.
+	Unchained bool `msgpack:"u,omitempty"`
+}
+
+// Repo is the signed state of the top-level repo, the catalog or a package.
+type Repo struct {
+	Path layout.Repo `msgpack:"-"`
+	// Due is when the first of its online roles should be renewed.
+	Due time.Time `msgpack:"-"`
+
+	Roots     []Root `msgpack:"roots"`
+	Targets   Stamp  `msgpack:"targets"`
+	Snapshot  Stamp  `msgpack:"snapshot"`
+	Timestamp Stamp  `msgpack:"timestamp"`
+	// Bundle is the published one. It doubles as the ledger's copy of the roles.
+	Bundle  []byte  `msgpack:"bundle"`
+	Secrets Secrets `msgpack:"secrets"`
+	Owned   bool    `msgpack:"owned,omitempty"`
+	// Shards is sorted by subdir.
+	Shards []Shard `msgpack:"shards,omitempty"`
+}
+
+// Root returns the newest root.
+func (r *Repo) Root() Root { return r.Roots[len(r.Roots)-1] }
+
+// Shard returns the package's entry for a subdir, or the zero value.
+func (r *Repo) Shard(subdir string) Shard {
+	for _, s := range r.Shards {
+		if s.Subdir == subdir {
+			return s
+		}
+	}
+	return Shard{}
+}
+
+// Shard is what a package publishes in one subdir.
+type Shard struct {
+	Subdir string `msgpack:"s"`
+	File   Blob   `msgpack:"f"`
+	// Source is zero where no patch or deprecation applies.
+	Source Blob `msgpack:"o,omitempty"`
+	// SourceDigest is the SHA-256 of the uncompressed source records.
+	SourceDigest [32]byte `msgpack:"g"`
+	// Digest is that of the uncompressed shard, if Source is set.
+	Digest  []byte   `msgpack:"p,omitempty"`
+	Records int      `msgpack:"n"`
+	Depends []string `msgpack:"d"`
+}
+
+// Bin is the current version of one bin.
+type Bin struct {
+	Name string
+	Stamp
+	Due  time.Time
+	Data []byte
+}
+
+// TaskKind is a kind of work that a commit leaves for a later one.
+type TaskKind string
+
+// The kinds of task.
+const (
+	// SignAnchors items have Name (a layout.Repo) and File.
+	SignAnchors TaskKind = "anchors"
+	// UpdateIndexes items have Name, Subdir and File, which is zero for a shard that is gone.
+	UpdateIndexes TaskKind = "indexes"
+	// WriteHints items have Name.
+	WriteHints TaskKind = "hints"
+	// ApplyPatches items have Name and Subdir.
+	ApplyPatches TaskKind = "patches"
+)
+
+// Task is the work of one kind that one commit left.
+type Task struct {
+	ID    int64
+	Items []Item
+}
+
+// Item is one piece of a task.
+type Item struct {
+	Name   string `msgpack:"n"`
+	Subdir string `msgpack:"s,omitempty"`
+	File   Blob   `msgpack:"f,omitempty"`
+}
+
+// Write is a file that the store is owed.
+type Write struct {
+	// Stage orders the writes: lower ones are durable first.
+	Stage int    `msgpack:"s"`
+	Path  string `msgpack:"p"`
+	Data  []byte `msgpack:"d"`
+	// Spooled names the spool entry that holds the bytes instead of Data.
+	Spooled string `msgpack:"o,omitempty"`
+	Replace bool   `msgpack:"r,omitempty"`
+}
+
+// Pending is all that one commit owes the store.
+type Pending struct {
+	Writes []Write `msgpack:"writes"`
+	// Deletes follow the writes, one group after another.
+	Deletes [][]string `msgpack:"deletes"`
+}
+
+// Empty reports whether nothing is owed.
+func (p *Pending) Empty() bool { return len(p.Writes) == 0 && len(p.Deletes) == 0 }
+
+// FileKey is an archive's place in the channel.
+type FileKey struct{ Subdir, FileName string }
+
+// Retired is a file that has been superseded.
+type Retired struct {
+	Path string
+	// Repo is the one that named the file.
+	Repo layout.Repo
+	At   time.Time
+}
+
+// Entry is a line of the journal.
+type Entry struct {
+	ID     int64     `json:"id"`
+	Time   time.Time `json:"time"`
+	Actor  string    `json:"actor"`
+	Action string    `json:"action"`
+	Detail string    `json:"detail"`
+}

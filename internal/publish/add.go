@@ -1,0 +1,195 @@
+package publish
+
+import (
+	"context"
+	"crypto/sha256"
+	"maps"
+	"slices"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+// addition publishes what an input holds for one name.
+type addition struct {
+	ingest.Package
+	replace bool
+	// sync lists the subdirs that are to hold nothing but the input's records.
+	sync map[string]bool
+	// spared are the file names that sync leaves alone, because the input had them but they were skipped.
+	spared map[string]bool
+}
+
+func (a addition) packageName() string { return a.Name }
+
+func (a addition) apply(ctx context.Context, d *draft) error {
+	subdirs := slices.Collect(maps.Keys(a.Shards))
+	for _, subdir := range d.subdirs() {
+		if _, given := a.Shards[subdir]; !given && a.sync[subdir] {
+			subdirs = append(subdirs, subdir)
+		}
+	}
+	slices.Sort(subdirs)
+	for _, subdir := range subdirs {
+		incoming := a.Shards[subdir]
+		if entry := d.entry(subdir); !entry.File.IsZero() && sha256.Sum256(incoming.Marshal()) == entry.SourceDigest {
+			continue
+		}
+		if err := a.merge(ctx, d, subdir, incoming); err != nil {
+			return err
+		}
+	}
+	return a.addMissingArchives(ctx, d)
+}
+
+func (a addition) merge(ctx context.Context, d *draft, subdir string, incoming shard.Shard) error {
+	old, err := d.source(ctx, subdir)
+	if err != nil {
+		return err
+	}
+	unmatched := make(map[string]shard.Record, len(old.Records))
+	for _, record := range old.Records {
+		unmatched[record.FileName()] = record
+	}
+	archives := a.archivesIn(subdir)
+	records := make([]shard.Record, 0, len(old.Records)+len(incoming.Records))
+	for _, record := range incoming.Records {
+		key := ledger.FileKey{Subdir: subdir, FileName: record.FileName()}
+		archive, hasArchive := archives[key.FileName]
+		published, known := unmatched[key.FileName]
+		delete(unmatched, key.FileName)
+		switch {
+		case !known:
+			if err := d.claimFileName(ctx, key); err != nil {
+				return err
+			}
+			d.counts.Added++
+		case published.Equal(record) || archive.Indexed && hasHash(published, archive.SHA256):
+			records = append(records, published) // with its first indexed_timestamp
+			continue
+		case a.replace:
+			d.counts.Replaced++
+		default:
+			return fault.Input.Errorf("%s/%s is already published with other contents; give --replace to overwrite it", subdir, key.FileName)
+		}
+		records = append(records, record)
+		if hasArchive && d.config.BaseURL == "" {
+			d.archives[key] = archive
+		}
+	}
+	for file, record := range unmatched {
+		if a.sync[subdir] && !a.spared[file] {
+			d.remove(subdir, file)
+		} else {
+			records = append(records, record)
+		}
+	}
+	return d.setSource(ctx, subdir, shard.Shard{Records: records, Removed: a.mergeRemoved(subdir, old, incoming, records)})
+}
+
+// mergeRemoved keeps the operator's deprecations even in a sync.
+func (a addition) mergeRemoved(subdir string, old, incoming shard.Shard, records []shard.Record) []string {
+	removed := slices.Clone(old.Removed)
+	if a.sync[subdir] && len(removed) > 0 {
+		had, has := fileNames(old.Records), fileNames(records)
+		removed = slices.DeleteFunc(removed, func(file string) bool { return !had[file] || !has[file] })
+	}
+	removed = append(removed, incoming.Removed...)
+	slices.Sort(removed)
+	return slices.Compact(removed)
+}
+
+func fileNames(records []shard.Record) map[string]bool {
+	names := make(map[string]bool, len(records))
+	for _, record := range records {
+		names[record.FileName()] = true
+	}
+	return names
+}
+
+func hasHash(record shard.Record, sum [32]byte) bool {
+	found, ok := record.SHA256()
+	return ok && found == sum
+}
+
+func (a addition) archivesIn(subdir string) map[string]ingest.Archive {
+	archives := map[string]ingest.Archive{}
+	for _, archive := range a.Archives {
+		if archive.Subdir == subdir {
+			archives[archive.FileName] = archive
+		}
+	}
+	return archives
+}
+
+// addMissingArchives covers archives whose records were published without them.
+// Only with replace does it read the stored ones to see whether they are intact.
+func (a addition) addMissingArchives(ctx context.Context, d *draft) error {
+	if d.config.BaseURL != "" {
+		return nil
+	}
+	for _, archive := range a.Archives {
+		key := ledger.FileKey{Subdir: archive.Subdir, FileName: archive.FileName}
+		if _, queued := d.archives[key]; queued {
+			continue
+		}
+		path := layout.Archive(key.Subdir, key.FileName)
+		stored, err := d.exists(ctx, path)
+		if stored && a.replace {
+			var sum [32]byte
+			sum, err = d.hashOf(ctx, path)
+			stored = sum == archive.SHA256
+		}
+		if err != nil {
+			return err
+		}
+		if !stored {
+			d.archives[key] = archive
+		}
+	}
+	return nil
+}
+
+// claimFileName refuses a file name that another package has, which can happen
+// only where a file's name disagrees with its record.
+func (d *draft) claimFileName(ctx context.Context, key ledger.FileKey) error {
+	holder := d.odd[key]
+	if isOdd(d.name, key.FileName) {
+		d.moves[key] = true
+		if namesake, ok := layout.NameOfFile(key.FileName); ok {
+			files, err := d.filesOf(ctx, namesake, key.Subdir)
+			if err != nil {
+				return err
+			}
+			if files[key.FileName] {
+				holder = namesake
+			}
+		}
+	}
+	if holder != "" && holder != d.name {
+		return fault.Input.Errorf("%s/%s belongs to the package %s, and cannot also be in %s; remove it first", key.Subdir, key.FileName, holder, d.name)
+	}
+	return nil
+}
+
+// filesOf returns the file names of a published package in a subdir, deprecated or not.
+func (s *step) filesOf(ctx context.Context, name, subdir string) (map[string]bool, error) {
+	rows, err := s.packageRows(ctx, []string{name})
+	if err != nil || len(rows) == 0 {
+		return nil, err
+	}
+	source, err := s.readSource(ctx, rows[layout.Package(name)].Shard(subdir))
+	return fileNames(source.Records), err
+}
+
+// remove notes that a record is leaving the source.
+func (d *draft) remove(subdir, file string) {
+	key := ledger.FileKey{Subdir: subdir, FileName: file}
+	d.moves[key] = false
+	delete(d.archives, key)
+	d.counts.Removed++
+	d.files = append(d.files, layout.Archive(subdir, file))
+}

@@ -1,0 +1,135 @@
+package publish
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+)
+
+// This file says which files the ledger names. The same records give the same
+// shard, so a retired file can come back into use.
+
+// liveAmong returns at least those of the files that the ledger names today.
+func (s *step) liveAmong(ctx context.Context, retired []ledger.Retired) (map[string]bool, error) {
+	live := map[string]bool{}
+	for _, file := range s.channelFiles() {
+		live[file] = true
+	}
+	keepFilesOf := func(row *ledger.Repo) error {
+		for _, file := range currentFiles(row) {
+			live[file] = true
+		}
+		return nil
+	}
+	var paths []layout.Repo
+	for _, r := range retired {
+		paths = append(paths, r.Repo)
+	}
+	slices.Sort(paths)
+	paths = slices.Compact(paths)
+	rows, err := s.ledger.Repos(ctx, paths...)
+	for _, row := range rows {
+		_ = keepFilesOf(row)
+	}
+	if err == nil && slices.Contains(paths, "") { // found by recover, which cannot tell whose it was
+		err = s.ledger.EachRepo(ctx, keepFilesOf)
+	}
+	if err != nil {
+		return nil, err
+	}
+	bins, err := s.ledger.Bins(ctx, binsAmong(retired))
+	if err != nil {
+		return nil, err
+	}
+	for _, bin := range bins {
+		file := layout.Top.Role(bin.Name, bin.Version)
+		live[file], live[layout.Compressed(file)] = true, true
+	}
+	return live, s.keepListedArchives(ctx, retired, live)
+}
+
+func binsAmong(retired []ledger.Retired) (names []string) {
+	for _, r := range retired {
+		if role, _, ok := layout.Versioned(r.Path); ok && strings.HasPrefix(r.Path, layout.Top.Dir()+"/") {
+			names = append(names, role)
+		}
+	}
+	return names
+}
+
+// channelFiles lists the content-addressed files that the channel's state names.
+func (s *step) channelFiles() []string {
+	files := []string{layout.Description(s.channel.Description.SHA256)}
+	for subdir, state := range s.channel.Subdirs {
+		files = append(files, patchPath(subdir, state.Patch))
+		for target, file := range indexFiles(subdir, state) {
+			files = append(files, layout.Hashed(target, file.SHA256))
+		}
+	}
+	return files
+}
+
+func indexFiles(subdir string, state *ledger.Subdir) map[string]ledger.Blob {
+	return map[string]ledger.Blob{layout.Index(subdir): state.Index, layout.DailyIndex(subdir): state.Daily, layout.WeeklyIndex(subdir): state.Weekly}
+}
+
+// currentFiles lists a repo's files that will one day be superseded.
+func currentFiles(row *ledger.Repo) []string {
+	files := []string{row.Path.Role(metadata.TARGETS, row.Targets.Version), row.Path.Role(metadata.SNAPSHOT, row.Snapshot.Version)}
+	for _, entry := range row.Shards {
+		files = append(files, layout.Shard(entry.Subdir, entry.File.SHA256), layout.Source(entry.Subdir, entry.Source.SHA256))
+	}
+	return files
+}
+
+// stillIndexed returns the shards that an index names while it lags behind the sub-repos.
+func (s *step) stillIndexed(ctx context.Context) (map[string]bool, error) {
+	if tasks, err := s.ledger.Tasks(ctx, ledger.UpdateIndexes, 1); err != nil || len(tasks) == 0 {
+		return nil, err
+	}
+	indexed := map[string]bool{}
+	for subdir := range s.channel.Subdirs {
+		index, err := s.publishedIndex(ctx, subdir)
+		if err != nil {
+			return nil, err
+		}
+		for _, entry := range index.Shards {
+			indexed[layout.Shard(subdir, entry.SHA256)] = true
+		}
+	}
+	return indexed, nil
+}
+
+// keepListedArchives finds the archives that were removed and then published again.
+func (s *step) keepListedArchives(ctx context.Context, retired []ledger.Retired, live map[string]bool) error {
+	odd, err := s.ledger.OddFiles(ctx)
+	if err != nil {
+		return err
+	}
+	for key := range odd {
+		live[layout.Archive(key.Subdir, key.FileName)] = true
+	}
+	read := map[ledger.Item]bool{}
+	for _, r := range retired {
+		subdir, file, _ := strings.Cut(r.Path, "/")
+		name, ok := layout.NameOfFile(file)
+		item := ledger.Item{Name: name, Subdir: subdir}
+		if layout.Immutable(r.Path) || !ok || read[item] {
+			continue
+		}
+		read[item] = true
+		files, err := s.filesOf(ctx, name, subdir)
+		if err != nil {
+			return err
+		}
+		for file := range files {
+			live[layout.Archive(subdir, file)] = true
+		}
+	}
+	return nil
+}

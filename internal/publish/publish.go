@@ -1,0 +1,181 @@
+package publish
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"path/filepath"
+	"slices"
+
+	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+)
+
+// PublishOptions are the choices of Publish.
+type PublishOptions struct {
+	// Sync removes, from the input's subdirs, the records that it lacks.
+	Sync bool
+	// Replace allows a published file name to get other contents.
+	Replace bool
+	DryRun  bool
+}
+
+// Publish adds an input to the channel. If any of it is refused, nothing changes.
+func (p *Publisher) Publish(ctx context.Context, batch *ingest.Batch, options PublishOptions) (Report, error) {
+	run := publishRun{Publisher: p, batch: batch, PublishOptions: options}
+	if options.Sync {
+		run.sync, run.spared = map[string]bool{}, map[string]bool{}
+		for subdir := range batch.Subdirs {
+			run.sync[subdir] = true
+		}
+		for _, problem := range batch.Skipped {
+			run.spared[problem.Record], run.spared[filepath.Base(problem.File)] = true, true
+		}
+	}
+	for subdir, given := range batch.Subdirs {
+		if given.BaseURL != "" && given.BaseURL != layout.ArchiveBaseURL(p.config.BaseURL, subdir) {
+			p.warnf("the input's base_url for %s, %s, is not carried over; set base_url in the config if the archives stay there", subdir, given.BaseURL)
+		}
+	}
+	var report Report
+	err := p.exclusively(ctx, func() (err error) {
+		if report, err = run.all(ctx); err != nil || options.DryRun {
+			return err
+		}
+		return p.finish(ctx)
+	})
+	report.DryRun = options.DryRun
+	report.sort()
+	return report, err
+}
+
+type publishRun struct {
+	*Publisher
+	PublishOptions
+	batch        *ingest.Batch
+	sync, spared map[string]bool
+}
+
+// all rehearses first, because a large input takes several commits and a
+// refusal must come before the first.
+func (r publishRun) all(ctx context.Context) (Report, error) {
+	known, err := r.ledger.Packages(ctx)
+	if err != nil {
+		return Report{}, err
+	}
+	patched, err := r.hasPatches(ctx)
+	if err != nil {
+		return Report{}, err
+	}
+	if !r.DryRun && known == 0 && !patched && len(r.batch.OddFiles) == 0 {
+		return r.pass(ctx, normal, nil)
+	}
+	wanted := map[string]bool{}
+	report, err := r.pass(ctx, rehearsal, wanted)
+	if err != nil || r.DryRun {
+		return report, err
+	}
+	if len(wanted) == 0 {
+		return r.commit(ctx, normal, nil)
+	}
+	return r.pass(ctx, normal, wanted)
+}
+
+// pass goes through the whole input. A rehearsal fills wanted with the names
+// that may need work; a real pass takes only those, or all if wanted is nil.
+func (r publishRun) pass(ctx context.Context, m mode, wanted map[string]bool) (Report, error) {
+	var total Report
+	job := map[mode]string{rehearsal: "checking", normal: "signing"}[m]
+	seen, records := map[string]bool{}, 0
+	do := func(packages []ingest.Package) error {
+		if m == normal && wanted != nil {
+			packages = slices.DeleteFunc(slices.Clone(packages), func(pkg ingest.Package) bool { return !wanted[pkg.Name] })
+		}
+		report, err := r.commit(ctx, m, packages)
+		total.add(report)
+		if m == rehearsal {
+			markWanted(wanted, report, packages)
+		}
+		return err
+	}
+	for packages, err := range r.batch.Chunks() {
+		if err == nil {
+			err = do(packages)
+		}
+		if err != nil {
+			return total, err
+		}
+		for _, pkg := range packages {
+			seen[pkg.Name] = true
+			for _, s := range pkg.Shards {
+				records += len(s.Records)
+			}
+		}
+		r.progress(job, records, r.batch.Records)
+	}
+	absent, err := r.absentPackages(ctx, seen, m)
+	for packages := range slices.Chunk(absent, ledger.RepoPage) {
+		if err == nil {
+			err = do(packages)
+		}
+	}
+	if len(seen) == 0 {
+		err = errors.Join(err, do(nil)) // an empty input still brings its subdirs
+	}
+	return total, err
+}
+
+func markWanted(wanted map[string]bool, report Report, packages []ingest.Package) {
+	for _, name := range report.Packages {
+		wanted[name] = true
+	}
+	for _, pkg := range packages {
+		if report.Archives > 0 && len(pkg.Archives) > 0 {
+			wanted[pkg.Name] = true
+		}
+	}
+}
+
+// absentPackages returns, as empty packages, those that a sync must take out of its subdirs.
+func (r publishRun) absentPackages(ctx context.Context, seen map[string]bool, m mode) ([]ingest.Package, error) {
+	if !r.Sync {
+		return nil, nil
+	}
+	var absent []ingest.Package
+	err := r.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+		name, _ := row.Path.PackageName()
+		switch {
+		case seen[name] || !slices.ContainsFunc(row.Shards, func(s ledger.Shard) bool { return r.sync[s.Subdir] }):
+		case !row.Owned:
+			absent = append(absent, ingest.Package{Name: name})
+		case m == rehearsal:
+			r.warnf("%s is not in the input, but stays: only its owner can change it", name)
+		}
+		return nil
+	})
+	return absent, err
+}
+
+func (r publishRun) commit(ctx context.Context, m mode, packages []ingest.Package) (report Report, err error) {
+	changes := make([]change, len(packages))
+	for i, pkg := range packages {
+		changes[i] = addition{Package: pkg, replace: r.Replace, sync: r.sync, spared: r.spared}
+	}
+	err = r.step(ctx, m, func(s *step) (err error) {
+		s.takeSubdirs(r.batch.Subdirs, r.Sync)
+		report, err = s.edit(ctx, "publish", changes, r.batch.OddFiles)
+		return err
+	})
+	return report, err
+}
+
+// takeSubdirs adds an input's subdirs to the channel, with their info.
+func (s *step) takeSubdirs(subdirs map[string]ingest.Subdir, sync bool) {
+	for name, given := range subdirs {
+		state := s.subdir(name)
+		if (given.Extra != nil || sync && given.Listed) && !bytes.Equal(given.Extra, state.Extra) {
+			state.Extra, state.Stale = given.Extra, true
+		}
+	}
+}
