@@ -1,0 +1,85 @@
+"""The Python sides of the benchmark. Each times only its work, not Python's start or its imports."""
+
+import asyncio
+import importlib.util
+import json
+import resource
+import sys
+import time
+import types
+from collections.abc import Callable
+from pathlib import Path
+
+Work = Callable[[], int]
+
+
+def json_load(channel: str, *subdirs: str) -> Work:
+    """Loads the given subdirs' repodata.json, or every one."""
+    files = [Path(channel, s, "repodata.json") for s in subdirs] or sorted(Path(channel).glob("*/repodata.json"))
+
+    def work() -> int:
+        for file in files:
+            with file.open("rb") as stream:
+                loaded.append(json.load(stream))
+        return sum(len(data["packages"]) + len(data["packages.conda"]) for data in loaded)
+
+    loaded: list[dict[str, dict[str, object]]] = []  # freed after the clock stops
+    return work
+
+
+def rattler_fetch(url: str, cache: str, name: str) -> Work:
+    from rattler import Channel, Gateway
+
+    async def query() -> int:
+        found = await Gateway(cache_dir=Path(cache)).query([Channel(url)], ["linux-64", "noarch"], [name])
+        return sum(len(records) for records in found)
+
+    return lambda: asyncio.run(query())
+
+
+def rattler_index(channel: str) -> Work:
+    from rattler.index import index_fs
+
+    def work() -> int:
+        asyncio.run(index_fs(Path(channel), write_zst=True, write_shards=True))
+        return 0
+
+    return work
+
+
+def stand_in_for_conda() -> None:
+    """conda-index imports conda, which PyPI lacks, but uses it only for files that are not written here."""
+    if importlib.util.find_spec("conda") is None:
+        for name in ("conda", "conda.base", "conda.base.constants", "conda.models", "conda.models.version"):
+            sys.modules[name] = types.ModuleType(name)
+        vars(sys.modules["conda.base.constants"])["PLATFORM_DIRECTORIES"] = ("linux-64", "noarch")
+        vars(sys.modules["conda.models.version"])["VersionOrder"] = None
+
+
+def conda_index(channel: str) -> Work:
+    stand_in_for_conda()
+    from conda_index.index import ChannelIndex
+
+    def work() -> int:
+        ChannelIndex(channel, None, write_zst=True, write_shards=True, write_current_repodata=False).index(None)
+        return 0
+
+    return work
+
+
+def cpu() -> tuple[float, float]:
+    used = [resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
+    return sum(u.ru_utime for u in used), sum(u.ru_stime for u in used)
+
+
+def main(side: str, *arguments: str) -> None:
+    sides: list[Callable[..., Work]] = [json_load, rattler_fetch, rattler_index, conda_index]
+    work = {s.__name__: s for s in sides}[side](*arguments)
+    before, began = cpu(), time.perf_counter()
+    records = work()
+    wall, after = time.perf_counter() - began, cpu()
+    print(records, wall, after[0] - before[0], after[1] - before[1])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
