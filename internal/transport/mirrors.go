@@ -87,3 +87,6 @@ func (m Mirrors) inOrder() Mirrors {
 	}
 	return append(sound, failing...)
 }
+
+// First is the site that Try would begin with.
+func (m Mirrors) First() *Site { return m.inOrder()[0] }

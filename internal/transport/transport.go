@@ -144,3 +144,6 @@ func certificates(file string) (*x509.CertPool, error) {
 	}
 	return pool, nil
 }
+
+// Concurrency is how many requests may be in flight.
+func (c *Client) Concurrency() int { return cap(c.slots) }

@@ -148,13 +148,18 @@ func open[T metadata.Roles](r *Repo, c check, raw []byte) (*meta.Role[T], Seen, 
 
 func decode[T metadata.Roles](name string, raw []byte) (*meta.Role[T], error) {
 	role, err := meta.Decode[T](raw)
-	if err == nil {
-		return role, nil
+	if err != nil {
+		return nil, Unreadable(name, raw, err)
 	}
+	return role, nil
+}
+
+// Unreadable refuses a file that could not be decoded, naming the usual cause.
+func Unreadable(name string, raw []byte, err error) error {
 	if bytes.HasPrefix(bytes.TrimSpace(raw), []byte("<")) {
-		return nil, refuse(name, "the server sent a web page instead; check the URL, and for a login portal")
+		return refuse(name, "the server sent a web page instead; check the URL, and for a login portal")
 	}
-	return nil, refuse(name, "%w", err)
+	return refuse(name, "%w", err)
 }
 
 func (r *Repo) checkName(role string, header meta.Header) error {

@@ -1,0 +1,135 @@
+// Package client fetches conda metadata and archives from tufshard channels,
+// verified from each channel's root.json.
+//
+// Make a Client with New, then call Fetch for the records of some packages and
+// all that they depend on. Solving is the caller's job. Nothing unverified is
+// ever returned or cached; tell failures apart with errors.Is and the Err values.
+package client
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/transport"
+)
+
+// Channel says where a channel is and which root vouches for it.
+type Channel struct {
+	// URL is an http, https or file URL, or a folder. It may hold a user and
+	// password; otherwise .netrc is consulted.
+	URL string
+	// Root is the channel's root.json, obtained by some other way than URL.
+	Root []byte
+	// Mirrors are tried in order when URL fails.
+	Mirrors []string
+	// Token is a bearer token, which is sent to URL's server alone.
+	Token string
+}
+
+// Options configure a Client. The zero value works, but keeps no cache.
+type Options struct {
+	// CacheDir holds trusted state and copies of files, and may be shared with
+	// other processes. Without it, a rollback is noticed only within one Client.
+	CacheDir string
+	// Offline uses the cache alone. Expiry is still enforced.
+	Offline bool
+	// RequireOwned fails unless a channel's offline key vouches for each of these packages.
+	RequireOwned []string
+	// Concurrency limits the requests in flight. The default is 256.
+	Concurrency int
+	// Timeout is how long a request may go without progress. The default is 10 seconds.
+	Timeout time.Duration
+	// CAFile holds PEM certificates to trust beside the system's.
+	CAFile string
+	// Notify gets messages that the user should see, such as that a package's
+	// anchor was replaced. It may be called from several goroutines.
+	Notify func(message string)
+	// Now replaces time.Now.
+	Now func() time.Time
+}
+
+// Client reads one or more channels. It is safe for concurrent use.
+type Client struct {
+	channels  []*remote.Channel
+	transport *transport.Client
+	options   Options
+}
+
+// New returns a client for channels in order of priority. It makes no request.
+func New(options Options, channels ...Channel) (*Client, error) {
+	if len(channels) == 0 {
+		return nil, fault.Input.Errorf("a client needs a channel")
+	}
+	shared, err := transport.New(transport.Options{Concurrency: options.Concurrency, Timeout: options.Timeout, CAFile: options.CAFile})
+	if err != nil {
+		return nil, err
+	}
+	c := &Client{transport: shared, options: options}
+	for _, channel := range channels {
+		opened, err := remote.Open(remote.Options{
+			Location: channel.URL, Mirrors: channel.Mirrors, Token: channel.Token, Root: channel.Root,
+			CacheDir: options.CacheDir, Offline: options.Offline, RequireOwned: options.RequireOwned,
+			Transport: shared, Now: options.Now, Notify: options.Notify,
+		})
+		if err != nil {
+			return nil, err
+		}
+		if slices.ContainsFunc(c.channels, func(other *remote.Channel) bool { return other.URL() == opened.URL() }) {
+			return nil, fault.Input.Errorf("the channel %s is given twice", opened.URL())
+		}
+		c.channels = append(c.channels, opened)
+	}
+	return c, nil
+}
+
+// Close drops idle connections and, at most once a day, collects the cache's garbage.
+func (c *Client) Close() (err error) {
+	for _, channel := range c.channels {
+		err = errors.Join(err, channel.Close())
+	}
+	return err
+}
+
+func (c *Client) save() (err error) {
+	for _, channel := range c.channels {
+		err = errors.Join(err, channel.Save())
+	}
+	return err
+}
+
+// views is one view of each channel, in order of priority.
+type views []*remote.View
+
+func (c *Client) refresh(ctx context.Context, plan remote.Plan) (views, error) {
+	all, errs := make(views, len(c.channels)), make([]error, len(c.channels))
+	var running sync.WaitGroup
+	for i, channel := range c.channels {
+		running.Go(func() { all[i], errs[i] = channel.Refresh(ctx, plan) })
+	}
+	running.Wait()
+	err := errors.Join(errs...)
+	for _, name := range c.options.RequireOwned {
+		if errors.Join(errs...) == nil && !slices.ContainsFunc(all, func(v *remote.View) bool { return v.IsOwned(name) }) {
+			err = errors.Join(err, &PackageError{name, fault.Verification.Errorf(
+				"package %s: it must be owned, but no offline-signed targets.json lists it", name)})
+		}
+	}
+	if err != nil {
+		all.close()
+		return nil, errors.Join(err, c.save())
+	}
+	return all, nil
+}
+
+func (all views) close() {
+	for _, view := range all {
+		if view != nil {
+			view.Close()
+		}
+	}
+}

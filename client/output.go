@@ -1,0 +1,98 @@
+package client
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+// WriteChannels writes SUBDIR/repodata.json and noarch/repodata.json: a local
+// channel from which conda or pixi can solve, and whose base_url leads to the
+// archives. One channel goes into dir itself, several into a folder each. It
+// returns those folders, in the order of Channels.
+func (r *Result) WriteChannels(dir string) ([]string, error) {
+	folders := r.folders(dir)
+	staged := map[string]string{}
+	defer func() {
+		for partial := range staged {
+			_ = os.Remove(partial)
+		}
+	}()
+	for i, folder := range folders {
+		for _, subdir := range withNoarch(r.Subdir) {
+			if err := checkNotShadowed(folder, subdir); err != nil {
+				return nil, err
+			}
+			partial := filepath.Join(folder, subdir, fmt.Sprintf(".tufshard-%x.partial", rand.Uint64()))
+			staged[partial] = filepath.Join(folder, layout.Repodata(subdir))
+			if err := r.writeRepodata(partial, i, subdir); err != nil {
+				return nil, fmt.Errorf("write %s: %w", staged[partial], err)
+			}
+		}
+	}
+	for partial, name := range staged {
+		if err := os.Rename(partial, name); err != nil {
+			return nil, err
+		}
+	}
+	return folders, nil
+}
+
+// checkNotShadowed refuses a folder with files that a solver would read in place of ours.
+func checkNotShadowed(folder, subdir string) error {
+	for _, file := range []string{layout.Index(subdir), layout.Compressed(layout.Repodata(subdir)), layout.Repodata(subdir) + ".bz2"} {
+		if _, err := os.Stat(filepath.Join(folder, file)); err == nil {
+			return fault.Input.Errorf("%s already holds a channel, whose %s a solver would prefer; choose another folder", folder, file)
+		}
+	}
+	return nil
+}
+
+// folders names each channel after the end of its URL.
+func (r *Result) folders(dir string) []string {
+	if len(r.Channels) == 1 {
+		return []string{dir}
+	}
+	var folders []string
+	for i, channel := range r.Channels {
+		name := strings.ToLower(path.Base(channel))
+		if layout.CheckName(name) != nil || !filepath.IsLocal(name) {
+			name = "channel"
+		}
+		for slices.Contains(folders, filepath.Join(dir, name)) {
+			name = fmt.Sprintf("%s-%d", name, i+1)
+		}
+		folders = append(folders, filepath.Join(dir, name))
+	}
+	return folders
+}
+
+func (r *Result) writeRepodata(name string, channel int, subdir string) error {
+	if err := os.MkdirAll(filepath.Dir(name), 0o777); err != nil {
+		return err
+	}
+	file, err := os.Create(name)
+	if err != nil {
+		return err
+	}
+	info := shard.Info{Subdir: subdir, BaseURL: r.views[channel].ArchiveBase(subdir)}
+	err = shard.WriteRepodata(file, info, func(yield func(shard.Shard, error) bool) {
+		for _, p := range r.Packages {
+			for _, s := range p.Shards {
+				if p.Channel == r.Channels[channel] && s.Subdir == subdir && !yield(s.Decode()) {
+					return
+				}
+			}
+		}
+	})
+	return errors.Join(err, file.Close())
+}

@@ -1,0 +1,179 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/matchspec"
+	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+// Archive is a package file whose record is verified.
+type Archive struct {
+	Channel, Subdir string
+	Record          shard.Record
+
+	view *remote.View
+}
+
+// Save downloads the archive, checks its size and SHA-256, and only then gives
+// the file its name. A file that is already right is left alone. A record with no
+// sha256 is refused. progress, if not nil, gets the bytes written so far.
+func (a Archive) Save(ctx context.Context, name string, progress func(written int64)) (downloaded bool, err error) {
+	if a.view == nil {
+		return false, fault.Input.Errorf("an Archive must come from Resolve")
+	}
+	return a.view.SaveArchive(ctx, a.Subdir, a.Record, name, progress)
+}
+
+// Resolve returns one archive for each of request.Specs, and follows no
+// dependencies. A spec is FILE, SUBDIR/FILE or a match spec, which picks the highest
+// version and then build number in the first channel that has a match.
+func (c *Client) Resolve(ctx context.Context, request Request) ([]Archive, error) {
+	subdir, err := request.subdir()
+	if err != nil {
+		return nil, err
+	}
+	plan := remote.Plan{Revalidate: request.Refresh}
+	wishes := make([]wish, len(request.Specs))
+	for i, text := range request.Specs {
+		if wishes[i], err = parseWish(text, subdir); err != nil {
+			return nil, err
+		}
+		plan.Expect = append(plan.Expect, wishes[i].name)
+	}
+	archives, err := c.resolve(ctx, plan, wishes)
+	if !plan.Revalidate && c.worthRevalidating(err) {
+		plan.Revalidate = true
+		return c.resolve(ctx, plan, wishes)
+	}
+	return archives, err
+}
+
+func (c *Client) resolve(ctx context.Context, plan remote.Plan, wishes []wish) ([]Archive, error) {
+	all, err := c.refresh(ctx, plan)
+	if err != nil {
+		return nil, err
+	}
+	defer all.close()
+	archives, errs := make([]Archive, len(wishes)), make([]error, len(wishes))
+	var running sync.WaitGroup
+	for i, w := range wishes {
+		running.Go(func() {
+			if archives[i], errs[i] = c.grant(ctx, all, w); errs[i] != nil {
+				errs[i] = &PackageError{w.name, errs[i]}
+			}
+		})
+	}
+	running.Wait()
+	if err := errors.Join(errors.Join(errs...), c.save()); err != nil {
+		return nil, err
+	}
+	return archives, nil
+}
+
+// wish is a file name or a match spec.
+type wish struct {
+	text, name string
+	subdirs    []string
+	matches    func(*matchspec.Package) bool
+}
+
+func parseWish(text, subdir string) (wish, error) {
+	w := wish{text: text, subdirs: withNoarch(subdir)}
+	if layout.IsArchive(text) && !strings.Contains(text, ":") {
+		file := text
+		if dir, rest, ok := strings.Cut(text, "/"); ok {
+			w.subdirs, file = []string{dir}, rest
+		}
+		var named bool
+		if w.name, named = layout.NameOfFile(strings.ToLower(file)); !named || layout.CheckSubdir(w.subdirs[0]) != nil {
+			return w, fault.Input.Errorf("%.250q is not like NAME-VERSION-BUILD.conda or SUBDIR/NAME-VERSION-BUILD.conda", text)
+		}
+		w.matches = func(p *matchspec.Package) bool { return p.FileName == file }
+		return w, nil
+	}
+	spec, name, err := parseSpec(text)
+	if err != nil {
+		return w, err
+	}
+	if only, ok := spec.Subdir(); ok {
+		w.subdirs = []string{only}
+	}
+	w.name, w.matches = name, spec.Matches
+	return w, nil
+}
+
+// grant never passes over a channel that fails, which would let a mirror choose the channel.
+func (c *Client) grant(ctx context.Context, all views, w wish) (Archive, error) {
+	var absent error
+	for i, view := range all {
+		archive, err := w.bestIn(ctx, view, c.channels[i].URL())
+		if fault.ExitCode(err) != int(fault.NotFound) {
+			return archive, err
+		}
+		absent = errors.Join(absent, err)
+	}
+	return Archive{}, absent
+}
+
+type candidate struct {
+	Archive
+	version matchspec.Version
+	fields  matchspec.Package
+}
+
+func (w wish) bestIn(ctx context.Context, view *remote.View, channel string) (Archive, error) {
+	repo, err := view.Package(ctx, w.name)
+	if err != nil {
+		return Archive{}, err
+	}
+	subdirs := slices.DeleteFunc(repo.Subdirs(), func(subdir string) bool { return !slices.Contains(w.subdirs, subdir) })
+	if len(subdirs) == 0 {
+		return Archive{}, noShard(w.name, channel, w.subdirs, repo)
+	}
+	var candidates []candidate
+	for _, subdir := range subdirs {
+		records, _, err := repo.View.Shard(ctx, repo, subdir)
+		if err != nil {
+			return Archive{}, err
+		}
+		for _, record := range records.Records {
+			fields := matchspec.PackageOf(record)
+			fields.Channel, fields.Subdir, fields.URL = channel, subdir, repo.View.ArchiveBase(subdir)+record.FileName()
+			if w.matches(&fields) {
+				candidates = append(candidates, candidate{Archive{channel, subdir, record, repo.View}, matchspec.VersionOf(fields.Version), fields})
+			}
+		}
+	}
+	if len(candidates) == 0 {
+		return Archive{}, fault.NotFound.Errorf("package %s: nothing in %s of %s matches %q", w.name, strings.Join(subdirs, " or "), channel, w.text)
+	}
+	return slices.MaxFunc(candidates, compareCandidates).Archive, nil
+}
+
+func compareCandidates(a, b candidate) int {
+	prefer := func(wanted func(candidate) bool) int {
+		switch {
+		case wanted(a) == wanted(b):
+			return 0
+		case wanted(a):
+			return 1
+		}
+		return -1
+	}
+	return cmp.Or(
+		a.version.Compare(b.version),
+		cmp.Compare(a.fields.BuildNumber, b.fields.BuildNumber),
+		prefer(func(c candidate) bool { return c.Subdir != layout.Noarch }),
+		cmp.Compare(a.fields.Timestamp, b.fields.Timestamp),
+		prefer(func(c candidate) bool { return strings.HasSuffix(c.fields.FileName, ".conda") }),
+	)
+}

@@ -1,0 +1,157 @@
+package cache
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json/v2"
+	"io/fs"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/layout"
+)
+
+// probeLifetime is how long a server is believed to lack an optional file.
+const probeLifetime = 24 * time.Hour
+
+// Copy is a repo's one mutable file: its bundle or, without one, its timestamp.
+type Copy struct {
+	// Body is nil if there is no copy.
+	Body  []byte
+	Loose bool
+	State HTTPState
+}
+
+// HTTPState is a .state.json file, as conda's draft for it has them.
+type HTTPState struct {
+	URL          string `json:"url"`
+	ETag         string `json:"etag"`
+	Modified     string `json:"mod"`
+	CacheControl string `json:"cache_control"`
+	// RefreshNS is when the origin last vouched for the file.
+	RefreshNS int64 `json:"refresh_ns"`
+	Size      int64 `json:"size"`
+	MtimeNS   int64 `json:"mtime_ns"`
+	// SHA256 catches two writers within one tick of the file system's clock.
+	SHA256    string `json:"sha256"`
+	HasBundle Probe  `json:"has_bundle,omitzero"`
+	// HasZst is about the compressed copies of bins.
+	HasZst Probe `json:"has_zst,omitzero"`
+}
+
+// Probe is whether a server had an optional file.
+type Probe struct {
+	LastChecked time.Time `json:"last_checked"`
+	Value       bool      `json:"value"`
+}
+
+// Probed is a probe made now.
+func Probed(value bool, now time.Time) Probe { return Probe{now.UTC().Truncate(time.Second), value} }
+
+// Lacks reports whether the server recently lacked the file.
+func (p Probe) Lacks(now time.Time) bool {
+	age := now.Sub(p.LastChecked)
+	return !p.Value && age >= 0 && age < probeLifetime
+}
+
+// Update takes in the headers of a 200 or a 304 that was requested at now.
+func (s *HTTPState) Update(header http.Header, now time.Time) {
+	for key, field := range map[string]*string{"Etag": &s.ETag, "Last-Modified": &s.Modified, "Cache-Control": &s.CacheControl} {
+		if values := header[key]; len(values) > 0 {
+			*field = strings.Join(values, ", ")
+		}
+	}
+	age, _ := strconv.ParseUint(header.Get("Age"), 10, 31)
+	s.RefreshNS = now.Add(-time.Duration(age) * time.Second).UnixNano()
+}
+
+// Fresh reports whether max-age still allows using the file without asking.
+func (s HTTPState) Fresh(now time.Time) bool {
+	var maxAge uint64
+	for directive := range strings.SplitSeq(strings.ToLower(s.CacheControl), ",") {
+		switch name, value, _ := strings.Cut(strings.TrimSpace(directive), "="); name {
+		case "no-cache", "no-store":
+			return false
+		case "max-age":
+			maxAge, _ = strconv.ParseUint(strings.Trim(value, `"`), 10, 31)
+		}
+	}
+	age := now.Sub(time.Unix(0, s.RefreshNS))
+	return age >= 0 && age < time.Duration(maxAge)*time.Second
+}
+
+func (c *Channel) copiesDir() string { return filepath.Join(c.dir, "http") }
+
+// copyFile wraps a package's name, which on its own may be a name that Windows reserves.
+func (c *Channel) copyFile(repo layout.Repo, suffix string) string {
+	return filepath.Join(c.dir, "http", strings.Replace(string(repo), "/", "-", 1)+suffix)
+}
+
+const stateSuffix = ".state.json"
+
+func bodySuffix(loose bool) string {
+	if loose {
+		return ".timestamp.json"
+	}
+	return ".bundle.msgpack.zst"
+}
+
+// Copy returns a repo's copy. Validators are dropped if the file has changed since.
+func (c *Channel) Copy(repo layout.Repo) Copy {
+	var held Copy
+	if c.dir == "" {
+		return held
+	}
+	var info fs.FileInfo
+	if held.Body, info = readCopy(c.copyFile(repo, bodySuffix(false))); held.Body == nil {
+		held.Body, info = readCopy(c.copyFile(repo, bodySuffix(true)))
+		held.Loose = held.Body != nil
+	}
+	s := &held.State
+	if text, _ := readCopy(c.copyFile(repo, stateSuffix)); text == nil || json.Unmarshal(text, s) != nil {
+		*s = HTTPState{}
+	} else if info == nil || s.Size != info.Size() || s.MtimeNS != info.ModTime().UnixNano() || s.SHA256 != hexSum(held.Body) {
+		*s = HTTPState{URL: s.URL, HasBundle: s.HasBundle, HasZst: s.HasZst}
+	}
+	return held
+}
+
+// KeepCopy stores a file whose contents were verified, in place of the one before.
+func (c *Channel) KeepCopy(repo layout.Repo, held, before Copy) {
+	if c.dir == "" {
+		return
+	}
+	info, err := writeCopy(c.copyFile(repo, bodySuffix(held.Loose)), held.Body)
+	if err != nil {
+		return
+	}
+	if before.Body != nil && before.Loose != held.Loose {
+		_ = os.Remove(c.copyFile(repo, bodySuffix(before.Loose)))
+	}
+	held.State.Size, held.State.MtimeNS, held.State.SHA256 = info.Size(), info.ModTime().UnixNano(), hexSum(held.Body)
+	c.KeepState(repo, held.State)
+}
+
+// KeepState rewrites a copy's state in place: a torn one costs only a download.
+func (c *Channel) KeepState(repo layout.Repo, state HTTPState) {
+	text, err := json.Marshal(state)
+	if err != nil || c.dir == "" {
+		return
+	}
+	file, err := os.OpenFile(c.copyFile(repo, stateSuffix), os.O_WRONLY|os.O_CREATE|openQuickly, 0o644)
+	if err != nil {
+		return
+	}
+	if info, err := fill(file, text); err == nil && info.Size() > int64(len(text)) {
+		_ = os.Truncate(file.Name(), int64(len(text)))
+	}
+}
+
+func hexSum(data []byte) string {
+	sum := sha256.Sum256(data)
+	return hex.EncodeToString(sum[:])
+}

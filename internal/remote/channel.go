@@ -1,0 +1,182 @@
+// Package remote reads one channel, verified from its root.
+//
+// Open a Channel once and keep it. Channel.Refresh gives a View of the channel at
+// that moment, from which come packages, their targets and their archives.
+// Errors have the kinds of package fault.
+package remote
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"runtime"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/cache"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/trust"
+)
+
+// saveDelay is how long new trust may wait in memory when nobody calls Save.
+const saveDelay = time.Second
+
+// Options say where a channel is and how to read it.
+type Options struct {
+	// Location is a URL or a folder. Mirrors are tried after it.
+	Location string
+	Mirrors  []string
+	// Token is a bearer token for Location alone.
+	Token string
+	// Root is the shipped root.json.
+	Root []byte
+	// CacheDir is empty to write nothing to disk. Trust then lasts as long as the Channel.
+	CacheDir string
+	// Offline uses the cache alone.
+	Offline bool
+	// RequireOwned refuses these packages unless the offline key signs their anchors.
+	RequireOwned []string
+	// Transport may be shared between channels. Nil makes a default one.
+	Transport *transport.Client
+	// Now is read once for each view. Nil means time.Now.
+	Now func() time.Time
+	// Notify, if set, gets messages for the user, from any goroutine.
+	Notify func(message string)
+}
+
+// Channel is safe for concurrent use.
+type Channel struct {
+	options Options
+	id      string
+	sites   transport.Mirrors
+	content cache.Cache
+	state   *cache.Channel
+
+	mu        sync.Mutex
+	saveTimer *time.Timer
+}
+
+// Open checks the options and the root. It makes no request.
+func Open(options Options) (_ *Channel, err error) {
+	c := &Channel{options: options, content: cache.At(options.CacheDir)}
+	if c.options.Now == nil {
+		c.options.Now = time.Now
+	}
+	if c.options.Transport == nil {
+		if c.options.Transport, err = transport.New(transport.Options{}); err != nil {
+			return nil, err
+		}
+	}
+	for _, name := range options.RequireOwned {
+		if err := layout.CheckName(name); err != nil {
+			return nil, fault.Input.Wrap(err)
+		}
+	}
+	if c.sites, err = c.options.Transport.Mirrors(options.Location, options.Token, options.Mirrors...); err != nil {
+		return nil, err
+	}
+	root, id, err := parseRoot(options.Root)
+	if err != nil {
+		return nil, err
+	}
+	// Hash what is signed, so that the way in which the file was saved does not matter.
+	canonical, err := meta.Sign[meta.Root, meta.Signer](root.Signed)
+	if err != nil {
+		return nil, fault.Input.Errorf("the root is not usable: %w", err)
+	}
+	c.id = id
+	c.state, err = c.content.Channel(id, sha256.Sum256(canonical))
+	return c, err
+}
+
+// ChannelID returns the ID of the channel that a shipped root is for.
+func ChannelID(root []byte) (string, error) {
+	_, id, err := parseRoot(root)
+	return id, err
+}
+
+func parseRoot(raw []byte) (*meta.Role[meta.Root], string, error) {
+	if len(raw) > trust.MaxRootSize {
+		return nil, "", fault.Input.Errorf("the root is longer than the %d bytes allowed", trust.MaxRootSize)
+	}
+	root, err := meta.Decode[meta.Root](raw)
+	if err != nil {
+		return nil, "", fault.Input.Errorf("the root is not a TUF root.json: %w", err)
+	}
+	id, repo, _ := strings.Cut(root.Repo, "/")
+	if bytes, _ := hex.DecodeString(id); len(bytes) != 16 || hex.EncodeToString(bytes) != id || layout.Repo(repo) != layout.Top {
+		return nil, "", fault.Input.Errorf("the root is of %.150q, not of a channel; use the root.json that the channel's operator hands out",
+			cmp.Or(root.Repo, "another kind of TUF repository"))
+	}
+	if err := root.Verify(meta.AuthorityOf(root.Signed, metadata.ROOT)); err != nil {
+		return nil, "", fault.Verification.Errorf("the shipped root was altered: %w", err)
+	}
+	return root, id, nil
+}
+
+// ID is the channel's ID.
+func (c *Channel) ID() string { return c.id }
+
+// URL is where the channel is, with no credentials and no final slash.
+func (c *Channel) URL() string { return c.sites[0].String() }
+
+// Sites reads the channel's files unverified, with its credentials and mirrors.
+func (c *Channel) Sites() transport.Mirrors { return c.sites }
+
+// Save makes all trust gained so far durable. Call it before acting on results;
+// otherwise it happens within a second.
+func (c *Channel) Save() error {
+	c.mu.Lock()
+	if c.saveTimer != nil {
+		c.saveTimer.Stop()
+		c.saveTimer = nil
+	}
+	c.mu.Unlock()
+	return c.state.Save()
+}
+
+// Close saves, collects the cache's garbage if that is due, and drops idle connections.
+func (c *Channel) Close() error {
+	err := c.Save()
+	c.content.CollectIfDue(c.options.Now())
+	c.options.Transport.Close()
+	return err
+}
+
+func (c *Channel) remember(repo layout.Repo, anchor cache.Pin, role string, seen trust.Seen) {
+	c.state.Remember(repo, anchor, role, seen)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.saveTimer == nil && c.options.CacheDir != "" {
+		c.saveTimer = time.AfterFunc(saveDelay, func() {
+			if err := c.Save(); err != nil {
+				c.notify(err.Error())
+			}
+			c.content.CollectIfDue(c.options.Now())
+		})
+	}
+}
+
+func (c *Channel) notify(message string) {
+	if c.options.Notify != nil {
+		c.options.Notify(message)
+	}
+}
+
+var errOffline = fault.Unavailable.Wrap(errors.New("the cache has no usable copy; fetch it once without --offline"))
+
+// decoders bounds the files being decompressed, and so the memory that bombs can take.
+var decoders = make(chan struct{}, min(runtime.GOMAXPROCS(0), 4))
+
+func decoding(work func() error) error {
+	decoders <- struct{}{}
+	defer func() { <-decoders }()
+	return work()
+}

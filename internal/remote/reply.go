@@ -1,0 +1,113 @@
+package remote
+
+import (
+	"context"
+
+	"github.com/tufshard/tufshard/internal/bundle"
+	"github.com/tufshard/tufshard/internal/cache"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/trust"
+)
+
+// maxSubRepoBundle limits a sub-repo's bundle, compressed or not.
+const maxSubRepoBundle = 2 << 20
+
+// reply is what a site gave for a repo's mutable file. It is not yet verified.
+type reply struct {
+	cache.Copy
+	site *transport.Site
+	// unchanged says that Body is the visit's held copy.
+	unchanged bool
+	err       error
+}
+
+// weight is what a reply counts towards maxHeld.
+func (r reply) weight() int64 {
+	if r.unchanged || len(r.Body) <= smallReply {
+		return 0
+	}
+	return int64(len(r.Body))
+}
+
+func bundleLimit(repo layout.Repo) int64 {
+	if repo == layout.Top {
+		return trust.MaxRoleSize
+	}
+	return maxSubRepoBundle
+}
+
+func decodeBundle(repo layout.Repo, file []byte) (*bundle.Bundle, error) {
+	var roles bundle.Bundle
+	err := decoding(func() (err error) {
+		roles, err = bundle.Decode(file, bundleLimit(repo))
+		return err
+	})
+	if err != nil {
+		return nil, trust.Unreadable("bundle", file, err)
+	}
+	return &roles, nil
+}
+
+// ask makes the visit's first request, unless someone else has.
+func (w *visit) ask(ctx context.Context) {
+	if w.claimed.Swap(true) {
+		return
+	}
+	defer close(w.answered)
+	first := w.download(ctx, w.view.channel.sites.First(), w.view.plan.pastCaches)
+	if ctx.Err() == nil && w.view.early.mayHold(first) {
+		w.first = first
+	}
+}
+
+func (w *visit) answer(ctx context.Context, site *transport.Site, fresh bool) reply {
+	if !w.claimed.Swap(true) {
+		close(w.answered)
+	}
+	select {
+	case <-w.answered:
+	case <-ctx.Done():
+		return reply{err: ctx.Err()}
+	}
+	if w.first.site == site && !fresh {
+		w.view.early.held.Add(-w.first.weight())
+		return w.first
+	}
+	return w.download(ctx, site, fresh || w.view.plan.pastCaches)
+}
+
+// download gets the bundle or, where there is none, the timestamp.
+func (w *visit) download(ctx context.Context, site *transport.Site, fresh bool) reply {
+	var before cache.HTTPState
+	if w.heldFrom(site) {
+		before = w.held.State
+	}
+	probe := before.HasBundle
+	if fresh || !probe.Lacks(w.view.Now) {
+		r := w.get(ctx, site, transport.Request{Path: w.repo.Bundle(), Limit: bundleLimit(w.repo), Fresh: fresh}, before)
+		if probe = cache.Probed(!transport.Missing(r.err), w.view.Now); probe.Value {
+			if !r.unchanged {
+				r.State.HasBundle = probe
+			}
+			return r
+		}
+	}
+	r := w.get(ctx, site, transport.Request{Path: w.repo.Timestamp(), Limit: trust.MaxTimestampSize, Fresh: fresh}, before)
+	r.Loose, r.State.HasBundle = true, probe
+	return r
+}
+
+func (w *visit) get(ctx context.Context, site *transport.Site, request transport.Request, before cache.HTTPState) reply {
+	url := site.URL(request.Path)
+	if before.URL == url && !request.Fresh {
+		request.ETag, request.Modified = before.ETag, before.Modified
+	}
+	response, err := site.Get(ctx, request)
+	r := reply{site: site, unchanged: response.NotModified, err: err}
+	if r.Body, r.State = response.Body, (cache.HTTPState{URL: url, HasZst: before.HasZst}); r.unchanged {
+		r.Body, r.State = w.held.Body, before
+	}
+	r.State.Update(response.Header, w.view.Now)
+	return r
+}
