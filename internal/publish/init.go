@@ -174,10 +174,14 @@ func (s *step) signFirstBins(ctx context.Context, top *repo) error {
 	if err != nil {
 		return err
 	}
+	return s.signTop(ctx, top, s.withEveryBin(changes), signing{})
+}
+
+func (s *step) withEveryBin(changes binChanges) binChanges {
 	for _, name := range s.bins().Names() {
 		if changes[name] == nil {
 			changes[name] = nil
 		}
 	}
-	return s.signTop(ctx, top, changes, signing{})
+	return changes
 }

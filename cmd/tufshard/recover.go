@@ -1,0 +1,92 @@
+package main
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/publish"
+)
+
+func init() {
+	register(&cli.Command{
+		Name: "recover", Category: forPublishers,
+		Usage: "rebuild a lost or outdated ledger from the tree",
+		Description: "Verifies the tree from root.json, shows what it would adopt, and asks first.\n" +
+			"Whatever the channel's keys have signed verifies, a thief's work too: read the differences.",
+		Flags: []cli.Flag{
+			repoFlag(),
+			&cli.StringFlag{Name: "root", Usage: "verify from `FILE` (default: the repo's root.json)", TakesFile: true},
+			switchFlag("yes", "adopt the tree without asking"),
+			dryRunFlag(), jsonFlag(),
+		},
+		Before: noArguments,
+		Action: runRecover,
+	})
+}
+
+func runRecover(c *cli.Context) error {
+	bars := new(progressBars)
+	defer bars.clear()
+	wanted := publish.RecoverOptions{RootFile: c.String("root"), Confirm: func(plan publish.Recovery) (bool, error) {
+		if !c.Bool("json") {
+			showRecovery(c, plan, say)
+		} else if !c.Bool("yes") && !c.Bool("dry-run") {
+			showRecovery(c, plan, note)
+		}
+		if c.Bool("dry-run") || c.Bool("yes") {
+			return !c.Bool("dry-run"), nil
+		}
+		return true, confirm(c, "Adopt this tree?")
+	}}
+	result, err := publish.Recover(c.Context, c.String("repo"), wanted, publisherOptions(c, bars))
+	switch {
+	case err != nil && !result.Adopted:
+	case c.Bool("json"):
+		err = errors.Join(err, printJSON(c, result))
+	case result.Adopted:
+		say(c, "Adopted the tree, and advanced its online versions by %d.", publish.VersionMargin)
+	}
+	return err
+}
+
+func showRecovery(c *cli.Context, plan publish.Recovery, line func(*cli.Context, string, ...any)) {
+	line(c, "Channel %s verifies: %s and %s in %s.", plan.ChannelID,
+		plural(plan.Packages, "package"), plural(plan.Records, "record"), strings.Join(plan.Subdirs, ", "))
+	if !plan.HadLedger {
+		line(c, "There is no ledger to compare it with.")
+	}
+	for _, difference := range plan.Differences {
+		line(c, "  %s: %s", difference.Repo, difference.Detail)
+	}
+	if plan.HadLedger && len(plan.Differences) == 0 {
+		line(c, "It does not differ from the ledger.")
+	}
+}
+
+// confirm returns nil only for a typed yes.
+func confirm(c *cli.Context, question string) error {
+	if !isTerminal(os.Stdin) {
+		return fault.Input.Errorf("nothing was changed; give --yes to go ahead")
+	}
+	fmt.Fprintf(os.Stderr, "%s Type yes: ", question)
+	answered := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(os.Stdin).ReadString('\n')
+		answered <- line
+	}()
+	select {
+	case <-c.Done():
+		return c.Err()
+	case answer := <-answered:
+		if strings.EqualFold(strings.TrimSpace(answer), "yes") {
+			return nil
+		}
+		return fault.Input.Errorf("nothing was changed")
+	}
+}

@@ -1,0 +1,146 @@
+package publish
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/config"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/textfile"
+)
+
+// VersionMargin is how far recover advances a version past the highest that it
+// can find, since clients may have seen later ones than the tree still holds.
+const VersionMargin = 1000
+
+// Versions holds the highest version of each role, bins included, of each repo.
+type Versions map[layout.Repo]map[string]int64
+
+func (v Versions) raise(path layout.Repo, role string, version int64) {
+	if v[path] == nil {
+		v[path] = map[string]int64{}
+	}
+	v[path][role] = max(v[path][role], version)
+}
+
+// RecoverOptions are the choices of Recover.
+type RecoverOptions struct {
+	// RootFile stands in for the repo's root.json.
+	RootFile string
+	// Seen is what a saved audit knows of the channel with the ID SeenID.
+	Seen   Versions
+	SeenID string
+	// Confirm is shown the plan, and must agree before anything changes.
+	Confirm func(Recovery) (bool, error)
+}
+
+// Recovery says what Recover adopts.
+type Recovery struct {
+	ChannelID string   `json:"channel_id"`
+	Packages  int      `json:"packages"`
+	Records   int      `json:"records"`
+	Subdirs   []string `json:"subdirs"`
+	// HadLedger says whether there was a ledger to compare with.
+	HadLedger   bool         `json:"had_ledger"`
+	Differences []Difference `json:"differences"`
+	Adopted     bool         `json:"adopted"`
+}
+
+// Difference is a point on which the tree, the ledger and a saved audit disagree.
+type Difference struct {
+	Repo   layout.Repo `json:"repo"`
+	Detail string      `json:"detail"`
+}
+
+// Recover rebuilds a lost or outdated ledger from the tree, which it verifies
+// from root.json. It is the only way by which the store comes to be trusted.
+func Recover(ctx context.Context, dir string, wanted RecoverOptions, options Options) (result Recovery, err error) {
+	c, err := config.Load(dir)
+	if err != nil {
+		return result, err
+	}
+	root, id, err := readChannelRoot(c, wanted.RootFile)
+	if err != nil {
+		return result, err
+	}
+	if wanted.Seen != nil && wanted.SeenID != id {
+		return result, fault.Input.Errorf("the saved audit is of channel %s, and root.json of %s", wanted.SeenID, id)
+	}
+	_, statErr := os.Stat(c.Path(c.Ledger))
+	p, err := open(ctx, c, options, true)
+	if err != nil {
+		return result, errors.Join(err, errors.New("if the ledger is damaged, move it aside and run recover again"))
+	}
+	agreed := false
+	defer func() {
+		err = errors.Join(err, p.Close())
+		if !agreed && !p.ledger.Shared() && errors.Is(statErr, fs.ErrNotExist) {
+			err = errors.Join(err, os.Remove(c.Path(c.Ledger)))
+		}
+	}()
+	err = p.exclusively(ctx, func() error {
+		plan, err := p.planRecovery(ctx, id, root, wanted.Seen)
+		if err != nil {
+			return err
+		}
+		result = plan.summary()
+		yes, err := wanted.Confirm(result)
+		if agreed = yes && err == nil; !agreed {
+			return err
+		}
+		if err := plan.adopt(ctx); err != nil {
+			return err
+		}
+		result.Adopted = true
+		return p.finishRecovery(ctx, plan)
+	})
+	return result, err
+}
+
+func readChannelRoot(c config.Config, file string) (root *meta.Role[meta.Root], id string, err error) {
+	if file == "" {
+		file = c.RootFile()
+	}
+	data, err := textfile.ReadFile(file, maxRoleSize)
+	if err == nil {
+		root, err = meta.Decode[meta.Root](data)
+	}
+	if err != nil {
+		return nil, "", fault.Input.Errorf("%s: %w; give a trusted copy of the channel's root with --root", file, err)
+	}
+	id, ok := strings.CutSuffix(root.Repo, "/"+string(layout.Top))
+	if !ok {
+		return nil, "", fault.Input.Errorf("%s is not the root of a tufshard channel", file)
+	}
+	return root, id, nil
+}
+
+func (p *Publisher) finishRecovery(ctx context.Context, plan *recoveryPlan) error {
+	if len(plan.lostSecrets) > 0 {
+		for role := range plan.lostSecrets {
+			p.warnf("this host lacks a %s secret, so some versions were not advanced; run 'tufshard key rotate %[1]s --revoke'", role)
+		}
+		return p.finishIfAble(ctx)
+	}
+	// Where the ledger was newer than the tree, the tree lacks some of its files.
+	_, err := p.reindex(ctx, ReindexOptions{})
+	return err
+}
+
+// existingChannel returns what the ledger has, or an empty channel of revision 0.
+func (p *Publisher) existingChannel(ctx context.Context, id string) (*ledger.Channel, error) {
+	channel, err := p.ledger.Channel(ctx)
+	if errors.Is(err, ledger.ErrEmpty) {
+		return &ledger.Channel{ID: id, Subdirs: map[string]*ledger.Subdir{}}, nil
+	}
+	if err == nil && channel.ID != id {
+		return nil, fault.Input.Errorf("the ledger is of channel %s, and root.json of %s", channel.ID, id)
+	}
+	return channel, err
+}

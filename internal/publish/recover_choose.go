@@ -1,0 +1,121 @@
+package publish
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/keys"
+)
+
+// choose settles on the tree's state of a repo, which may be nil, or on the ledger's.
+func (plan *recoveryPlan) choose(ctx context.Context, path layout.Repo, found *repo, odd []ledger.FileKey) error {
+	row := plan.known[path]
+	if found != nil {
+		if err := plan.identifySecrets(found); err != nil {
+			return err
+		}
+		if inTree := plan.pack(found); plan.prefersTree(ctx, inTree, row) {
+			row = inTree
+		}
+	}
+	if seen := plan.seen[path][metadata.ROOT]; seen > row.Root().Version {
+		return fault.Verification.Errorf("%s: the saved audit saw root %d, and the newest left is %d; a root cannot be skipped", path, seen, row.Root().Version)
+	}
+	if seen := plan.seen[path]; seen[metadata.TIMESTAMP] > row.Timestamp.Version {
+		plan.differ(path, "the saved audit saw timestamp %d and targets %d, and the newest left are %d and %d; what changed since is lost",
+			seen[metadata.TIMESTAMP], seen[metadata.TARGETS], row.Timestamp.Version, row.Targets.Version)
+	}
+	name, _ := path.PackageName()
+	plan.record(func(*ledger.Commit) {
+		plan.rows[path] = row
+		for _, other := range []*ledger.Repo{row, plan.known[path]} {
+			if other != nil {
+				plan.highest.raise(path, metadata.TARGETS, other.Targets.Version)
+				plan.highest.raise(path, metadata.SNAPSHOT, other.Snapshot.Version)
+				plan.highest.raise(path, metadata.TIMESTAMP, other.Timestamp.Version)
+			}
+		}
+		if found != nil {
+			plan.highest.raise(path, metadata.TIMESTAMP, found.Timestamp.Version)
+		}
+		if row != plan.known[path] && name != "" {
+			plan.replaceOddFiles(name, odd)
+		}
+	})
+	return nil
+}
+
+func (plan *recoveryPlan) replaceOddFiles(name string, files []ledger.FileKey) {
+	if plan.known[layout.Package(name)] != nil {
+		for key, holder := range plan.odd {
+			if holder == name {
+				plan.odd[key] = ""
+			}
+		}
+	}
+	for _, key := range files {
+		plan.odd[key] = name
+	}
+}
+
+// prefersTree compares the two states of a repo, and notes how they differ.
+func (plan *recoveryPlan) prefersTree(ctx context.Context, tree, known *ledger.Repo) bool {
+	if known == nil {
+		if plan.channel.Revision > 0 {
+			plan.differ(tree.Path, "not in the ledger%s", plan.fileChanges(ctx, &ledger.Repo{}, tree))
+		}
+		return true
+	}
+	if bytes.Equal(tree.Bundle, known.Bundle) {
+		return false
+	}
+	versions := fmt.Sprintf("root %d, targets %d and timestamp %d in the tree; %d, %d and %d in the ledger",
+		tree.Root().Version, tree.Targets.Version, tree.Timestamp.Version, known.Root().Version, known.Targets.Version, known.Timestamp.Version)
+	if cmp.Or(cmp.Compare(tree.Root().Version, known.Root().Version), cmp.Compare(tree.Targets.Version, known.Targets.Version),
+		cmp.Compare(tree.Timestamp.Version, known.Timestamp.Version)) <= 0 {
+		plan.differ(tree.Path, "the ledger's state is kept: %s", versions)
+		return false
+	}
+	if tree.Secrets != known.Secrets || tree.Owned != known.Owned {
+		versions += "; its keys have changed"
+	}
+	plan.differ(tree.Path, "%s%s", versions, plan.fileChanges(ctx, known, tree))
+	return true
+}
+
+// identifySecrets finds the secrets from which a repo's keys were derived.
+func (plan *recoveryPlan) identifySecrets(r *repo) error {
+	root, err := meta.Decode[meta.Root](r.Root().Data)
+	if err != nil {
+		return err
+	}
+	listed := map[keys.Role][]string{keys.Freshness: root.Signed.Roles[metadata.TIMESTAMP].KeyIDs}
+	if r.row.Path == layout.Top {
+		targets, err := meta.Decode[meta.Targets](r.Targets.Data)
+		if err != nil {
+			return err
+		}
+		listed[keys.Registrar] = targets.Signed.Delegations.SuccinctRoles.KeyIDs
+	} else if !r.row.Owned {
+		listed[keys.Registrar], listed[keys.Content] = root.Signed.Roles[metadata.ROOT].KeyIDs, root.Signed.Roles[metadata.TARGETS].KeyIDs
+	}
+	r.row.Secrets = ledger.Secrets{}
+	for role, ids := range listed {
+		*r.row.Secrets.Of(role) = lostSecret
+		for _, secret := range plan.secrets[role] {
+			if slices.Contains(ids, secret.Derive(role, r.Name).ID()) {
+				*r.row.Secrets.Of(role) = secret.ID()
+			}
+		}
+	}
+	return nil
+}

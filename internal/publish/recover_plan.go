@@ -1,0 +1,235 @@
+package publish
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/keys"
+	"github.com/tufshard/tufshard/subrepo"
+)
+
+// lostSecret stands for the ID of a secret that recover could not find.
+const lostSecret = "(unknown)"
+
+// recoveryPlan is the state that recover would adopt. Its step only reads.
+type recoveryPlan struct {
+	*step
+	known   map[layout.Repo]*ledger.Repo
+	seen    Versions
+	secrets map[keys.Role][]*keys.Secret
+	// registrar is the ID of the secret that signs the bins.
+	registrar string
+
+	// rows holds the tree's state of each repo, or the ledger's where that is newer.
+	rows     map[layout.Repo]*ledger.Repo
+	treeBins []ledger.Bin
+	subdirs  map[string]*ledger.Subdir
+	odd      map[ledger.FileKey]string
+	// highest covers the tree, the ledger and the saved audit.
+	highest Versions
+	// immutable lists the tree's files that gc may one day delete.
+	immutable   []string
+	lostSecrets map[keys.Role]bool
+	differences []Difference
+}
+
+func (p *Publisher) planRecovery(ctx context.Context, id string, root *meta.Role[meta.Root], seen Versions) (*recoveryPlan, error) {
+	channel, err := p.existingChannel(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	plan := &recoveryPlan{
+		step: p.newStep(rehearsal, channel), seen: seen, known: map[layout.Repo]*ledger.Repo{}, rows: map[layout.Repo]*ledger.Repo{},
+		secrets: map[keys.Role][]*keys.Secret{}, highest: Versions{}, lostSecrets: map[keys.Role]bool{},
+	}
+	if err := plan.gather(ctx); err != nil {
+		return nil, err
+	}
+	top, listed, err := plan.surveyTop(ctx, root)
+	if err != nil {
+		return nil, err
+	}
+	if err := plan.choose(ctx, layout.Top, top, nil); err != nil {
+		return nil, err
+	}
+	plan.registrar = plan.rows[layout.Top].Secrets.Registrar
+	if err := plan.chooseSubrepos(ctx, listed); err != nil {
+		return nil, err
+	}
+	if plan.rows[layout.Catalog] == nil {
+		return nil, fault.Verification.Errorf("the tree has no catalog")
+	}
+	return plan, plan.chooseSubdirs(ctx, listed[layout.DescriptionTarget])
+}
+
+// gather reads the secrets, the surviving ledger, and the names of the tree's files.
+func (plan *recoveryPlan) gather(ctx context.Context) (err error) {
+	for _, role := range keyring.Roles {
+		if plan.secrets[role], err = plan.step.secrets.All(ctx, role); err != nil {
+			return err
+		}
+	}
+	if plan.odd, err = plan.ledger.OddFiles(ctx); err != nil {
+		return err
+	}
+	if err := plan.finishEarlierWrites(ctx); err != nil {
+		return err
+	}
+	for path, versions := range plan.seen {
+		plan.highest[path] = maps.Clone(versions)
+	}
+	err = plan.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+		plan.known[row.Path] = row
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return plan.store.List(ctx, "", func(e store.Entry) error {
+		role, version, versioned := layout.Versioned(e.Path)
+		path, inRepo := layout.RepoOfFile(e.Path)
+		// A file's name is not signed, so an absurd version in one must not be followed.
+		if versioned && inRepo && version < 1<<40 {
+			plan.highest.raise(path, role, version)
+		}
+		if versioned && role != metadata.ROOT || layout.ContentAddressed(e.Path) && !inRepo {
+			plan.immutable = append(plan.immutable, e.Path)
+		}
+		return nil
+	})
+}
+
+func (plan *recoveryPlan) differ(path layout.Repo, format string, args ...any) {
+	plan.record(func(*ledger.Commit) {
+		plan.differences = append(plan.differences, Difference{path, fmt.Sprintf(format, args...)})
+	})
+}
+
+func (plan *recoveryPlan) chooseSubrepos(ctx context.Context, listed map[string]subrepo.Target) error {
+	all := map[layout.Repo]bool{layout.Catalog: true}
+	for target := range listed {
+		if path, ok := layout.RepoOfAnchor(target); ok {
+			all[path] = true
+		}
+	}
+	for _, path := range slices.Concat(slices.Collect(maps.Keys(plan.known)), slices.Collect(maps.Keys(plan.highest))) {
+		all[path] = true
+	}
+	delete(all, layout.Top)
+	top, err := plan.unpack(plan.rows[layout.Top])
+	if err != nil {
+		return err
+	}
+	owned, err := targetsIn(top.Targets.Data)
+	if err != nil {
+		return err
+	}
+	paths := slices.Sorted(maps.Keys(all))
+	errs := make([]error, len(paths))
+	err = inParallel(ctx, len(paths), func(i int) error {
+		_, isOwned := owned[paths[i].AnchorTarget()]
+		errs[i] = plan.chooseSubrepo(ctx, paths[i], blobOf(listed[paths[i].AnchorTarget()]), isOwned)
+		return nil
+	})
+	if err = errors.Join(err, joinSome(errs)); err != nil {
+		return fmt.Errorf("%w\nnothing was adopted; restore those files from a mirror or a backup, and run recover again", err)
+	}
+	return nil
+}
+
+func (plan *recoveryPlan) chooseSubrepo(ctx context.Context, path layout.Repo, anchor ledger.Blob, owned bool) error {
+	if anchor.IsZero() && plan.known[path] == nil {
+		if anchor = plan.ownFirstRoot(ctx, path); anchor.IsZero() {
+			plan.differ(path, "not adopted: the top-level repo does not list it, and the tree has no whole copy under this channel's keys")
+			return nil
+		}
+		plan.differ(path, "signed with this channel's keys but not yet listed by the top-level repo; it will be")
+	}
+	var found *repo
+	var odd []ledger.FileKey
+	err := errors.New("the top-level repo does not list it")
+	if !anchor.IsZero() {
+		found, err = plan.surveySubrepo(ctx, path, anchor)
+	}
+	if err == nil && path != layout.Catalog {
+		found.row.Owned = owned
+		odd, err = plan.surveyShards(ctx, found)
+	}
+	switch {
+	case err != nil && plan.known[path] != nil:
+		plan.differ(path, "the ledger's state is kept: %v", err)
+		found = nil
+	case err != nil:
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return plan.choose(ctx, path, found, odd)
+}
+
+// ownFirstRoot covers a crash between writing a new sub-repo and listing it.
+// The registrar's signature on the root then stands in for the bin's.
+func (plan *recoveryPlan) ownFirstRoot(ctx context.Context, path layout.Repo) ledger.Blob {
+	data, _ := plan.readStored(ctx, path.Role(metadata.ROOT, 1), maxRoleSize)
+	root, err := meta.Decode[meta.Root](data)
+	if err != nil {
+		return ledger.Blob{}
+	}
+	registrar, err := plan.step.secrets.Secret(ctx, keys.Registrar, plan.registrar)
+	if complete, _ := plan.exists(ctx, path.Timestamp()); err != nil || !complete {
+		return ledger.Blob{}
+	}
+	key := registrar.Derive(keys.Registrar, path.Name(plan.channel.ID))
+	own := meta.Authority{Keys: map[string]*metadata.Key{key.ID(): key.Public().TUF()}, KeyIDs: []string{key.ID()}, Threshold: 1}
+	if root.Verify(own) != nil {
+		return ledger.Blob{}
+	}
+	return ledger.BlobOf(data)
+}
+
+func (plan *recoveryPlan) chooseSubdirs(ctx context.Context, description subrepo.Target) error {
+	plan.subdirs = map[string]*ledger.Subdir{}
+	for name, state := range plan.channel.Subdirs {
+		plan.subdirs[name] = &ledger.Subdir{Extra: state.Extra, Patch: state.Patch, CreatedAt: state.CreatedAt}
+	}
+	if row := plan.rows[layout.Catalog]; row != plan.known[layout.Catalog] {
+		catalog, err := plan.unpack(row)
+		if err != nil {
+			return err
+		}
+		found, err := plan.surveySubdirs(ctx, catalog)
+		if err != nil {
+			return err
+		}
+		for name, state := range found {
+			if old := plan.subdirs[name]; old != nil && old.Patch != state.Patch {
+				plan.differ(layout.Catalog, "the patch instructions of %s have changed", name)
+			}
+			plan.subdirs[name] = state
+		}
+	}
+	described, err := meta.CustomOf[meta.Description](meta.NewTarget(layout.DescriptionTarget, 0, description.SHA256, description.Custom))
+	if err != nil || described.Format != layout.Format {
+		return fault.Verification.Errorf("the tree is not described as format %d", layout.Format)
+	}
+	if described.BaseURL != plan.config.BaseURL {
+		plan.differ(layout.Top, "base_url is %q in the tree, and will become the config's %q", described.BaseURL, plan.config.BaseURL)
+	}
+	for _, row := range plan.rows {
+		for _, entry := range row.Shards {
+			if plan.subdirs[entry.Subdir] == nil {
+				plan.subdirs[entry.Subdir] = &ledger.Subdir{}
+			}
+		}
+	}
+	return nil
+}
