@@ -35,7 +35,7 @@ func TestMalformedVersionsSortFirstAndSatisfyNoComparison(t *testing.T) {
 		if _, err := ParseVersion(text); !errors.Is(err, fault.Input) {
 			t.Errorf("%q: %v", text, err)
 		}
-		if v := VersionOf(text); v.Compare(VersionOf("0dev")) >= 0 || v.Compare(v) != 0 {
+		if v := VersionOf(text); v.Compare(VersionOf("0dev")) >= 0 || v.Compare(VersionOf(text)) != 0 {
 			t.Errorf("%q is out of order", text)
 		}
 		for spec, want := range map[string]bool{"a": true, "a *": true, "a <9": false, "a !=9": false, "a !=9.*": false} {
