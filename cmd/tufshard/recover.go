@@ -64,7 +64,9 @@ func showRecovery(c *cli.Context, plan publish.Recovery, line func(*cli.Context,
 	for _, difference := range plan.Differences {
 		line(c, "  %s: %s", difference.Repo, difference.Detail)
 	}
-	if plan.HadLedger && len(plan.Differences) == 0 {
+	if plan.Renewed > 0 {
+		line(c, "  %s: newer versions of the same content", plural(plan.Renewed, "sub-repo"))
+	} else if plan.HadLedger && len(plan.Differences) == 0 {
 		line(c, "It does not differ from the ledger.")
 	}
 }

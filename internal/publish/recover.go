@@ -49,7 +49,9 @@ type Recovery struct {
 	// HadLedger says whether there was a ledger to compare with.
 	HadLedger   bool         `json:"had_ledger"`
 	Differences []Difference `json:"differences"`
-	Adopted     bool         `json:"adopted"`
+	// Renewed counts the sub-repos that differ from the ledger in nothing but versions.
+	Renewed int  `json:"renewed"`
+	Adopted bool `json:"adopted"`
 }
 
 // Difference is a point on which the tree, the ledger and a saved audit disagree.

@@ -85,10 +85,18 @@ func (plan *recoveryPlan) prefersTree(ctx context.Context, tree, known *ledger.R
 		plan.differ(tree.Path, "the ledger's state is kept: %s", versions)
 		return false
 	}
-	if tree.Secrets != known.Secrets || tree.Owned != known.Owned {
-		versions += "; its keys have changed"
+	changes := plan.fileChanges(ctx, known, tree)
+	if tree.Path == layout.Top {
+		tree.Secrets.Content = known.Secrets.Content // it has no such key
 	}
-	plan.differ(tree.Path, "%s%s", versions, plan.fileChanges(ctx, known, tree))
+	if tree.Secrets != known.Secrets || tree.Owned != known.Owned {
+		changes = "; its keys have changed" + changes
+	}
+	if changes == "" && !tree.Owned && tree.Path != layout.Top {
+		plan.record(func(*ledger.Commit) { plan.renewed++ })
+	} else {
+		plan.differ(tree.Path, "%s%s", versions, changes)
+	}
 	return true
 }
 

@@ -42,6 +42,7 @@ type recoveryPlan struct {
 	immutable   []string
 	lostSecrets map[keys.Role]bool
 	differences []Difference
+	renewed     int
 }
 
 func (p *Publisher) planRecovery(ctx context.Context, id string, root *meta.Role[meta.Root], seen Versions) (*recoveryPlan, error) {

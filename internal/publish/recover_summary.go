@@ -17,7 +17,7 @@ func (plan *recoveryPlan) summary() Recovery {
 	slices.SortStableFunc(plan.differences, func(a, b Difference) int { return cmp.Compare(a.Repo, b.Repo) })
 	summary := Recovery{
 		ChannelID: plan.channel.ID, HadLedger: plan.channel.Revision > 0,
-		Subdirs: slices.Sorted(maps.Keys(plan.subdirs)), Differences: plan.differences,
+		Subdirs: slices.Sorted(maps.Keys(plan.subdirs)), Differences: plan.differences, Renewed: plan.renewed,
 	}
 	for _, row := range plan.rows {
 		if len(row.Shards) > 0 {
@@ -33,6 +33,9 @@ func (plan *recoveryPlan) summary() Recovery {
 // fileChanges names the files by which a package differs, so that the operator
 // can tell their own releases from a thief's.
 func (plan *recoveryPlan) fileChanges(ctx context.Context, old, now *ledger.Repo) string {
+	if slices.EqualFunc(old.Shards, now.Shards, func(a, b ledger.Shard) bool { return a.File == b.File && a.Source == b.Source }) {
+		return ""
+	}
 	before, beforeErr := plan.recordsOf(ctx, old)
 	after, afterErr := plan.recordsOf(ctx, now)
 	if beforeErr != nil || afterErr != nil {
@@ -56,7 +59,7 @@ func (plan *recoveryPlan) fileChanges(ctx context.Context, old, now *ledger.Repo
 		slices.Sort(changes[kind])
 		fmt.Fprintf(&text, "; %s: %s", kind, strings.Join(changes[kind], " "))
 	}
-	return text.String()
+	return cmp.Or(text.String(), "; its sources or its list of removed files have changed")
 }
 
 func (plan *recoveryPlan) recordsOf(ctx context.Context, row *ledger.Repo) (map[string]shard.Record, error) {
