@@ -16,6 +16,31 @@ type localFile struct {
 	subdir string // empty if the archive is to say
 }
 
+// mixedFolder has both archives and a listing, of so many records.
+type mixedFolder struct {
+	origin
+	records int
+}
+
+// warnOfMissingArchives points out a listing that has outlived some of its archives.
+func (r *reader) warnOfMissingArchives() {
+	present := map[string]int{}
+	for _, names := range r.batch.stock.names {
+		for _, h := range names {
+			for _, a := range h.archives {
+				if !a.Indexed {
+					present[a.Subdir]++
+				}
+			}
+		}
+	}
+	for _, folder := range r.mixed {
+		if n := present[folder.subdir]; n < folder.records {
+			r.warn("%s has usable archives for only %d of its %d listed records", folder.file, n, folder.records)
+		}
+	}
+}
+
 func (r *reader) readArchives() error {
 	taken := map[[2]string][32]byte{}
 	for _, file := range r.files {
@@ -88,6 +113,9 @@ func (r *reader) addArchive(a Archive, made record.Record, problem error, taken 
 		}
 		if err := r.addRecord(origin{a.Path, a.Subdir}, made); err != nil {
 			return err
+		}
+		if built, _ := made.Fields().Get("timestamp").Int(); built > r.Now.UnixMilli() {
+			r.warn("%s says that it was built in the future; check the builder's clock", a.Path) // CEP 47
 		}
 		listed.record = made
 	}

@@ -152,8 +152,12 @@ func (r *reader) readOneFolder(f folder, name string, placed bool) (err error) {
 		subdir = name
 	}
 	if f.listing != "" {
+		before := r.batch.Records
 		if subdir, err = r.readListingFile(listing{filepath.Join(f.path, f.listing), name, placed}); err != nil {
 			return err
+		}
+		if f.hasArchives {
+			r.mixed = append(r.mixed, mixedFolder{origin{f.path, subdir}, r.batch.Records - before})
 		}
 	}
 	for _, file := range f.files {

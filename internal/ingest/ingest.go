@@ -110,7 +110,8 @@ type reader struct {
 	batch   *Batch
 	work    *pipeline
 	files   []localFile // read last, since any input may list them
-	removed []removal   // sorted in last, since any input may give their names
+	mixed   []mixedFolder
+	removed []removal // sorted in last, since any input may give their names
 }
 
 func (r *reader) read(inputs []string) error {
@@ -122,6 +123,7 @@ func (r *reader) read(inputs []string) error {
 	if err := r.readArchives(); err != nil {
 		return err
 	}
+	r.warnOfMissingArchives()
 	if err := r.placeRemoved(); err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"slices"
 	"sync"
 
 	"github.com/tufshard/tufshard/internal/record"
@@ -15,6 +16,7 @@ const (
 // lot is a run of records that one job parses.
 type lot struct {
 	text    []byte
+	arena   []byte
 	raw     []rawRecord
 	results []parsed
 }
@@ -36,7 +38,7 @@ var lots = sync.Pool{New: func() any { return new(lot) }}
 func newLot() *lot { return lots.Get().(*lot) }
 
 func (l *lot) free() {
-	*l = lot{l.text[:0], l.raw[:0], l.results[:0]}
+	*l = lot{l.text[:0], l.arena, l.raw[:0], l.results[:0]}
 	lots.Put(l)
 }
 
@@ -47,6 +49,9 @@ func (l *lot) add(place record.Place, text []byte) (full bool) {
 }
 
 func (l *lot) parse(parser *record.Parser) {
+	l.arena = slices.Grow(l.arena, len(l.text)) // msgpack is the shorter form
+	parser.Arena = l.arena
+	defer func() { parser.Arena = nil }()
 	start := 0
 	for _, raw := range l.raw {
 		r, err := parser.FromJSON(raw.place, l.text[start:raw.end])

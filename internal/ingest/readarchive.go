@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"crypto/md5"
 	"crypto/sha256"
@@ -147,6 +148,12 @@ func subdirOfArchive(given string, index pack.Value) (string, error) {
 		return own, layout.CheckSubdir(own)
 	case noarch.Bool() || len(noarch.Bytes()) > 0:
 		return layout.Noarch, nil
+	}
+	// Packages from before 2015 give only platform and arch.
+	arch := string(index.Get("arch").Bytes())
+	arch = cmp.Or(map[string]string{"x86": "32", "x86_64": "64"}[arch], arch)
+	if subdir := string(index.Get("platform").Bytes()) + "-" + arch; layout.IsPlatform(subdir) {
+		return subdir, nil
 	}
 	return "", errors.New("it does not say which subdir it is for, so it needs --subdir")
 }

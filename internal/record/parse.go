@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/tufshard/tufshard/internal/pack"
 )
@@ -18,6 +19,10 @@ var (
 
 // Parser makes records. It reuses its memory, and the zero value is ready.
 type Parser struct {
+	// Arena, if it has room, takes the fields of new records. Its owner may
+	// reuse it once those records are no longer needed.
+	Arena []byte
+
 	builder pack.Builder
 	out     []byte
 }
@@ -51,11 +56,20 @@ func (p *Parser) fromCanonical(place Place, fields pack.Value) (Record, error) {
 	if err != nil {
 		return Record{}, err
 	}
-	if r.fields, r.nameAt, err = p.normalise(fields); err != nil {
+	if r.fields, r.nameAt, err = p.normalise(fields, cutBuiltField); err != nil {
 		return Record{}, err
 	}
-	r.fields = bytes.Clone(r.fields)
+	r.fields = p.keep(r.fields)
 	return r, nil
+}
+
+func (p *Parser) keep(fields pack.Value) pack.Value {
+	start := len(p.Arena)
+	if len(fields) > cap(p.Arena)-start {
+		return bytes.Clone(fields)
+	}
+	p.Arena = append(p.Arena, fields...)
+	return slices.Clip(p.Arena[start:])
 }
 
 // inPlace returns the record at the start of data, without a copy, if it is
@@ -65,7 +79,7 @@ func (p *Parser) inPlace(place Place, data pack.Value) (Record, bool) {
 	if err != nil {
 		return Record{}, false
 	}
-	fields, nameAt, err := p.normalise(data[:min(len(data), MaxSize)])
+	fields, nameAt, err := p.normalise(data[:min(len(data), MaxSize)], cutCheckedField)
 	if err != nil || !bytes.HasPrefix(data, fields) {
 		return Record{}, false
 	}
@@ -75,7 +89,7 @@ func (p *Parser) inPlace(place Place, data pack.Value) (Record, bool) {
 
 // normalise applies each field's rule to the canonical map at the start of
 // data. The result lasts until the next call.
-func (p *Parser) normalise(data pack.Value) (fields pack.Value, nameAt uint32, err error) {
+func (p *Parser) normalise(data pack.Value, cutField fieldCutter) (fields pack.Value, nameAt uint32, err error) {
 	n, rest, ok := data.Open(pack.Map)
 	if !ok {
 		return nil, 0, fmt.Errorf("the record is %s, not an object", data.Kind())
@@ -119,8 +133,21 @@ func (p *Parser) normalise(data pack.Value) (fields pack.Value, nameAt uint32, e
 	return out[start:], uint32(name - start), nil
 }
 
-// cutField returns a nil value unless the member is canonical or a binary hash.
-func cutField(data pack.Value) (key []byte, value, rest pack.Value) {
+// A fieldCutter splits off a map's next member.
+type fieldCutter func(data pack.Value) (key []byte, value, rest pack.Value)
+
+// cutBuiltField relies on a Builder's output being canonical.
+func cutBuiltField(data pack.Value) (key []byte, value, rest pack.Value) {
+	key, rest, _ = data.CutString()
+	if _, after, ok := rest.CutString(); ok {
+		return key, rest[:len(rest)-len(after)], after
+	}
+	value, rest, _ = rest.Cut()
+	return key, value, rest
+}
+
+// cutCheckedField returns a nil value unless the member is canonical or a binary hash.
+func cutCheckedField(data pack.Value) (key []byte, value, rest pack.Value) {
 	key, rest, ok := data.CutString()
 	if !ok || pack.Scan(data, 1) == 0 {
 		return nil, nil, nil

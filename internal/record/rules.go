@@ -2,9 +2,8 @@ package record
 
 import (
 	"bytes"
-	"encoding/hex"
-	"errors"
 	"fmt"
+	"regexp"
 
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/pack"
@@ -29,8 +28,10 @@ func ruleOf(key []byte) (_ rule, required bool) {
 		return count, true
 	case "size", "legacy_bz2_size":
 		return count, false
-	case "depends", "constrains", "flags", "purls":
+	case "depends", "constrains", "flags":
 		return textList, false
+	case "purls":
+		return packageURLs, false
 	case "license", "license_family", "subdir", "arch", "platform", "python_site_packages_path":
 		return text, false
 	case "md5":
@@ -39,6 +40,8 @@ func ruleOf(key []byte) (_ rule, required bool) {
 		return sha256Digest, false
 	case "legacy_bz2_md5":
 		return md5Text, false
+	case "attestations_sha256":
+		return sha256Text, false
 	case "timestamp", "indexed_timestamp":
 		return timestamp, false
 	case "noarch":
@@ -101,6 +104,17 @@ func textList(dst []byte, value pack.Value) ([]byte, error) {
 	}
 	return append(dst, value...), nil
 }
+
+func packageURLs(dst []byte, value pack.Value) ([]byte, error) {
+	for item := range value.Items() {
+		if !packageURL.Match(item.Bytes()) {
+			return nil, mustBe("a list of package URLs such as pkg:pypi/NAME", value)
+		}
+	}
+	return textList(dst, value)
+}
+
+var packageURL = regexp.MustCompile(`^pkg:/*[a-zA-Z][a-zA-Z0-9.+-]*/.*[^/]`)
 
 func textOrList(dst []byte, value pack.Value) ([]byte, error) {
 	if value.Kind() == pack.String {
@@ -182,54 +196,4 @@ func timestamp(dst []byte, value pack.Value) ([]byte, error) {
 		return nil, mustBe("seconds or milliseconds since 1970", value)
 	}
 	return pack.AppendInt(dst, n), nil
-}
-
-func md5Digest(dst []byte, value pack.Value) ([]byte, error)    { return digest(dst, value, 16) }
-func sha256Digest(dst []byte, value pack.Value) ([]byte, error) { return digest(dst, value, 32) }
-
-func digest(dst []byte, value pack.Value, size int) ([]byte, error) {
-	if content, _, ok := value.CutString(); ok && len(content) == 0 {
-		return dst, nil
-	}
-	var sum [32]byte
-	if err := readDigest(sum[:size], value); err != nil {
-		return nil, mustBe(fmt.Sprintf("%d hex digits", 2*size), value)
-	}
-	return pack.AppendDigest(dst, sum[:size]), nil
-}
-
-// md5Text stays a string, since conda converts only md5 and sha256 from binary.
-func md5Text(dst []byte, value pack.Value) ([]byte, error) {
-	sum, err := md5Digest(nil, value)
-	if len(sum) == 0 {
-		return dst, err
-	}
-	return pack.AppendString(dst, hex.EncodeToString(pack.Value(sum).Bytes())), nil
-}
-
-var errDigest = errors.New("not a hash of the right size")
-
-// readDigest fills sum from binary, hex or an array of integers.
-func readDigest(sum []byte, value pack.Value) error {
-	switch kind, content := value.Kind(), value.Bytes(); {
-	case kind == pack.Binary && len(content) == len(sum):
-		copy(sum, content)
-		return nil
-	case kind == pack.String && len(content) == 2*len(sum):
-		_, err := hex.Decode(sum, content)
-		return err
-	}
-	n, rest, ok := value.Open(pack.Array)
-	if !ok || n != len(sum) {
-		return errDigest
-	}
-	for i := range sum {
-		b, ok := rest.Int()
-		if !ok || b < 0 || b > 255 {
-			return errDigest
-		}
-		sum[i] = byte(b)
-		_, rest, _ = rest.Cut()
-	}
-	return nil
 }

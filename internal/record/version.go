@@ -35,12 +35,9 @@ func isSegments(v []byte) bool {
 			length++
 		case 'a' <= c|0x20 && c|0x20 <= 'z':
 			length, digitsFrom = length+1, i+1
-		case length == 0:
-			return false
-		case c == '.', c == '_', c == '-':
-			if i == len(v)-1 {
-				return c != '.'
-			}
+		case i > 0 && i == len(v)-1:
+			return c == '_' || c == '-'
+		case length > 0 && (c == '.' || c == '_' || c == '-'):
 			length, digitsFrom = 0, i+1
 		default:
 			return false
