@@ -3,6 +3,7 @@ module github.com/tufshard/tufshard
 go 1.27.0
 
 require (
+	github.com/dsnet/compress v0.0.2-0.20230904184137-39efe44ab707
 	github.com/gofrs/flock v0.13.2
 	github.com/google/flatbuffers v25.12.19+incompatible
 	github.com/jackc/pgx/v5 v5.13.0

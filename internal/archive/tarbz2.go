@@ -3,9 +3,10 @@ package archive
 import (
 	"bufio"
 	"bytes"
-	"compress/bzip2"
 	"errors"
 	"io"
+
+	"github.com/dsnet/compress/bzip2"
 )
 
 func walkTarBz2(file *io.SectionReader, search Search) error {
@@ -17,7 +18,13 @@ func walkTarBz2(file *io.SectionReader, search Search) error {
 	if !endsStream(tail) {
 		return errors.New("it is truncated, or not a .tar.bz2 archive")
 	}
-	return walkTar(bzip2.NewReader(bufio.NewReader(io.NewSectionReader(file, 0, file.Size()))), search)
+	// The standard library's decoder takes 3.6 MB even for a tiny archive. This one
+	// is never reused, since its Reset keeps what was not read of the last stream.
+	decoder, err := bzip2.NewReader(bufio.NewReader(io.NewSectionReader(file, 0, file.Size())), nil)
+	if err != nil {
+		return err
+	}
+	return walkTar(decoder, search)
 }
 
 // endsStream looks for how bzip2 ends: a 48-bit mark at any bit, a 32-bit

@@ -3,13 +3,13 @@ package ingest
 import (
 	"bufio"
 	"bytes"
-	"compress/bzip2"
 	"context"
 	"encoding/json/jsontext"
 	"errors"
 	"fmt"
 	"io"
 
+	"github.com/dsnet/compress/bzip2"
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
 
@@ -53,7 +53,11 @@ func openDocument(ctx context.Context, file io.Reader) (*document, error) {
 		}
 		plain = decoder
 	case has("BZh"):
-		plain = bzip2.NewReader(buffered)
+		decoder, err := bzip2.NewReader(buffered, nil)
+		if err != nil {
+			return nil, err
+		}
+		plain = decoder
 	}
 	d.text = textfile.NewReader(plain)
 	// Both are checked record by record, so that one bad record can be skipped.
