@@ -1,11 +1,13 @@
 package main
 
 import (
+	"slices"
 	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/owner"
 	"github.com/tufshard/tufshard/internal/publish"
 )
 
@@ -14,7 +16,8 @@ func init() {
 		Name: "publish", Category: forPublishers, ArgsUsage: "INPUT...",
 		Usage: "add packages to the channel, and sign them",
 		Description: "An INPUT is a repodata.json (also .zst, .bz2 or .gz), a .conda or .tar.bz2 archive,\n" +
-			"a folder of those, a channel folder, or another channel's URL.",
+			"a folder of those, a channel folder, or another channel's URL.\n" +
+			"It can also be the submission of an owned package, from 'tufshard owner sign'.",
 		Flags: []cli.Flag{
 			repoFlag(),
 			&cli.StringFlag{Name: "subdir", Usage: "the `SUBDIR` of an input that does not say"},
@@ -35,6 +38,9 @@ type publishResult struct {
 func runPublish(c *cli.Context) error {
 	if c.NArg() == 0 {
 		return usageError(c, "name something to publish")
+	}
+	if slices.ContainsFunc(c.Args().Slice(), owner.IsSubmission) {
+		return publishSubmissions(c)
 	}
 	return withPublisher(c, func(p *publish.Publisher) error {
 		batch, err := readInputs(c, c.Args().Slice())

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -79,4 +80,38 @@ func ReadPassphrase(path string) ([]byte, error) {
 		return nil, fault.Input.Errorf("the first line of %s, which should be the passphrase, is empty", path)
 	}
 	return text, nil
+}
+
+// ReplaceFile durably and atomically writes a file that holds no key. write makes its content.
+func ReplaceFile(path string, write func(io.Writer) error) error {
+	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+"-*")
+	if err != nil {
+		return err
+	}
+	if err = errors.Join(write(file), file.Chmod(0o644), file.Sync(), file.Close()); err == nil {
+		err = os.Rename(file.Name(), path)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(file.Name()))
+	}
+	return syncFolder(filepath.Dir(path))
+}
+
+// Content is the argument of ReplaceFile for bytes in memory.
+func Content(data []byte) func(io.Writer) error {
+	return func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	}
+}
+
+// CheckAbsent refuses a path for output that is taken, perhaps by a key.
+func CheckAbsent(path string) error {
+	if _, err := os.Lstat(path); err == nil {
+		return fault.Input.Errorf("%s already exists, and is never overwritten; name another file", path)
+	}
+	if _, err := os.Stat(filepath.Dir(path)); err != nil {
+		return fault.Input.Wrap(err)
+	}
+	return nil
 }

@@ -107,7 +107,12 @@ func (o *Online) Generate(role keys.Role) (*keys.Secret, error) {
 	if err != nil {
 		return nil, err
 	}
-	return secret, CreateFile(o.File(role, secret.ID()), []byte(secret.Hex()+"\n"), 0o600)
+	return secret, o.Save(role, secret)
+}
+
+// Save stores a secret in a file of its own.
+func (o *Online) Save(role keys.Role, secret *keys.Secret) error {
+	return CreateFile(o.File(role, secret.ID()), []byte(secret.Hex()+"\n"), 0o600)
 }
 
 // File is where Generate stores a secret.

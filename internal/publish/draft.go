@@ -34,7 +34,11 @@ type draft struct {
 	moves  map[ledger.FileKey]bool
 	counts Counts
 	files  []string
+	// ownerSigned is the repo with the roles of an owner's submission, if there is one.
+	ownerSigned *repo
 }
+
+func (d *draft) changed() bool { return len(d.edits) > 0 || d.ownerSigned != nil }
 
 // subdirEdit is a package's new state in one subdir.
 type subdirEdit struct {
@@ -167,13 +171,9 @@ func (d *draft) warnAbout(published shard.Shard, size int, subdir string) {
 
 // sign commits the draft's edits as the package's next release.
 func (d *draft) sign(ctx context.Context) error {
-	path := layout.Package(d.name)
-	r := d.newRepo(path)
-	if d.row != nil {
-		var err error
-		if r, err = d.unpack(d.row); err != nil {
-			return err
-		}
+	r, err := d.open()
+	if err != nil {
+		return err
 	}
 	r.row.Shards = nil
 	for _, subdir := range d.subdirs() {

@@ -115,7 +115,7 @@ func (s *step) draft(ctx context.Context, changes []change, extraOdd []ingest.Od
 		for _, i := range byName[d.name] {
 			next := d.clone()
 			err := changes[i].apply(ctx, next)
-			if err == nil && len(next.edits) > 0 && len(d.edits) == 0 {
+			if err == nil && next.changed() && !d.changed() {
 				err = s.checkNotAhead(ctx, layout.Package(d.name), d.row)
 			}
 			if result.errs[i] = err; err == nil {
@@ -179,7 +179,7 @@ func (s *step) signDrafts(ctx context.Context, all []*draft) (Report, error) {
 	var archives []ingest.Archive
 	for _, d := range all {
 		archives = slices.AppendSeq(archives, maps.Values(d.archives))
-		if len(d.edits) == 0 {
+		if !d.changed() {
 			continue
 		}
 		changed = append(changed, d)

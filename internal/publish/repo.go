@@ -20,8 +20,9 @@ type repo struct {
 	subrepo.Repo
 	// row.Roots has every root with its Data, also those before the anchor.
 	row ledger.Repo
-	// saved is the state that the ledger has.
-	saved subrepo.Repo
+	// saved and savedSecrets are the state that the ledger has.
+	saved        subrepo.Repo
+	savedSecrets ledger.Secrets
 	// movesAnchor makes the newest root the anchor. If the root before it
 	// has not signed it, unchained must be set too.
 	movesAnchor, unchained bool
@@ -77,7 +78,7 @@ func (s *step) unpack(row *ledger.Repo) (*repo, error) {
 		}
 		r.Roots = append(r.Roots, roleOf(root.Stamp, root.Data))
 	}
-	r.saved = r.Repo
+	r.saved, r.savedSecrets = r.Repo, row.Secrets
 	return r, nil
 }
 
@@ -87,6 +88,9 @@ func (s *step) save(r *repo) {
 	bundleStage := stageTimestamps
 	if s.saveRoots(r) {
 		bundleStage = stageBundles
+	}
+	if r.unchained && path != layout.Top {
+		bundleStage = stageIndexes // it verifies only under the new anchor, so that goes first
 	}
 	s.saveRole(path, stageRoles, metadata.TARGETS, r.saved.Targets, r.Targets)
 	s.saveRole(path, stageSnapshots, metadata.SNAPSHOT, r.saved.Snapshot, r.Snapshot)
@@ -113,25 +117,20 @@ func (s *step) saveRoots(r *repo) (followed bool) {
 	path := r.row.Path
 	for _, role := range r.Roots[len(r.saved.Roots):] {
 		first, newest := len(r.row.Roots) == 0, role.Version == r.Root().Version
-		root := ledger.Root{
-			Stamp: stampOf(role), Data: role.Data,
-			Anchor: path != layout.Top && (first || newest && r.movesAnchor), Unchained: newest && r.unchained,
-		}
+		root := ledger.Root{Stamp: stampOf(role), Data: role.Data, Unchained: newest && r.unchained}
 		r.row.Roots = append(r.row.Roots, root)
 		followed = followed || !first
-		if root.Anchor {
-			anchor := ledger.BlobOf(root.Data)
-			s.write(stageContent, path.Anchor(anchor.SHA256), root.Data)
-			s.leave(ledger.SignAnchors, ledger.Item{Name: string(path), File: anchor})
-		}
 		if first {
 			s.write(stageRoles, path.Role(metadata.ROOT, root.Version), root.Data)
 		} else if !root.Unchained {
 			s.write(stageRoots, path.Role(metadata.ROOT, root.Version), root.Data)
 		}
 	}
-	if r.movesAnchor {
-		r.Roots = r.Roots[len(r.Roots)-1:]
+	if newest := &r.row.Roots[len(r.row.Roots)-1]; path != layout.Top && (r.isNew() || r.movesAnchor) && !newest.Anchor {
+		newest.Anchor, r.Roots = true, r.Roots[len(r.Roots)-1:]
+		anchor := ledger.BlobOf(newest.Data)
+		s.write(stageContent, path.Anchor(anchor.SHA256), newest.Data)
+		s.leave(ledger.SignAnchors, ledger.Item{Name: string(path), File: anchor})
 	}
 	return followed
 }

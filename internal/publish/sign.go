@@ -26,15 +26,13 @@ type signing struct {
 	roles
 	// newTargets, if not nil, replaces the targets.
 	newTargets map[string]subrepo.Target
-	// previous names the secrets of the keys that a new root replaces, if it
-	// replaces any. Those that are at hand sign as well.
-	previous *ledger.Secrets
 }
 
-// signSubrepo signs with the keys of r.row.Secrets. The root and the targets
-// of an owned package are its owner's to sign, and are left alone.
+// signSubrepo signs with the keys of r.row.Secrets, and with those that they
+// replace if these are at hand. The root and the targets of an owned package
+// are its owner's to sign, and are left alone.
 func (s *step) signSubrepo(ctx context.Context, r *repo, want signing) error {
-	k := repoKeys{step: s, repo: r, previous: want.previous}
+	k := repoKeys{step: s, repo: r}
 	if !r.row.Owned && (want.root || r.isNew()) {
 		if err := k.signRoot(ctx); err != nil {
 			return err
@@ -62,9 +60,8 @@ func (s *step) signSubrepo(ctx context.Context, r *repo, want signing) error {
 // repoKeys derives each key of one repo at most once.
 type repoKeys struct {
 	*step
-	repo     *repo
-	previous *ledger.Secrets
-	derived  map[keys.Role][]*keys.Signer
+	repo    *repo
+	derived map[keys.Role][]*keys.Signer
 }
 
 // signers returns the role's key, then the one that it replaces if that is at hand.
@@ -78,8 +75,8 @@ func (k *repoKeys) signers(ctx context.Context, role keys.Role) ([]*keys.Signer,
 		return nil, err
 	}
 	signers := []*keys.Signer{secret.Derive(role, k.repo.Name)}
-	if k.previous != nil && *k.previous.Of(role) != id && *k.previous.Of(role) != "" {
-		old, err := k.secrets.Secret(ctx, role, *k.previous.Of(role))
+	if previous := *k.repo.savedSecrets.Of(role); previous != id && previous != "" {
+		old, err := k.secrets.Secret(ctx, role, previous)
 		if err == nil {
 			signers = append(signers, old.Derive(role, k.repo.Name))
 		} else if !errors.Is(err, keyring.ErrMissing) {
@@ -185,7 +182,7 @@ func (s *step) dueRoles(r *repo) roles {
 // signRelease signs new targets, and a new root if that is due and this host can.
 func (s *step) signRelease(ctx context.Context, r *repo, targets map[string]subrepo.Target) error {
 	want := signing{newTargets: targets}
-	want.root = !r.isNew() && s.dueRoles(r).root && s.hasSecret(ctx, r, keys.Registrar)
+	want.root = !r.isNew() && !r.row.Owned && s.dueRoles(r).root && s.hasSecret(ctx, r, keys.Registrar)
 	if err := s.signSubrepo(ctx, r, want); err != nil {
 		return err
 	}

@@ -86,7 +86,7 @@ func (s *step) description() ([]byte, error) {
 // signTop signs the changed bins, then the snapshot if they, the targets role
 // or want call for it, then the timestamp, and saves the repo.
 func (s *step) signTop(ctx context.Context, top *repo, changes binChanges, want signing) error {
-	k := repoKeys{step: s, repo: top, previous: want.previous}
+	k := repoKeys{step: s, repo: top}
 	versions, err := k.signBins(ctx, changes)
 	if err != nil {
 		return err

@@ -1,0 +1,51 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/publish"
+)
+
+func publishSubmissions(c *cli.Context) error {
+	for _, input := range c.Args().Slice() {
+		if !owner.IsSubmission(input) {
+			return usageError(c, "%s is not a submission, so publish it in a command of its own", input)
+		}
+	}
+	if c.Bool("sync") || c.Bool("skip-invalid") || c.IsSet("subdir") {
+		return usageError(c, "a submission is published as it was signed, without --sync, --skip-invalid or --subdir")
+	}
+	return withSubmissions(c.Args().Slice(), func(submissions []*owner.Submission) error {
+		return withPublisher(c, func(p *publish.Publisher) error {
+			report, err := p.Submit(c.Context, submissions, publish.PublishOptions{Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
+			if err != nil {
+				return err
+			}
+			if c.Bool("json") {
+				return printJSON(c, publishResult{Report: report})
+			}
+			return printReport(c, report)
+		})
+	})
+}
+
+// withSubmissions reads submissions for the length of one call.
+func withSubmissions(paths []string, use func([]*owner.Submission) error) (err error) {
+	var submissions []*owner.Submission
+	defer func() {
+		for _, submission := range submissions {
+			err = errors.Join(err, submission.Close())
+		}
+	}()
+	for _, path := range paths {
+		submission, err := owner.ReadSubmission(path)
+		if err != nil {
+			return err
+		}
+		submissions = append(submissions, submission)
+	}
+	return use(submissions)
+}

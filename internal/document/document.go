@@ -1,0 +1,52 @@
+// Package document reads and writes the JSON files that key holders pass
+// around. Each is an object with one member that gives its kind and version.
+package document
+
+import (
+	"encoding/json/jsontext"
+	"encoding/json/v2"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+
+	"github.com/tufshard/tufshard/internal/textfile"
+)
+
+// MaxSize limits a document.
+const MaxSize = 256 << 20
+
+// Marshal returns a document's file.
+func Marshal[T any](document T) ([]byte, error) {
+	data, err := json.Marshal(document, json.Deterministic(true), jsontext.WithIndent("  "))
+	return append(data, '\n'), err
+}
+
+// Read refuses another kind, another version and unknown members.
+func Read[T any](r io.Reader, kind string, version int, document *T) error {
+	text, err := textfile.ReadAll(r, MaxSize)
+	if err != nil {
+		return err
+	}
+	var members map[string]jsontext.Value
+	if err := json.Unmarshal(text, &members); err != nil {
+		return fmt.Errorf("it is not a JSON object: %w", err)
+	}
+	switch found, ok := members[kind]; {
+	case !ok:
+		return fmt.Errorf("it has no member %q", kind)
+	case string(found) != strconv.Itoa(version):
+		return fmt.Errorf("it has version %.20s, and this tufshard reads version %d; upgrade tufshard", string(found), version)
+	}
+	return json.Unmarshal(text, document, json.RejectUnknownMembers(true))
+}
+
+// ReadFile is Read for a path.
+func ReadFile[T any](path, kind string, version int, document *T) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return Read(file, kind, version, document)
+}

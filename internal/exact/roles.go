@@ -1,0 +1,154 @@
+package exact
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/subrepo"
+	"github.com/tufshard/tufshard/toplevel"
+)
+
+// Root is the root of any repo.
+type Root struct {
+	Role[meta.Root]
+	Keys subrepo.RootKeys
+}
+
+// ReadRoot reads a root.
+func ReadRoot(raw []byte) (root Root, err error) {
+	if root.Role, err = decode[meta.Root](raw, trust.MaxRootSize); err != nil {
+		return root, fmt.Errorf("root: %w", err)
+	}
+	for name, quorum := range map[string]*subrepo.Quorum{
+		metadata.ROOT: &root.Keys.Root, metadata.TARGETS: &root.Keys.Targets, metadata.TIMESTAMP: &root.Keys.Freshness,
+	} {
+		listed := root.Signed.Roles[name]
+		if listed == nil {
+			return root, fmt.Errorf("root %d lacks the role %s", root.Version, name)
+		}
+		if *quorum, err = quorumOf(root.Signed.Keys, listed.KeyIDs, listed.Threshold); err != nil {
+			return root, fmt.Errorf("root %d, role %s: %w", root.Version, name, err)
+		}
+	}
+	again := subrepo.Repo{Name: root.Repo, Roots: []subrepo.Role{{Version: root.Version - 1}}}
+	if err = again.SignRoot(root.Keys, root.Expires); err == nil && !bytes.Equal(again.Root().Data, root.Draft) {
+		err = errInexact
+	}
+	if err != nil {
+		return root, fmt.Errorf("root %d: %w", root.Version, err)
+	}
+	return root, nil
+}
+
+// Follows checks all that a client checks before it goes from one root to the next.
+func (r Root) Follows(before Root) error {
+	switch {
+	case r.Repo != before.Repo || r.Version != before.Version+1:
+		return fmt.Errorf("root %d of %s does not follow root %d of %s", r.Version, r.Repo, before.Version, before.Repo)
+	case !r.Meets(before.Keys.Root):
+		return fmt.Errorf("root %d is not signed by the keys of root %d", r.Version, before.Version)
+	}
+	return r.CheckSelfSigned()
+}
+
+// CheckSelfSigned checks the root's signatures against its own keys.
+func (r Root) CheckSelfSigned() error {
+	if !r.Meets(r.Keys.Root) {
+		return fmt.Errorf("root %d is not signed by its own keys", r.Version)
+	}
+	return nil
+}
+
+// Targets is the targets role of a sub-repo, which has no delegations.
+type Targets struct {
+	Role[meta.Targets]
+	Files map[string]subrepo.Target
+}
+
+// ReadTargets reads a sub-repo's targets role.
+func ReadTargets(raw []byte) (targets Targets, err error) {
+	if targets.Role, err = decode[meta.Targets](raw, trust.MaxRoleSize); err == nil {
+		targets.Files, err = filesOf(targets.Signed)
+	}
+	if err != nil {
+		return targets, fmt.Errorf("targets: %w", err)
+	}
+	again := subrepo.Repo{Name: targets.Repo, Targets: subrepo.Role{Version: targets.Version - 1}}
+	if err = again.SignTargets(targets.Files, targets.Expires); err == nil && !bytes.Equal(again.Targets.Data, targets.Draft) {
+		err = fmt.Errorf("%w, such as a delegation", errInexact)
+	}
+	if err != nil {
+		return targets, fmt.Errorf("targets %d: %w", targets.Version, err)
+	}
+	return targets, nil
+}
+
+func filesOf(signed *meta.Targets) (files map[string]subrepo.Target, err error) {
+	files = make(map[string]subrepo.Target, len(signed.Targets))
+	for path, t := range signed.Targets {
+		if t == nil {
+			return nil, errInexact
+		}
+		file := subrepo.Target{Length: t.Length}
+		if file.SHA256, err = meta.SHA256Of(t); err != nil {
+			return nil, err
+		}
+		if t.Custom != nil {
+			file.Custom = *t.Custom
+		}
+		files[path] = file
+	}
+	return files, nil
+}
+
+// TopTargets is the offline-signed targets role of the top-level repo.
+type TopTargets struct {
+	Role[meta.Targets]
+	toplevel.Delegation
+}
+
+// ReadTopTargets reads the top-level targets role.
+func ReadTopTargets(raw []byte) (targets TopTargets, err error) {
+	if targets.Role, err = decode[meta.Targets](raw, trust.MaxRoleSize); err == nil {
+		targets.Delegation, err = delegationOf(targets.Signed)
+	}
+	if err != nil {
+		return targets, fmt.Errorf("targets: %w", err)
+	}
+	again := toplevel.Repo{Name: targets.Repo, Targets: subrepo.Role{Version: targets.Version - 1}}
+	if err = again.SignTargets(targets.Delegation, targets.Expires); err == nil && !bytes.Equal(again.Targets.Data, targets.Draft) {
+		err = errInexact
+	}
+	if err != nil {
+		return targets, fmt.Errorf("targets %d: %w", targets.Version, err)
+	}
+	return targets, nil
+}
+
+func delegationOf(signed *meta.Targets) (d toplevel.Delegation, err error) {
+	const maxBits = 16
+	if signed.Delegations == nil || signed.Delegations.SuccinctRoles == nil {
+		return d, errors.New("it does not delegate to bins")
+	}
+	bins := signed.Delegations.SuccinctRoles
+	if bins.BitLength < 1 || bins.BitLength > maxBits {
+		return d, errInexact
+	}
+	d.Bins = toplevel.Bins{Prefix: bins.NamePrefix, Count: 1 << bins.BitLength}
+	if d.Registrar, err = quorumOf(signed.Delegations.Keys, bins.KeyIDs, bins.Threshold); err != nil {
+		return d, err
+	}
+	d.Owned, err = filesOf(signed)
+	for path, file := range d.Owned {
+		if repo, ok := layout.RepoOfAnchor(path); !ok || repo == layout.Catalog || file.Custom != nil {
+			return d, fmt.Errorf("it lists %.150q, which is not just a package's anchor", path)
+		}
+	}
+	return d, err
+}

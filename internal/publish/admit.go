@@ -1,0 +1,104 @@
+package publish
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/exact"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/keys"
+	"github.com/tufshard/tufshard/subrepo"
+)
+
+// maxVersionJump lets an owner skip submissions, but not use up the versions.
+const maxVersionJump = 100_000
+
+// admit verifies an owner's roles against r and puts them in it. It reports
+// whether they are new.
+func (s *step) admit(ctx context.Context, r *repo, signed *owner.Roles) (bool, error) {
+	if signed.Targets.Repo != r.Name {
+		return false, fault.Verification.Errorf("it is signed for %s, and this is %s", signed.Targets.Repo, r.Name)
+	}
+	roots := len(r.Roots)
+	root, err := admitRoots(r, signed.Roots)
+	if err != nil {
+		return false, err
+	}
+	targets := signed.Targets
+	if !targets.Meets(root.Keys.Targets) {
+		return false, fault.Verification.Errorf("its targets are not signed by the owner's key, which root %d lists", root.Version)
+	}
+	if targets.Version <= r.Targets.Version {
+		if current, err := exact.ReadTargets(r.Targets.Data); err == nil && current.Same(targets.Role) && len(r.Roots) == roots {
+			return false, nil
+		}
+		return false, fault.Input.Errorf("it is outdated: its targets are version %d, and the channel has another version %d", targets.Version, r.Targets.Version)
+	}
+	if targets.Version-r.Targets.Version > maxVersionJump {
+		return false, fault.Input.Errorf("its targets jump from version %d to %d", r.Targets.Version, targets.Version)
+	}
+	if expires := slices.MinFunc([]time.Time{root.Expires, targets.Expires}, time.Time.Compare); !expires.After(s.now) {
+		return false, fault.Expired.Errorf("it expired at %s; the owner must run 'tufshard owner sign' again", expires.Format(time.RFC3339))
+	}
+	r.Targets = targets.File()
+	return true, s.chooseFreshness(ctx, r, root.Keys.Freshness)
+}
+
+// admitRoots adds the roots that follow r's newest, and returns the newest then.
+func admitRoots(r *repo, roots []exact.Root) (newest exact.Root, err error) {
+	if len(r.Roots) > 0 {
+		if newest, err = exact.ReadRoot(r.Root().Data); err != nil {
+			return newest, err
+		}
+	}
+	for _, root := range roots {
+		switch {
+		case root.Version < r.Root().Version:
+			continue
+		case len(r.Roots) == 0 && root.Version != 1:
+			return newest, fault.Input.Errorf("its first root is version %d, and the package is new", root.Version)
+		case len(r.Roots) == 0:
+			err = root.CheckSelfSigned()
+		case root.Version > newest.Version:
+			err = root.Follows(newest)
+		case root.Same(newest.Role):
+			continue
+		default:
+			return newest, fault.Verification.Errorf("its root %d is not the package's root %[1]d", root.Version)
+		}
+		if err != nil {
+			return newest, fault.Verification.Wrap(err)
+		}
+		newest, r.Roots = root, append(slices.Clip(r.Roots), root.File())
+	}
+	if len(r.Roots) > trust.MaxNewRoots && !r.movesAnchor {
+		return newest, fault.Input.Errorf("clients follow only %d roots from an anchor; the operator must claim the package again", trust.MaxNewRoots)
+	}
+	return newest, nil
+}
+
+// chooseFreshness finds the secret behind the freshness key that an owner's
+// root lists: the channel's, or the one that the package has had until now.
+func (s *step) chooseFreshness(ctx context.Context, r *repo, listed subrepo.Quorum) (err error) {
+	for _, id := range []string{s.channel.Secrets.Freshness, r.row.Secrets.Freshness} {
+		var key keys.PublicKey
+		if key, err = s.publicKey(ctx, keys.Freshness, id, r); err == nil && exact.SameQuorum(listed, subrepo.Only(key)) {
+			r.row.Secrets.Freshness = id
+			return nil
+		}
+	}
+	return errors.Join(fault.Input.Errorf("its root does not list the operator's freshness key; "+
+		"send the owner a new 'tufshard owner handover' for 'tufshard owner sign --handover'"), err)
+}
+
+func (s *step) publicKey(ctx context.Context, role keys.Role, secretID string, r *repo) (keys.PublicKey, error) {
+	secret, err := s.secrets.Secret(ctx, role, secretID)
+	if err != nil {
+		return keys.PublicKey{}, err
+	}
+	return secret.Derive(role, r.Name).Public(), nil
+}
