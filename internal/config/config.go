@@ -4,6 +4,7 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,6 +43,8 @@ type Config struct {
 	Lifetimes    Lifetimes `toml:"lifetimes" comment:"Renewal is due when half of a lifetime has passed."`
 	S3           S3        `toml:"s3,omitempty"`
 	Secrets      Secrets   `toml:"secrets,omitempty"`
+	Service      Service   `toml:"service" comment:"For 'tufshard serve --uploads'."`
+	Kafka        Kafka     `toml:"kafka,omitempty"`
 }
 
 // Lifetimes says how long newly signed roles last.
@@ -67,7 +70,7 @@ type Secrets struct {
 // Default returns the settings of a new repo in dir.
 func Default(dir string) Config {
 	return Config{
-		Dir: dir, Version: version, Store: "public", Ledger: "ledger.db", RepodataJSON: true,
+		Dir: dir, Version: version, Store: "public", Ledger: "ledger.db", RepodataJSON: true, Service: defaultService(),
 		Lifetimes: Lifetimes{Timestamp: Duration{7 * day}, Online: Duration{90 * day}, Root: Duration{365 * day}},
 	}
 }
@@ -117,7 +120,7 @@ func (c Config) Check() error {
 	if min(c.Lifetimes.Timestamp.Duration, c.Lifetimes.Online.Duration, c.Lifetimes.Root.Duration) < time.Second {
 		return errors.New("a lifetime must be at least 1s")
 	}
-	if err := checkBaseURL(c.BaseURL); err != nil {
+	if err := cmp.Or(checkBaseURL(c.BaseURL), c.Service.check(), c.checkKafka()); err != nil {
 		return err
 	}
 	if strings.Contains(c.Store, "://") {

@@ -36,6 +36,8 @@ type Commit struct {
 	Collected []string
 	Journal   []Entry
 	Pending   Pending
+	// Settled are the queued changes that this commit signs or refuses.
+	Settled []Settlement
 
 	// Also runs in the same transaction.
 	Also func(*sql.Tx) error
@@ -46,6 +48,7 @@ func (l *Ledger) Commit(ctx context.Context, c *Commit) error {
 	err := l.transact(ctx, func(tx *sql.Tx) error {
 		for _, save := range []func(context.Context, *sql.Tx) error{
 			c.saveChannel, c.saveRepos, c.saveBins, c.saveTasks, c.saveChanged, c.saveOddFiles, c.saveRetired, c.saveJournal, c.savePending,
+			c.saveSettled,
 		} {
 			if err := save(ctx, tx); err != nil {
 				return err
@@ -158,8 +161,12 @@ func (c *Commit) saveRetired(ctx context.Context, tx *sql.Tx) error {
 }
 
 func (c *Commit) saveJournal(ctx context.Context, tx *sql.Tx) error {
+	return journal(ctx, tx, c.Journal...)
+}
+
+func journal(ctx context.Context, tx *sql.Tx, entries ...Entry) error {
 	return execEach(ctx, tx, `INSERT INTO journal (at, actor, action, detail) VALUES ($1, $2, $3, $4)`,
-		c.Journal, func(e Entry) ([]any, error) { return []any{e.Time.UnixMilli(), e.Actor, e.Action, e.Detail}, nil })
+		entries, func(e Entry) ([]any, error) { return []any{e.Time.UnixMilli(), e.Actor, e.Action, e.Detail}, nil })
 }
 
 func fromMilli(ms int64) time.Time { return time.UnixMilli(ms).UTC() }

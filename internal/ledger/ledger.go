@@ -16,8 +16,10 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"time"
 
-	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 	_ "modernc.org/sqlite" // registers the driver
 )
@@ -29,7 +31,13 @@ var ErrEmpty = errors.New("the ledger is missing or holds no channel")
 type Ledger struct {
 	db     *sql.DB
 	shared bool
+	// writing queues this process's writers of SQLite, which would otherwise poll for its lock.
+	writing  sync.Mutex
+	arrivals arrivals
 }
+
+// connections is how many a ledger opens at most, and keeps.
+const connections = 16
 
 // IsPostgres reports whether a location is a PostgreSQL URL rather than a file.
 func IsPostgres(location string) bool {
@@ -49,6 +57,8 @@ func Open(ctx context.Context, location string, create bool) (*Ledger, error) {
 	if err != nil {
 		return nil, err
 	}
+	l.db.SetMaxOpenConns(connections)
+	l.db.SetMaxIdleConns(connections)
 	if err := l.migrate(ctx); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the ledger: %w", err), l.Close())
 	}
@@ -71,16 +81,29 @@ func openSQLite(file string, create bool) (*sql.DB, error) {
 }
 
 func openPostgres(location string) (*sql.DB, error) {
-	config, err := pgx.ParseConfig(location)
+	config, err := PostgresConfig(location)
+	if err != nil {
+		return nil, err
+	}
+	return stdlib.OpenDB(*config.ConnConfig), nil
+}
+
+// PostgresConfig says how to connect to a shared ledger's database.
+func PostgresConfig(location string) (*pgxpool.Config, error) {
+	pool, err := pgxpool.ParseConfig(location)
 	if err != nil {
 		// The parser's message can quote the password.
 		return nil, errors.New("the ledger's PostgreSQL URL is malformed")
+	}
+	config := pool.ConnConfig
+	if config.ConnectTimeout == 0 {
+		config.ConnectTimeout = 10 * time.Second
 	}
 	// A process that is paused inside a commit must not hold up the others.
 	if _, set := config.RuntimeParams["idle_in_transaction_session_timeout"]; !set {
 		config.RuntimeParams["idle_in_transaction_session_timeout"] = "10s"
 	}
-	return stdlib.OpenDB(*config), nil
+	return pool, nil
 }
 
 // Shared reports whether processes on other hosts can use this ledger too.
@@ -90,6 +113,10 @@ func (l *Ledger) Shared() bool { return l.shared }
 func (l *Ledger) Close() error { return l.db.Close() }
 
 func (l *Ledger) transact(ctx context.Context, work func(*sql.Tx) error) error {
+	if !l.shared {
+		l.writing.Lock()
+		defer l.writing.Unlock()
+	}
 	tx, err := l.db.BeginTx(ctx, nil)
 	if err != nil {
 		return err
@@ -109,9 +136,31 @@ type query struct {
 
 func sqlf(text string, args ...any) query { return query{text, args} }
 
+// exec runs one statement that writes, and counts the rows that it touched.
+func (l *Ledger) exec(ctx context.Context, q query) (int64, error) {
+	if !l.shared {
+		l.writing.Lock()
+		defer l.writing.Unlock()
+	}
+	result, err := l.db.ExecContext(ctx, q.text, q.args...)
+	if err != nil {
+		return 0, fmt.Errorf("writing to the ledger: %w", err)
+	}
+	return result.RowsAffected()
+}
+
+// querier is the database or a transaction.
+type querier interface {
+	QueryContext(ctx context.Context, text string, args ...any) (*sql.Rows, error)
+}
+
 // collect runs a query and scans each row.
 func collect[T any](ctx context.Context, l *Ledger, q query, scan func(*sql.Rows) (T, error)) ([]T, error) {
-	rows, err := l.db.QueryContext(ctx, q.text, q.args...)
+	return collectFrom(ctx, l.db, q, scan)
+}
+
+func collectFrom[T any](ctx context.Context, db querier, q query, scan func(*sql.Rows) (T, error)) ([]T, error) {
+	rows, err := db.QueryContext(ctx, q.text, q.args...)
 	if err != nil {
 		return nil, fmt.Errorf("reading the ledger: %w", err)
 	}

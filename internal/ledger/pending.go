@@ -70,6 +70,6 @@ func (l *Ledger) StillPending(ctx context.Context, revision int64) error {
 
 // ClearPending records that this revision's writes are durable in the store.
 func (l *Ledger) ClearPending(ctx context.Context, revision int64) error {
-	_, err := l.db.ExecContext(ctx, `DELETE FROM pending WHERE revision = $1`, revision)
+	_, err := l.exec(ctx, sqlf(`DELETE FROM pending WHERE revision = $1`, revision))
 	return err
 }

@@ -24,6 +24,9 @@ func (l *Ledger) Channel(ctx context.Context) (*Channel, error) {
 	if errors.Is(err, sql.ErrNoRows) {
 		return nil, ErrEmpty
 	}
+	if err != nil && l.wasMoved(ctx) {
+		return nil, errMoved
+	}
 	channel := new(Channel)
 	if err == nil {
 		err = json.Unmarshal(state, channel)

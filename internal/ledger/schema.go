@@ -23,6 +23,22 @@ CREATE TABLE odd_files (subdir TEXT NOT NULL, file TEXT NOT NULL, name TEXT NOT 
 CREATE TABLE retired (path TEXT PRIMARY KEY, repo TEXT NOT NULL, at BIGINT NOT NULL);
 CREATE TABLE repodata (subdir TEXT PRIMARY KEY, claimed BIGINT NOT NULL, written BIGINT NOT NULL);
 CREATE TABLE journal (id {serial}, at BIGINT NOT NULL, actor TEXT NOT NULL, action TEXT NOT NULL, detail TEXT NOT NULL);
+`, `
+CREATE TABLE tokens (
+	id TEXT PRIMARY KEY, name TEXT NOT NULL, hash {blob} NOT NULL, scopes TEXT NOT NULL, created BIGINT NOT NULL, revoked BIGINT NOT NULL);
+CREATE UNIQUE INDEX tokens_name ON tokens (name) WHERE revoked = 0;
+CREATE TABLE changes (
+	id {serial}, state TEXT NOT NULL, kind TEXT NOT NULL, name TEXT NOT NULL, actor TEXT NOT NULL, stage TEXT NOT NULL,
+	accepted BIGINT NOT NULL, finished BIGINT NOT NULL DEFAULT 0, commit_id BIGINT NOT NULL DEFAULT 0,
+	revision BIGINT NOT NULL DEFAULT 0, announce INTEGER NOT NULL DEFAULT 0,
+	retry_key TEXT, digest TEXT NOT NULL, spooled TEXT NOT NULL, outcome TEXT NOT NULL, request {blob}, edit {blob});
+CREATE INDEX changes_state ON changes (state, finished);
+CREATE UNIQUE INDEX changes_retry_key ON changes (retry_key) WHERE retry_key IS NOT NULL;
+CREATE INDEX changes_stage ON changes (stage) WHERE stage <> '';
+CREATE INDEX changes_announce ON changes (id) WHERE announce = 1;
+CREATE TABLE heartbeat (id INTEGER PRIMARY KEY CHECK (id = 1), at BIGINT NOT NULL);
+CREATE INDEX retired_at ON retired (at, repo);
+CREATE INDEX retired_catalog ON retired (at) WHERE repo = 'catalog';
 `}
 
 var (

@@ -1,9 +1,9 @@
 package ledger
 
 import (
+	"bytes"
 	"context"
 	"database/sql"
-	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -12,15 +12,15 @@ import (
 // Spool keeps a file in the database, where every host can reach it.
 // The name must be new, and nothing may use it until Spool has returned.
 func (l *Ledger) Spool(ctx context.Context, name string, content io.Reader, now time.Time) error {
-	buffer := make([]byte, partSize)
+	var buffer bytes.Buffer
 	for part := 1; ; part++ {
-		n, readErr := io.ReadFull(content, buffer)
-		last := errors.Is(readErr, io.EOF) || errors.Is(readErr, io.ErrUnexpectedEOF)
-		if readErr != nil && !last {
-			return readErr
+		buffer.Reset()
+		// Unlike io.ReadFull, this tells a short file from an upload that was cut off.
+		if _, err := buffer.ReadFrom(io.LimitReader(content, partSize)); err != nil {
+			return err
 		}
-		_, err := l.db.ExecContext(ctx, `INSERT INTO spool VALUES ($1, $2, $3, $4)`, name, part, now.UnixMilli(), buffer[:n])
-		if err != nil || last {
+		_, err := l.exec(ctx, sqlf(`INSERT INTO spool VALUES ($1, $2, $3, $4)`, name, part, now.UnixMilli(), buffer.Bytes()))
+		if err != nil || buffer.Len() < partSize {
 			return err
 		}
 	}

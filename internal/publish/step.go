@@ -117,7 +117,7 @@ func (s *step) hasWork(channelBefore []byte) bool {
 	c := &s.commit
 	after, err := json.Marshal(s.channel, json.Deterministic(true))
 	return err != nil || !bytes.Equal(after, channelBefore) || !c.Pending.Empty() || c.Also != nil ||
-		len(c.Repos)+len(c.Bins)+len(c.Tasks)+len(c.DoneTasks)+len(c.Retired)+len(c.Collected)+len(c.Journal) > 0
+		len(c.Repos)+len(c.Bins)+len(c.Tasks)+len(c.DoneTasks)+len(c.Retired)+len(c.Collected)+len(c.Journal)+len(c.Settled) > 0
 }
 
 // record changes the commit, for callers that run in parallel.

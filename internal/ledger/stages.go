@@ -1,0 +1,84 @@
+package ledger
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+)
+
+// ErrNoStage means that no change waits in a stage.
+var ErrNoStage = errors.New("there is no such stage")
+
+// StagedChanges returns what waits in all stages, by stage.
+func (l *Ledger) StagedChanges(ctx context.Context) ([]Change, error) {
+	return collect(ctx, l, sqlf(selectChanges+`WHERE state = 'staged' ORDER BY stage, id`), scanChange)
+}
+
+// StagedNames lists the packages that a stage would change.
+func (l *Ledger) StagedNames(ctx context.Context, stage string) ([]string, error) {
+	return collect(ctx, l, sqlf(`SELECT DISTINCT name FROM changes WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanText)
+}
+
+// Members returns the changes that a commit took from its stage, failed ones too.
+func (l *Ledger) Members(ctx context.Context, commit Change) ([]Change, error) {
+	return collect(ctx, l, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND commit_id = $2 ORDER BY id`, commit.Stage, commit.ID), scanChange)
+}
+
+// CommitStage queues all of commit.Stage as one, if allow accepts its changes.
+func (l *Ledger) CommitStage(ctx context.Context, commit Change, allow func([]Change) error) (Change, error) {
+	commit.State, commit.Kind = Queued, KindCommit
+	err := l.withStage(ctx, commit.Stage, allow, func(tx *sql.Tx, ids string, _ []Change) (err error) {
+		if earlier, err := changeByKey(ctx, tx, commit.RetryKey); !errors.Is(err, ErrNoChange) {
+			commit = earlier
+			return err
+		}
+		if commit, err = l.insertChange(ctx, tx, commit); err != nil {
+			return err
+		}
+		_, err = tx.ExecContext(ctx, `UPDATE changes SET state = 'queued', commit_id = $1 WHERE state = 'staged' AND id IN `+ids, commit.ID)
+		return err
+	})
+	return commit, err
+}
+
+// DropStage discards a stage, if allow accepts its changes, and returns them.
+func (l *Ledger) DropStage(ctx context.Context, stage string, by Entry, allow func([]Change) error) (dropped []Change, err error) {
+	err = l.withStage(ctx, stage, allow, func(tx *sql.Tx, ids string, staged []Change) error {
+		dropped, by.Action, by.Detail = staged, "stage drop", fmt.Sprintf("%s: %d changes", stage, len(staged))
+		_, err := tx.ExecContext(ctx, `UPDATE changes SET state = 'dropped', finished = $1, `+forgetInput+` WHERE id IN `+ids, by.Time.UnixMilli())
+		if err != nil {
+			return err
+		}
+		return journal(ctx, tx, by)
+	})
+	return dropped, err
+}
+
+// withStage keeps others from adding to a stage between allow and act.
+func (l *Ledger) withStage(ctx context.Context, stage string, allow func([]Change) error, act func(tx *sql.Tx, ids string, staged []Change) error) error {
+	return l.transact(ctx, func(tx *sql.Tx) error {
+		if l.shared {
+			if _, err := tx.ExecContext(ctx, queueLock); err != nil {
+				return err
+			}
+		}
+		staged, err := collectFrom(ctx, tx, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanChange)
+		if _, err := only(staged, err, ErrNoStage); err != nil {
+			return err
+		}
+		if err := allow(staged); err != nil {
+			return err
+		}
+		return act(tx, idList(IDs(staged)), staged)
+	})
+}
+
+// IDs returns the ID of each change.
+func IDs(changes []Change) []int64 {
+	ids := make([]int64, len(changes))
+	for i, c := range changes {
+		ids[i] = c.ID
+	}
+	return ids
+}
