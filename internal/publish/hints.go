@@ -142,11 +142,13 @@ func (g *graphCache) closure(start int32, subdir string, marks []bool) (names []
 
 // hints returns a package's hints file, or nil where it would save no round trip.
 func (g *graphCache) hints(name string, subdirs []string, marks []bool) []byte {
-	closures := map[string][]string{}
-	worthwhile := false
+	noarch, worthwhile := g.closure(g.ids[name], layout.Noarch, marks)
+	closures := map[string][]string{layout.Noarch: noarch}
 	for _, subdir := range subdirs {
-		names, deep := g.closure(g.ids[name], subdir, marks)
-		closures[subdir], worthwhile = names, worthwhile || deep
+		// A client takes noarch's list for a subdir that has none of its own.
+		if names, deep := g.closure(g.ids[name], subdir, marks); len(names) > len(noarch) {
+			closures[subdir], worthwhile = names, worthwhile || deep
+		}
 	}
 	if !worthwhile {
 		return nil
@@ -177,7 +179,9 @@ func (s *step) writeHints(ctx context.Context, names []string) error {
 	}
 	var subdirs, obsolete []string
 	for subdir := range s.channel.Subdirs {
-		subdirs = append(subdirs, subdir)
+		if subdir != layout.Noarch {
+			subdirs = append(subdirs, subdir)
+		}
 	}
 	marks := sync.Pool{New: func() any { return new(make([]bool, len(g.nodes))) }}
 	err := inParallel(ctx, len(names), func(i int) error {

@@ -12,6 +12,7 @@ import (
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/ledger"
 	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/zst"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -200,7 +201,8 @@ func entryFor(index shard.Index, name string) shard.Entry {
 
 // writeIndexFile writes the catalog's copy of an index, and the one that stock clients read.
 func (s *step) writeIndexFile(target string, current *ledger.Blob, encoded []byte) {
-	data, file := compressed(encoded)
+	data := zst.CompressIndex(encoded)
+	file := ledger.BlobOf(data)
 	s.replaceCatalogFile(target, *current, file, data)
 	s.write(stageIndexes, target, data)
 	*current = file

@@ -18,15 +18,19 @@ var ErrTooLarge = errors.New("decoded size is over the limit")
 // maxWindow is the largest window that the zstd tool accepts by default.
 const maxWindow = 128 << 20
 
-var encoder = sync.OnceValue(func() *zstd.Encoder {
-	// A single segment always declares its content size, which conda needs.
-	e, err := zstd.NewWriter(nil, zstd.WithSingleSegment(true), zstd.WithEncoderCRC(false),
-		zstd.WithZeroFrames(true), zstd.WithAllLitEntropyCompression(true))
-	if err != nil {
-		panic(err) // the options are constants
-	}
-	return e
-})
+var quick, thorough = encoderAt(zstd.SpeedFastest), encoderAt(zstd.SpeedDefault)
+
+func encoderAt(level zstd.EncoderLevel) func() *zstd.Encoder {
+	return sync.OnceValue(func() *zstd.Encoder {
+		// A single segment always declares its content size, which conda needs.
+		e, err := zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithSingleSegment(true), zstd.WithEncoderCRC(false),
+			zstd.WithZeroFrames(true), zstd.WithAllLitEntropyCompression(true))
+		if err != nil {
+			panic(err) // the options are constants
+		}
+		return e
+	})
+}
 
 var decoder = sync.OnceValue(func() *zstd.Decoder {
 	d, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(0), zstd.WithDecodeAllCapLimit(true))
@@ -36,9 +40,15 @@ var decoder = sync.OnceValue(func() *zstd.Decoder {
 	return d
 })
 
-// Compress returns one frame that declares its content size.
+// Compress returns one frame that declares its content size. On shards and
+// bundles, the fastest level takes half the time of the next for 2% more bytes.
 func Compress(data []byte) []byte {
-	return encoder().EncodeAll(data, make([]byte, 0, len(data)/3+64))
+	return quick().EncodeAll(data, make([]byte, 0, len(data)/3+64))
+}
+
+// CompressIndex is Compress for data that is mostly hashes, which the fastest level gives up on.
+func CompressIndex(data []byte) []byte {
+	return thorough().EncodeAll(data, make([]byte, 0, len(data)+64))
 }
 
 // Decompress refuses to produce more than limit bytes.
