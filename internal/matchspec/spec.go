@@ -79,6 +79,16 @@ func (s *Spec) Subdir() (string, bool) {
 	return "", false
 }
 
+// Subdirs returns those of all that the spec allows, and whether it limits them.
+func (s *Spec) Subdirs(all []string) (allowed []string, limited bool) {
+	for _, field := range s.fields {
+		if field.key == "subdir" {
+			return slices.DeleteFunc(slices.Clone(all), func(subdir string) bool { return !field.pattern.matches(subdir) }), true
+		}
+	}
+	return all, false
+}
+
 // MatchesName looks at the name alone.
 func (s *Spec) MatchesName(name string) bool { return s.name.matches(name) }
 

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 
+	"github.com/tufshard/tufshard/internal/cache"
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/transport"
@@ -56,3 +57,11 @@ func (v *View) Concurrency() int { return v.channel.options.Transport.Concurrenc
 
 // Notify passes a message to Options.Notify.
 func (v *View) Notify(format string, args ...any) { v.channel.notify(fmt.Sprintf(format, args...)) }
+
+// Offline is Options.Offline.
+func (c *Channel) Offline() bool { return c.options.Offline }
+
+// SearchIndex is the place of a subdir's search index in the cache.
+func (c *Channel) SearchIndex(subdir string, schema int) cache.SearchIndex {
+	return c.state.SearchIndex(subdir, schema)
+}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"hash/crc32"
 	"runtime"
-	"runtime/debug"
 	"unsafe"
 
 	flatbuffers "github.com/google/flatbuffers/go"
@@ -57,23 +56,9 @@ func parseTrailer(data []byte) block {
 	return block{le.Uint64(data), le.Uint32(data[8:]), le.Uint32(data[12:])}
 }
 
-// copyOut is the only code that touches the map. It copies, because another
-// process can change mapped bytes after they were checked.
-func (f *File) copyOut(offset uint64, length uint32) (data []byte, err error) {
-	if size := uint64(f.mapped.Len()); offset > size || uint64(length) > size-offset {
-		return nil, fmt.Errorf("%w: a part lies beyond its end", ErrDamaged)
-	}
-	// A file that shrinks while it is mapped makes the read fault.
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer catch(&err)
-	data = make([]byte, length)
-	_, err = f.mapped.ReadAt(data, int64(offset))
-	return data, err
-}
-
 // read returns a checked copy of a block.
 func (f *File) read(b block) ([]byte, error) {
-	data, err := f.copyOut(b.offset, b.length)
+	data, err := f.mapped.copyOut(b.offset, b.length)
 	if err == nil && checksum(data) != b.checksum {
 		return nil, fmt.Errorf("%w: wrong checksum at byte %d", ErrDamaged, b.offset)
 	}

@@ -7,32 +7,35 @@ import (
 	"github.com/tufshard/tufshard/internal/query/indexfile/schema"
 )
 
-// Records returns what the filter selects of a package, in the order of
-// RecordsOf. It decodes no more of a record than it takes to reject it.
-func (f *File) Records(entry Entry, filter Filter) ([]Record, error) {
-	return decode(f, entry.block, func(data []byte) (records []Record) {
+// Select returns what the filter selects of a package, as Filter.Select does. It
+// decodes no more of a record than the filter asks for.
+func (f *File) Select(entry Entry, filter Filter) ([]Match, error) {
+	return decode(f, entry.block, func(data []byte) []Match {
 		stored, r := schema.GetRootAsPackage(data, 0), new(schema.Record)
 		needs, constraints := texts(stored.NeedsLength(), stored.Needs), texts(stored.ConstraintsLength(), stored.Constraints)
 		wanted := list(len(needs), func(i int) bool { return filter.Need != nil && filter.Need(needs[i]) })
 		p := new(matchspec.Package)
+		matches := make([]Match, 0, min(stored.RecordsLength(), 1024))
 		for i := range stored.RecordsLength() {
-			if stored.Records(r, i); filter.Need != nil && !needsAny(r, wanted) {
-				continue
+			stored.Records(r, i)
+			match := Match{Name: entry.Name, Subdir: filter.Subdir}
+			if filter.Need != nil {
+				if match.Needs = neededBy(r, needs, wanted); match.Needs == nil {
+					continue
+				}
 			}
-			if *p = packageOf(entry.Name, r); filter.Package != nil && !filter.Package(p) {
-				continue
+			if filter.Package != nil || filter.Whole {
+				if *p = packageOf(entry.Name, r); !filter.accepts(p) {
+					continue
+				}
 			}
-			if records == nil {
-				records = make([]Record, 0, min(stored.RecordsLength()-i, 64))
+			if match.Version, match.Build = text(r.Version()), text(r.Build()); filter.Whole {
+				match.Record = &Record{*p, pick(needs, r.DependsLength(), r.Depends),
+					pick(constraints, r.ConstrainsLength(), r.Constrains), extrasOf(r, needs)}
 			}
-			records = append(records, Record{
-				Package:    *p,
-				Depends:    pick(needs, r.DependsLength(), r.Depends),
-				Constrains: pick(constraints, r.ConstrainsLength(), r.Constrains),
-				Extras:     extrasOf(r, needs),
-			})
+			matches = append(matches, match)
 		}
-		return records
+		return matches
 	})
 }
 
@@ -44,22 +47,28 @@ func encodedOf(data []byte) Encoded {
 	return Encoded{data, texts(stored.NeedsLength(), stored.Needs), stored.RecordsLength()}
 }
 
-func needsAny(r *schema.Record, wanted []bool) bool {
-	for i := range r.DependsLength() {
-		if wanted[r.Depends(i)] {
-			return true
+// neededBy returns the wanted needs that a record has.
+func neededBy(r *schema.Record, needs []string, wanted []bool) (found []string) {
+	add := func(position uint32) {
+		switch {
+		case !wanted[position]:
+		case found == nil: // one is usual, and takes no memory this way
+			found = needs[position : position+1 : position+1]
+		default:
+			found = append(found, needs[position])
 		}
+	}
+	for i := range r.DependsLength() {
+		add(r.Depends(i))
 	}
 	for i := range r.ExtraDependsLength() {
 		var group schema.Group
 		r.ExtraDepends(&group, i)
 		for j := range group.MembersLength() {
-			if wanted[group.Members(j)] {
-				return true
-			}
+			add(group.Members(j))
 		}
 	}
-	return false
+	return found
 }
 
 func packageOf(name string, r *schema.Record) matchspec.Package {

@@ -13,8 +13,6 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/exp/mmap"
-
 	"github.com/tufshard/tufshard/internal/matchspec"
 	"github.com/tufshard/tufshard/internal/query/indexfile/schema"
 )
@@ -31,14 +29,14 @@ type Stamp struct {
 // File is an open index. It is safe for concurrent use until Close.
 type File struct {
 	Stamp
-	mapped               *mmap.ReaderAt
+	mapped               *mapping
 	catalog              block
 	packages, dependents table
 }
 
 // Open maps a file and reads only its root.
 func Open(path string) (*File, error) {
-	mapped, err := mmap.Open(path)
+	mapped, err := mapFile(path)
 	if err != nil {
 		return nil, err
 	}
@@ -51,10 +49,10 @@ func Open(path string) (*File, error) {
 }
 
 // Close unmaps the file. What was read from it stays valid.
-func (f *File) Close() error { return f.mapped.Close() }
+func (f *File) Close() error { return f.mapped.data.Unmap() }
 
 func (f *File) readRoot() error {
-	head, err := f.copyOut(0, headerSize)
+	head, err := f.mapped.copyOut(0, headerSize)
 	switch {
 	case err != nil:
 		return err
@@ -63,7 +61,7 @@ func (f *File) readRoot() error {
 	case !bytes.Equal(head, header()):
 		return ErrSchema
 	}
-	trailer, err := f.copyOut(uint64(f.mapped.Len()-trailerSize), trailerSize)
+	trailer, err := f.mapped.copyOut(f.mapped.size()-trailerSize, trailerSize)
 	if err != nil {
 		return err
 	}

@@ -62,6 +62,14 @@ func open(t *testing.T, path string) *File {
 	return f
 }
 
+func recordsIn(f *File, entry Entry) []Record {
+	matches := must(f.Select(entry, Filter{Whole: true}))
+	return list(len(matches), func(i int) Record {
+		matches[i].Record.URL = ""
+		return *matches[i].Record
+	})
+}
+
 func always(string) bool { return true }
 
 // readAll uses every way of reading, and so every block, without Check.
@@ -70,8 +78,8 @@ func readAll(f *File) error {
 	_, dependentsErr := f.Dependents(nil, always)
 	entries, err := f.Packages(nil)
 	for _, entry := range entries {
-		_, recordsErr := f.Records(entry, Filter{})
-		_, filteredErr := f.Records(entry, Filter{Need: func(spec string) bool { return spec == "opt" }})
+		_, recordsErr := f.Select(entry, Filter{Whole: true})
+		_, filteredErr := f.Select(entry, Filter{Need: func(spec string) bool { return spec == "opt" }})
 		_, encodedErr := f.Encoded(entry)
 		err = errors.Join(err, recordsErr, filteredErr, encodedErr)
 	}
@@ -89,7 +97,7 @@ func TestEveryNameIsFoundWithItsRecords(t *testing.T) {
 			if len(found) != 1 || found[0].Shard != [32]byte{1, byte(i)} || found[0].Records != 2 {
 				t.Fatalf("%s: %v", nameAt(i), found)
 			}
-			if got := must(f.Records(found[0], Filter{})); !reflect.DeepEqual(got, recordsAt(i)) || got[0].Version != "1.9" {
+			if got := recordsIn(f, found[0]); !reflect.DeepEqual(got, recordsAt(i)) || got[0].Version != "1.9" {
 				t.Fatalf("got %+v\nwant %+v", got, recordsAt(i))
 			}
 		}
@@ -159,7 +167,7 @@ func TestDamageWhileMapped(t *testing.T) {
 	for name, replacement := range map[string][]byte{"empty": nil, "half": data[:len(data)/2], "zeros": make([]byte, len(data)), "another index": build(101)} {
 		path := save(t, data)
 		f := open(t, path)
-		before := must(f.Records(must(f.Packages(nil))[99], Filter{}))
+		before := recordsIn(f, must(f.Packages(nil))[99])
 		must(0, os.WriteFile(path, replacement, 0o600))
 		if err := readAll(f); !errors.Is(err, ErrDamaged) {
 			t.Errorf("%s: %v", name, err)

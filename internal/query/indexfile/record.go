@@ -60,28 +60,6 @@ func recordOf(r shard.Record) *Record {
 	return converted
 }
 
-// Filter selects records. A nil function selects all.
-type Filter struct {
-	// Need must hold for a spec in depends or extra_depends.
-	Need func(dependency string) bool
-	// Package must hold for the record, and may add to it.
-	Package func(*matchspec.Package) bool
-}
-
-// Apply removes from records what the filter does not select.
-func (f Filter) Apply(records []Record) []Record {
-	kept := records[:0]
-	for i := range records {
-		r := &records[i]
-		needs := f.Need == nil || slices.ContainsFunc(r.Depends, f.Need) ||
-			slices.ContainsFunc(r.Extras, func(e Extra) bool { return slices.ContainsFunc(e.Depends, f.Need) })
-		if needs && (f.Package == nil || f.Package(&r.Package)) {
-			kept = append(kept, *r)
-		}
-	}
-	return kept
-}
-
 // NameNeeded returns the name under which a dependency is listed, virtual
 // packages included, and its spec, which is nil if it is malformed.
 func NameNeeded(dependency string) (name string, _ *matchspec.Spec) {

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/query"
+	"github.com/tufshard/tufshard/internal/remote"
+)
+
+func init() {
+	register(&cli.Command{
+		Name:        "index",
+		Category:    forConsumers,
+		Usage:       "build or update the index that makes search and whoneeds fast",
+		Description: "The index is in the cache. An update downloads only the shards that changed.",
+		Flags: consumerFlags(subdirsFlag(), refreshFlag(), jsonFlag(),
+			&cli.StringSliceFlag{Name: "update", Usage: "update only `NAME` or NAME/VERSION, if there is an index"}),
+		Action: updateSearchIndex,
+	})
+}
+
+func subdirsFlag() cli.Flag {
+	return &cli.StringSliceFlag{Name: "subdir", Usage: "read `SUBDIR` and noarch, or '" + query.AllSubdirs + "'", DefaultText: "this platform"}
+}
+
+func updateSearchIndex(c *cli.Context) error {
+	if err := noArguments(c); err != nil {
+		return err
+	}
+	var reports []query.Report
+	err := withQueryChannel(c, func(channel *remote.Channel, options query.Options) (err error) {
+		reports, err = query.Update(c.Context, channel, options, c.StringSlice("update"))
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if c.Bool("json") {
+		return printJSON(c, map[string][]query.Report{"indexes": reports})
+	}
+	for _, r := range reports {
+		say(c, "%s: %s of %s, %s read, expires %s", r.Subdir, counted(r.Records, "record"), counted(r.Packages, "package"),
+			counted(r.ShardsRead, "shard"), r.Expires.Format(time.RFC3339))
+		if !r.Current {
+			note(c, "tufshard: other packages of %s have changed too; run 'tufshard index' without --update", r.Subdir)
+		}
+	}
+	return nil
+}
+
+// withQueryChannel opens the channel of index, search or whoneeds.
+func withQueryChannel(c *cli.Context, use func(*remote.Channel, query.Options) error) error {
+	options, err := remoteOptions(c)
+	if err != nil {
+		return err
+	}
+	channel, err := remote.Open(options)
+	if err != nil {
+		return err
+	}
+	var bar *progressbar.ProgressBar
+	err = use(channel, query.Options{Subdirs: c.StringSlice("subdir"), Refresh: c.Bool("refresh"), Progress: func(done, total int) {
+		if bar == nil || bar.IsFinished() {
+			bar = newBar("reading shards", int64(total))
+		}
+		_ = bar.Set(done)
+	}})
+	if bar != nil {
+		_ = bar.Finish()
+	}
+	return cmp.Or(err, channel.Close())
+}

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package indexfile
+
+func releasePages([]byte) {}

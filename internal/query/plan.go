@@ -1,0 +1,152 @@
+package query
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/catalog"
+	"github.com/tufshard/tufshard/internal/query/indexfile"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+// source is how one subdir is read.
+type source struct {
+	filter indexfile.Filter
+	// file is nil unless there is an index that may answer.
+	file *indexfile.File
+	// current says that the file needs no comparing with the catalog.
+	current bool
+	warned  sync.Once
+}
+
+// part is one package in one subdir.
+type part struct {
+	*source
+	shard.Entry
+	// stored is nil unless the index holds this very shard.
+	stored *indexfile.Entry
+}
+
+// planner decides which parts a question needs.
+type planner struct {
+	*session
+	question *Question
+	owned    func() (catalog.Owned, error)
+}
+
+// plan returns the parts in the order of their names.
+func (p *planner) plan(ctx context.Context) (parts []part, err error) {
+	p.owned = sync.OnceValues(func() (catalog.Owned, error) { return p.catalog.OwnedAmong(ctx, p.question.concerns) })
+	subdirs := p.subdirs()
+	if allowed, limited := p.question.Spec.Subdirs(p.view.Description.Subdirs); limited && p.question.need == nil && len(p.Subdirs) == 0 {
+		subdirs = allowed
+	}
+	sources := make([]*source, len(subdirs))
+	for i, subdir := range subdirs {
+		if sources[i], err = p.sourceOf(subdir); err != nil {
+			return nil, err
+		}
+	}
+	if name, ok := p.question.onlyName(); ok {
+		return p.partsOfName(ctx, name, sources)
+	}
+	return p.partsOf(ctx, sources)
+}
+
+func (p *planner) sourceOf(subdir string) (*source, error) {
+	src := &source{filter: indexfile.Filter{
+		Channel: p.channel.URL(), Subdir: subdir, ArchiveBase: p.view.ArchiveBase(subdir), Need: p.question.need, Whole: p.question.Whole,
+	}}
+	if p.question.need == nil {
+		src.filter.Package = p.question.Spec.Matches
+	}
+	if p.question.NoIndex {
+		return src, nil
+	}
+	state, err := p.state(subdir)
+	if err != nil {
+		return nil, err
+	}
+	switch file, err := p.open(subdir); {
+	case err != nil:
+		p.fallBack(src, err)
+	case !p.view.Now.Before(file.Expires):
+		p.fallBack(src, fmt.Errorf("expired since %s", file.Expires.UTC().Format(time.RFC3339)))
+	default:
+		src.file, src.current = file, file.State == state
+		if !src.current && file.State != state+disputed {
+			p.fallBack(src, errors.New("outdated"))
+		}
+	}
+	return src, nil
+}
+
+// fallBack tells the user, once for each subdir, that shards are being read.
+func (s *session) fallBack(src *source, why error) {
+	src.warned.Do(func() {
+		subdir := src.filter.Subdir
+		s.view.Notify("the search index of %s is %v; falling back to verified shards (run 'tufshard index --subdir %s')", subdir, why, subdir)
+	})
+}
+
+func (p *planner) partsOf(ctx context.Context, sources []*source) (parts []part, err error) {
+	for _, src := range sources {
+		candidates, stored := p.consult(src)
+		if src.current {
+			parts = slices.Grow(parts, len(candidates))
+			for i, entry := range candidates {
+				parts = append(parts, part{src, shard.Entry{Name: entry.Name, SHA256: entry.Shard}, &candidates[i]})
+			}
+		} else if parts, err = p.appendCompared(ctx, parts, src, byName(candidates), byName(stored)); err != nil {
+			return nil, err
+		}
+	}
+	slices.SortStableFunc(parts, func(a, b part) int { return strings.Compare(a.Name, b.Name) })
+	return parts, nil
+}
+
+// consult asks the index for its candidates and, if they must be compared, for
+// all that it holds of the question's names. It gives up a damaged index.
+func (p *planner) consult(src *source) (candidates, stored []indexfile.Entry) {
+	if src.file == nil {
+		return nil, nil
+	}
+	candidates, err := p.question.candidates(src.file)
+	if err == nil && !src.current {
+		stored, err = src.file.Packages(p.question.names())
+	}
+	if err != nil {
+		p.fallBack(src, err)
+		src.current = false
+		return nil, nil
+	}
+	return candidates, stored
+}
+
+// appendCompared takes the index's word only on packages whose shards have not changed.
+func (p *planner) appendCompared(ctx context.Context, parts []part, src *source, candidates, stored map[string]*indexfile.Entry) ([]part, error) {
+	listed, err := p.catalog.Index(ctx, src.filter.Subdir, heldIndex(src.file))
+	if err != nil {
+		return nil, err
+	}
+	owned, err := p.owned()
+	if err != nil {
+		return nil, err
+	}
+	effective, err := p.catalog.Effective(listed, owned)
+	for _, entry := range effective.Shards {
+		switch held := stored[entry.Name]; {
+		case !p.question.concerns(entry.Name):
+		case held == nil || held.Shard != entry.SHA256:
+			parts = append(parts, part{src, entry, nil})
+		case candidates[entry.Name] != nil:
+			parts = append(parts, part{src, entry, held})
+		}
+	}
+	return parts, err
+}
