@@ -19,6 +19,8 @@ import (
 type Request struct {
 	// Path is slash-separated, relative to the site, and not escaped.
 	Path string
+	// Escaped says that Path is escaped after all, as a name with a slash in it must be.
+	Escaped bool
 	// Limit is the most bytes to accept. More is a verification failure.
 	Limit int64
 	// Signed says that Limit is the file's signed length, not a generous bound.

@@ -103,7 +103,7 @@ func (s *Site) newRequest(ctx context.Context, request Request) (*http.Request, 
 		set("Pragma", "no-cache")
 		query = "fresh=" + strconv.FormatUint(rand.Uint64(), 36)
 	}
-	outgoing, err := http.NewRequestWithContext(ctx, http.MethodGet, s.requestURL(request.Path, query), nil)
+	outgoing, err := http.NewRequestWithContext(ctx, http.MethodGet, s.requestURL(request, query), nil)
 	if err == nil {
 		outgoing.Header = header
 	}

@@ -115,8 +115,12 @@ func (s *Site) String() string { return s.public }
 // URL is a file's URL, with no credentials.
 func (s *Site) URL(path string) string { return s.public + "/" + escape(path) }
 
-func (s *Site) requestURL(path, query string) string {
-	target := s.base.Scheme + "://" + s.base.Host + strings.TrimRight(s.base.EscapedPath(), "/") + "/" + escape(path)
+func (s *Site) requestURL(request Request, query string) string {
+	path := request.Path
+	if !request.Escaped {
+		path = escape(path)
+	}
+	target := s.base.Scheme + "://" + s.base.Host + strings.TrimRight(s.base.EscapedPath(), "/") + "/" + path
 	if query = strings.Trim(s.base.RawQuery+"&"+query, "&"); query != "" {
 		target += "?" + query
 	}

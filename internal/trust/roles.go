@@ -3,6 +3,7 @@ package trust
 import (
 	"context"
 	"crypto/sha256"
+	"errors"
 	"strings"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
@@ -12,31 +13,36 @@ import (
 
 const snapshotFile = "snapshot.json"
 
+var errSecondContent = errors.New("differs from the trusted file of that version")
+
 func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
 	c := r.topLevel(metadata.TIMESTAMP)
-	return source.Fetch(ctx, File{Role: c.role, Limit: MaxTimestampSize}, func(raw []byte) error {
+	accept := func(raw []byte) error {
 		timestamp, seen, err := open[meta.Timestamp](r, c, raw)
 		if err != nil {
 			return err
 		}
-		if c.known && seen.Version == c.before.Version && seen.Sum != c.before.Sum {
-			// TUF keeps the first file that it saw of a version.
-			if raw = kept(source, c); raw == nil {
-				return refuse(c.role, "version %d differs from the trusted file of that version", seen.Version)
-			}
-			if timestamp, seen, err = open[meta.Timestamp](r, c, raw); err != nil {
-				return err
-			}
+		if c.known && seen.Version < c.before.Version {
+			return rolledBack(c.role, seen.Version, c.before.Version)
 		}
-		if timestamp.Signed.Meta[snapshotFile] == nil {
+		if c.known && seen.Version == c.before.Version && seen.Sum != c.before.Sum {
+			return refuse(c.role, "version %d %w", seen.Version, errSecondContent)
+		}
+		snapshot := timestamp.Signed.Meta[snapshotFile]
+		if snapshot == nil {
 			return refuse(c.role, "it names no snapshot")
 		}
-		if err := r.advance(c, seen, timestamp.Header, map[string]*metadata.MetaFiles{snapshotFile: timestamp.Signed.Meta[snapshotFile]}); err != nil {
-			return err
-		}
 		r.Timestamp = timestamp
-		return nil
-	})
+		return r.advance(c, seen, timestamp.Header, map[string]*metadata.MetaFiles{snapshotFile: snapshot})
+	}
+	err := source.Fetch(ctx, File{Role: c.role, Limit: MaxTimestampSize}, accept)
+	if errors.Is(err, errSecondContent) {
+		// TUF stays with the first file that it saw of a version.
+		if first := kept(source, c); first != nil {
+			return accept(first)
+		}
+	}
+	return err
 }
 
 func (r *Repo) updateSnapshot(ctx context.Context, source Source) (err error) {
@@ -47,12 +53,8 @@ func (r *Repo) updateSnapshot(ctx context.Context, source Source) (err error) {
 	return err
 }
 
-// advance trusts a timestamp or a snapshot if neither it nor any file that it
-// lists has gone back.
+// advance trusts a timestamp or a snapshot if no file that it lists has gone back.
 func (r *Repo) advance(c check, seen Seen, header meta.Header, lists map[string]*metadata.MetaFiles) error {
-	if c.known && c.role == metadata.TIMESTAMP && seen.Version < c.before.Version {
-		return rolledBack(c.role, seen.Version, c.before.Version)
-	}
 	if seen.Lists = c.before.Lists; seen.Sum != c.before.Sum {
 		seen.Lists = make(map[string]int64, len(lists))
 		for file, entry := range lists {

@@ -52,7 +52,8 @@ func (f File) Name() string {
 
 // Source supplies files. Nothing that it supplies is trusted.
 type Source interface {
-	// Fetch offers copies of a file to accept until one passes, and then returns nil.
+	// Fetch offers copies of a file to accept until one passes, and then returns
+	// nil. Otherwise its error wraps accept's.
 	Fetch(ctx context.Context, file File, accept func([]byte) error) error
 	// Kept returns a local copy of a file that was accepted before, or nil.
 	Kept(role string, sum [32]byte) []byte
