@@ -59,6 +59,30 @@ func (c Cache) Channel(id string, root [32]byte) (*Channel, error) {
 	return ch, nil
 }
 
+// Relatives returns the parts of other roots that claim the same channel ID, if
+// nothing has been saved for ch yet.
+func (c Cache) Relatives(ch *Channel) []*Channel {
+	if _, err := os.Stat(ch.savedMarker()); c.dir == "" || err == nil {
+		return nil
+	}
+	all, _ := c.channels()
+	return slices.DeleteFunc(all, func(other *Channel) bool { return other.dir == ch.dir || other.ID() != ch.ID() })
+}
+
+// Adopt saves all that a relative has loaded as this channel's own.
+func (c *Channel) Adopt(relative *Channel) error {
+	for repo, line := range relative.lines {
+		record, err := relative.decode(line)
+		if err != nil {
+			return err
+		}
+		for role, seen := range record.Roles {
+			c.Remember(repo, record.Anchor, role, seen)
+		}
+	}
+	return c.Save()
+}
+
 func newChannel(dir string) *Channel {
 	return &Channel{dir: dir, records: map[layout.Repo]*Record{}, unsaved: map[layout.Repo]bool{}}
 }
@@ -75,7 +99,7 @@ func (c *Channel) Recall(repo layout.Repo) (Record, error) {
 }
 
 // Remember adds a role that was verified under an anchor, unless something later
-// is known. Recall must have succeeded for the repo. It lasts once Save returns.
+// is known. It lasts once Save returns.
 func (c *Channel) Remember(repo layout.Repo, anchor Pin, role string, seen trust.Seen) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

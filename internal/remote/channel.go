@@ -86,14 +86,14 @@ func Open(options Options) (_ *Channel, err error) {
 	if err != nil {
 		return nil, err
 	}
-	// Hash what is signed, so that the way in which the file was saved does not matter.
-	canonical, err := meta.Sign[meta.Root, meta.Signer](root.Signed)
-	if err != nil {
-		return nil, fault.Input.Errorf("the root is not usable: %w", err)
-	}
 	c.id = id
-	c.state, err = c.content.Channel(id, sha256.Sum256(canonical))
-	return c, err
+	if c.state, err = c.content.Channel(id, sha256.Sum256(unsigned(root))); err != nil {
+		return nil, err
+	}
+	if err := c.inherit(root); err != nil {
+		return nil, err
+	}
+	return c, nil
 }
 
 // ChannelID returns the ID of the channel that a shipped root is for.

@@ -4,6 +4,9 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"sync"
+
+	"github.com/klauspost/compress/zstd"
 
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
@@ -38,6 +41,10 @@ func (v *View) Shard(ctx context.Context, repo *Repo, subdir string) (records sh
 
 // DecodeShard decodes a shard or a source file, and refuses a record of another name.
 func DecodeShard(name, subdir string, file []byte) (records shard.Shard, err error) {
+	if mayBeHuge(file) {
+		hugeShard.Lock()
+		defer hugeShard.Unlock()
+	}
 	err = decoding(func() (err error) {
 		records, err = shard.Decode(file)
 		return err
@@ -51,6 +58,16 @@ func DecodeShard(name, subdir string, file []byte) (records shard.Shard, err err
 		}
 	}
 	return records, nil
+}
+
+// hugeShard lets one shard at a time take more than ordinaryShard bytes.
+var hugeShard sync.Mutex
+
+const ordinaryShard = 16 << 20
+
+func mayBeHuge(file []byte) bool {
+	var header zstd.Header
+	return header.Decode(file) != nil || !header.HasFCS || header.FrameContentSize > ordinaryShard
 }
 
 // target keeps a file only if it also passes inspect.

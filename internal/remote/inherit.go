@@ -1,0 +1,60 @@
+package remote
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/cache"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/trust"
+)
+
+// inherit keeps a newly shipped root.json from undoing what was learnt under an
+// earlier one. It takes over state whose newest root provably descends from it.
+func (c *Channel) inherit(shipped *meta.Role[meta.Root]) error {
+	for _, relative := range c.content.Relatives(c.state) {
+		if relative.Load() == nil && c.descends(relative, shipped) {
+			return c.state.Adopt(relative)
+		}
+	}
+	return nil
+}
+
+func (c *Channel) descends(relative *cache.Channel, shipped *meta.Role[meta.Root]) bool {
+	top, _ := relative.Recall(layout.Top)
+	newest := top.Roles[metadata.ROOT].File
+	known := knownRoots{newest}
+	if roles, err := decodeBundle(layout.Top, relative.Copy(layout.Top).Body); err == nil {
+		known = append(known, roles.Roots...)
+	}
+	chain, _ := trust.Roots(context.Background(), known, trust.Config{Name: shipped.Repo, Root: shipped.Raw})
+	decoded, err := meta.Decode[meta.Root](newest)
+	return err == nil && slices.ContainsFunc(chain, func(root *meta.Role[meta.Root]) bool {
+		return bytes.Equal(unsigned(root), unsigned(decoded))
+	})
+}
+
+// unsigned is a root without its signatures and its file's white space.
+func unsigned(root *meta.Role[meta.Root]) []byte {
+	canonical, err := meta.Sign[meta.Root, meta.Signer](root.Signed)
+	if err != nil {
+		return root.Raw
+	}
+	return canonical
+}
+
+// knownRoots offers every root that it has for each step of the chain.
+type knownRoots [][]byte
+
+func (knownRoots) Kept(string, [32]byte) []byte { return nil }
+
+func (k knownRoots) Fetch(_ context.Context, _ trust.File, accept func([]byte) error) error {
+	if slices.ContainsFunc(k, func(raw []byte) bool { return accept(raw) == nil }) {
+		return nil
+	}
+	return trust.ErrNoNewerRoot
+}
