@@ -22,9 +22,10 @@ demo: build
 interop:
 	$(SCRIPTS)/with-services.sh -- go test -tags interop -count=1 -run '^TestInterop' $(TESTFLAGS) $(INTEROP)
 
-bench: build
-	CGO_ENABLED=0 go build -o bin/ ./internal/bench/cmd/...
-	$(SCRIPTS)/with-services.sh python -- bin/bench $(BENCHFLAGS)
+# Quiet, so that standard output is only the report.
+bench:
+	@CGO_ENABLED=0 go build -ldflags '$(STAMP)' -o bin/ ./cmd/tufshard ./internal/bench/cmd/...
+	@$(SCRIPTS)/with-services.sh python -- bin/bench $(BENCHFLAGS)
 
 lint:
 	$(SCRIPTS)/lint.sh

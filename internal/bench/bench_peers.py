@@ -83,3 +83,5 @@ def main(side: str, *arguments: str) -> None:
 
 if __name__ == "__main__":
     main(*sys.argv[1:])
+elif __name__ == "__mp_main__":  # one of conda-index's workers
+    stand_in_for_conda()

@@ -23,7 +23,10 @@ func main() {
 	if len(os.Args) < 3 {
 		log.Fatal("usage: measure FILE PROGRAM ARG...")
 	}
-	if err := measure(os.Args[1], exec.Command(os.Args[2], os.Args[3:]...)); err != nil {
+	err := measure(os.Args[1], exec.Command(os.Args[2], os.Args[3:]...))
+	if exit, ok := errors.AsType[*exec.ExitError](err); ok && exit.Exited() {
+		os.Exit(exit.ExitCode())
+	} else if err != nil {
 		log.Fatal(err)
 	}
 }
