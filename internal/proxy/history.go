@@ -1,0 +1,90 @@
+package proxy
+
+import (
+	"maps"
+	"sync"
+	"time"
+
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+// keepSuperseded outlasts the 24 hours for which mamba reuses an index.
+const keepSuperseded = 48 * time.Hour
+
+// history is what the proxy knows from earlier states.
+type history struct {
+	mu         sync.Mutex
+	contents   map[string]*contents
+	superseded map[shardID]supersededShard
+	// strays holds, for each shard that was read, its files that are not named after its package.
+	strays map[shard.Entry][]string
+}
+
+type shardID struct {
+	subdir string
+	sum    [32]byte
+}
+
+type supersededShard struct {
+	name string
+	at   time.Time
+}
+
+func newHistory() *history {
+	return &history{contents: map[string]*contents{}, superseded: map[shardID]supersededShard{}, strays: map[shard.Entry][]string{}}
+}
+
+func (h *history) latest(subdir string) *contents {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.contents[subdir]
+}
+
+func (h *history) advance(subdir string, next *contents, now time.Time) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if before := h.contents[subdir]; before != nil {
+		for sum, name := range before.names {
+			if next.names[sum] == "" {
+				h.superseded[shardID{subdir, sum}] = supersededShard{name, now}
+			}
+		}
+	}
+	h.contents[subdir] = next
+	maps.DeleteFunc(h.superseded, func(id shardID, old supersededShard) bool {
+		over := now.Sub(old.at) > keepSuperseded
+		if over {
+			delete(h.strays, shard.Entry{Name: old.name, SHA256: id.sum})
+		}
+		return over
+	})
+}
+
+// formerly returns the package to which a recent index gave a shard, or "".
+func (h *history) formerly(id shardID, now time.Time) string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if old := h.superseded[id]; now.Sub(old.at) <= keepSuperseded {
+		return old.name
+	}
+	return ""
+}
+
+func (h *history) noteStrays(entry shard.Entry, records shard.Shard) {
+	var strays []string
+	for file := range filesOf(records) {
+		if namesake(file) != entry.Name {
+			strays = append(strays, file)
+		}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.strays[entry] = strays
+}
+
+func (h *history) straysOf(entry shard.Entry) (files []string, known bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	files, known = h.strays[entry]
+	return files, known
+}

@@ -1,0 +1,171 @@
+package proxy
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/plain"
+)
+
+// errAbsent is the only way to a 404: signed metadata proves that there is no such file.
+var errAbsent = errors.New("the channel's signed metadata lists no such file")
+
+// resource is a file that is known to exist.
+type resource struct {
+	tag string
+	// size is -1 where only opening would tell.
+	size      int64
+	immutable bool
+	// open returns content that has been verified to its last byte.
+	open func(context.Context) (content *io.SectionReader, release func(), err error)
+}
+
+// finder looks for a request's file in its subdir.
+type finder func(*listing, context.Context) (resource, error)
+
+func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	subdir, find := route(r.URL.Path)
+	switch {
+	case r.Method != http.MethodGet && r.Method != http.MethodHead:
+		w.Header().Set("Allow", "GET, HEAD")
+		refuse(w, http.StatusMethodNotAllowed, "only GET and HEAD are served")
+	case !strings.HasPrefix(r.RequestURI, "/"):
+		refuse(w, http.StatusBadRequest, "this is a channel, not an HTTP proxy; give its URL as the channel's")
+	case !p.isOwnHost(r.Host):
+		refuse(w, http.StatusForbidden, "use localhost, an IP address or the name given to --listen")
+	case r.Header.Get("Sec-Fetch-Site") == "cross-site":
+		refuse(w, http.StatusForbidden, "web pages may not read this channel")
+	case find == nil:
+		refuse(w, http.StatusNotFound, "only a subdir's shard index, shards, repodata.json and archives are served")
+	default:
+		p.answer(w, r, subdir, find)
+	}
+}
+
+// isOwnHost defeats DNS rebinding, which needs a name that a web page's author controls.
+func (p *Proxy) isOwnHost(hostPort string) bool {
+	host := (&url.URL{Host: hostPort}).Hostname()
+	if _, err := netip.ParseAddr(host); err == nil {
+		return true
+	}
+	return strings.EqualFold(host, "localhost") || host != "" && strings.EqualFold(host, p.options.Host)
+}
+
+// route returns a nil finder for a path that is never served.
+func route(urlPath string) (subdir string, _ finder) {
+	// Clients join URLs in ways that leave "//" and "/./" in them.
+	var parts []string
+	for part := range strings.SplitSeq(urlPath, "/") {
+		if part != "" && part != "." {
+			parts = append(parts, part)
+		}
+	}
+	if len(parts) < 2 || layout.CheckSubdir(parts[0]) != nil {
+		return "", nil
+	}
+	subdir, file, path := parts[0], parts[len(parts)-1], strings.Join(parts, "/")
+	sum, _ := hex.DecodeString(strings.TrimSuffix(file, ".msgpack.zst"))
+	switch {
+	case path == layout.Index(subdir):
+		return subdir, (*listing).findIndex
+	case path == layout.Repodata(subdir):
+		return subdir, (*listing).findRepodata
+	case path == layout.Compressed(layout.Repodata(subdir)):
+		return subdir, (*listing).findCompressedRepodata
+	case len(sum) == 32 && path == layout.Shard(subdir, [32]byte(sum)):
+		return subdir, func(l *listing, ctx context.Context) (resource, error) { return l.findShard(ctx, [32]byte(sum)) }
+	case len(parts) == 2 && layout.CheckFileName(file) == nil && !isOtherMetadata(file):
+		return subdir, func(l *listing, ctx context.Context) (resource, error) { return l.findArchive(ctx, file) }
+	}
+	return "", nil
+}
+
+// isOtherMetadata spares a search of every shard for what clients routinely probe.
+func isOtherMetadata(file string) bool {
+	return strings.HasSuffix(file, ".json.bz2") || strings.HasSuffix(file, ".jlap") || file == "index.html"
+}
+
+func (p *Proxy) answer(w http.ResponseWriter, r *http.Request, subdir string, find finder) {
+	found, err := p.find(r.Context(), subdir, find, p.options.Interval)
+	if errors.Is(err, errAbsent) {
+		// A lock file can name what was published a moment ago.
+		found, err = p.find(r.Context(), subdir, find, recheckAfter)
+	}
+	if err == nil {
+		err = send(w, r, found)
+	}
+	switch {
+	case err == nil:
+	case errors.Is(err, errAbsent):
+		refuse(w, http.StatusNotFound, err.Error())
+	default:
+		if r.Context().Err() == nil {
+			p.notify("cannot serve %s: %v", r.URL.Path, err)
+		}
+		// Never 404, which would make a client fall back to another file or channel.
+		refuse(w, http.StatusBadGateway, err.Error())
+	}
+}
+
+func (p *Proxy) find(ctx context.Context, subdir string, find finder, maxAge time.Duration) (resource, error) {
+	s, err := p.current(ctx, maxAge)
+	if err != nil {
+		return resource{}, err
+	}
+	if s.subdirs[subdir] == nil {
+		return resource{}, fmt.Errorf("no subdir %s: %w", subdir, errAbsent)
+	}
+	l, err := s.subdirs[subdir].get(ctx)
+	if err != nil {
+		return resource{}, err
+	}
+	return find(l, ctx)
+}
+
+// send opens nothing for a probe or a revalidation, since that can take a download.
+func send(w http.ResponseWriter, r *http.Request, found resource) error {
+	tag := `"` + found.tag + `"`
+	unchanged := r.Header.Get("If-None-Match") == tag
+	var content io.ReadSeeker
+	if r.Method == http.MethodGet && !unchanged {
+		opened, release, err := found.open(r.Context())
+		if err != nil {
+			return err
+		}
+		defer release()
+		content = opened
+	}
+	header := w.Header()
+	header.Set("ETag", tag)
+	header.Set("Content-Type", layout.ContentType(r.URL.Path))
+	header.Set("Accept-Ranges", "bytes")
+	header.Set("Cache-Control", "no-cache")
+	if found.immutable {
+		header.Set("Cache-Control", "max-age=31536000, immutable")
+	}
+	switch {
+	case unchanged:
+		w.WriteHeader(http.StatusNotModified)
+	case content != nil:
+		http.ServeContent(w, r, "", time.Time{}, content)
+	case found.size >= 0:
+		header.Set("Content-Length", strconv.FormatInt(found.size, 10))
+	}
+	return nil
+}
+
+func refuse(w http.ResponseWriter, status int, reason string) {
+	w.Header().Set("Cache-Control", "no-store")
+	http.Error(w, "tufshard proxy: "+plain.Text(reason), status)
+}

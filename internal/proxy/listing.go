@@ -1,0 +1,148 @@
+package proxy
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json/jsontext"
+	"encoding/json/v2"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/catalog"
+	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+// listing is one subdir of a state.
+type listing struct {
+	*state
+	*contents
+	proxy  *Proxy
+	subdir string
+	// ownedFiles gives, by stem, the owner of each file that is not named after its owned package.
+	ownedFiles *lazy[map[string]string]
+}
+
+// contents is the part of a listing that outlives its state while nothing changes.
+type contents struct {
+	// basis is a hash of all that decides the subdir's files.
+	basis [32]byte
+	// signed is the catalog's index, and index is what clients get.
+	signed, index shard.Index
+	indexFile     []byte
+	names         map[[32]byte]string
+}
+
+func (p *Proxy) list(s *state, subdir string) (*listing, error) {
+	basis, err := s.basisOf(subdir)
+	if err != nil {
+		return nil, err
+	}
+	l := &listing{state: s, contents: p.history.latest(subdir), proxy: p, subdir: subdir}
+	l.ownedFiles = newLazy(l.readOwnedFiles)
+	if l.contents != nil && l.basis == basis {
+		return l, nil
+	}
+	if l.contents, err = l.update(basis); err != nil {
+		return nil, err
+	}
+	p.history.advance(subdir, l.contents, p.now())
+	return l, nil
+}
+
+func (s *state) basisOf(subdir string) ([32]byte, error) {
+	signed, err := s.catalog.Signed(subdir)
+	text := fmt.Appendf(nil, "%q %q", signed.Digest, s.view.Owned())
+	for _, repo := range s.owned {
+		entry, err := catalog.EntryOf(repo, subdir)
+		if err != nil {
+			return [32]byte{}, err
+		}
+		text = append(text, entry.SHA256[:]...)
+	}
+	return sha256.Sum256(text), err
+}
+
+// update starts from the index that this proxy, or an earlier one, saw last.
+func (l *listing) update(basis [32]byte) (_ *contents, err error) {
+	p, note := l.proxy, "proxy-"+l.subdir+".msgpack.zst"
+	var held *shard.Index
+	if l.contents != nil {
+		held = &l.signed
+	} else if kept, err := shard.DecodeIndex(p.channel.Note(note)); err == nil {
+		held = &kept
+	}
+	c := &contents{basis: basis, names: map[[32]byte]string{}}
+	if c.signed, err = l.catalog.Index(p.ctx, l.subdir, held); err != nil {
+		return nil, err
+	}
+	if held == nil || !slices.Equal(held.Shards, c.signed.Shards) || held.Info.CreatedAt != c.signed.Info.CreatedAt {
+		p.channel.KeepNote(note, zst.Compress(c.signed.Marshal()))
+	}
+	if c.index, err = l.catalog.Effective(c.signed, l.owned); err != nil {
+		return nil, err
+	}
+	c.index.Info = shard.Info{Subdir: l.subdir, ShardsBaseURL: "./shards/", CreatedAt: c.signed.Info.CreatedAt, Extra: p.safeInfo(c.signed.Info.Extra)}
+	c.indexFile = zst.Compress(c.index.Marshal())
+	for _, entry := range c.index.Shards {
+		// A catalog could give an owned package's hash to another name as well.
+		if !l.view.IsOwned(c.names[entry.SHA256]) {
+			c.names[entry.SHA256] = entry.Name
+		}
+	}
+	return c, nil
+}
+
+// safeInfo keeps only the members of info that are known to send a client nowhere else.
+func (p *Proxy) safeInfo(extra []byte) []byte {
+	var members map[string]jsontext.Value
+	if json.Unmarshal(extra, &members) != nil {
+		return nil
+	}
+	if members["channel_relations"] != nil {
+		p.notifyOnce("the channel's channel_relations are left out, since they lead to unverified channels; list those in the client if you need them")
+	}
+	maps.DeleteFunc(members, func(key string, _ jsontext.Value) bool {
+		return key != "repodata_revisions" && key != "platform" && key != "arch"
+	})
+	kept, _ := json.Marshal(members)
+	return kept
+}
+
+func (l *listing) findIndex(context.Context) (resource, error) { return inMemory(l.indexFile), nil }
+
+func inMemory(file []byte) resource {
+	sum := sha256.Sum256(file)
+	return resource{tag: hex.EncodeToString(sum[:]), size: int64(len(file)), open: func(context.Context) (*io.SectionReader, func(), error) {
+		return io.NewSectionReader(bytes.NewReader(file), 0, int64(len(file))), func() {}, nil
+	}}
+}
+
+func (l *listing) entryOf(name string) (shard.Entry, bool) {
+	i, found := slices.BinarySearchFunc(l.index.Shards, name, func(e shard.Entry, name string) int { return strings.Compare(e.Name, name) })
+	if !found {
+		return shard.Entry{}, false
+	}
+	return l.index.Shards[i], true
+}
+
+// records returns a name's current shard as it is signed, which is empty if there is none.
+func (l *listing) records(ctx context.Context, name string) (records shard.Shard, err error) {
+	if entry, listed := l.entryOf(name); listed {
+		records, _, err = l.read(ctx, entry)
+	}
+	return records, err
+}
+
+func (l *listing) read(ctx context.Context, entry shard.Entry) (shard.Shard, []byte, error) {
+	records, file, err := l.catalog.Shard(ctx, l.subdir, entry)
+	if err == nil {
+		l.proxy.history.noteStrays(entry, records)
+	}
+	return records, file, err
+}

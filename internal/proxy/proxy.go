@@ -1,0 +1,148 @@
+// Package proxy serves a signed channel as an ordinary conda channel, in which
+// every byte has been verified.
+//
+// Begin at ServeHTTP. Each request is answered from one state: the channel's
+// verified catalog and owned packages at one moment.
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/tufshard/tufshard/internal/catalog"
+	"github.com/tufshard/tufshard/internal/remote"
+)
+
+const (
+	// DefaultInterval is how long a state is used before the channel is asked again.
+	DefaultInterval = time.Minute
+	// recheckAfter is the age from which a state is too old to call a file absent.
+	recheckAfter = time.Second
+	// maxDownloads limits the archives that are on their way at once.
+	maxDownloads = 16
+)
+
+// Options configure a Proxy.
+type Options struct {
+	Channel remote.Options
+	// Interval is DefaultInterval if zero.
+	Interval time.Duration
+	// Host is a name by which clients reach the proxy, beside localhost and IP addresses.
+	Host string
+}
+
+// Proxy is an http.Handler. Close it when it has stopped serving.
+type Proxy struct {
+	options Options
+	channel *remote.Channel
+	// ctx ends at Close. Shared work runs under it, so that one client's leaving
+	// fails no other, and its retry finds the work further on.
+	ctx  context.Context
+	stop context.CancelFunc
+
+	files      *shelf
+	downloads  chan struct{}
+	history    *history
+	said       sync.Map
+	refreshing singleflight.Group
+	// strangers lets only one shard that no index lists be decoded at a time.
+	strangers sync.Mutex
+
+	mu    sync.Mutex
+	state *state
+}
+
+// state is the channel at one moment.
+type state struct {
+	catalog *catalog.Catalog
+	view    *remote.View
+	owned   catalog.Owned
+	expires time.Time
+	// asked is when the refresh began.
+	asked   time.Time
+	subdirs map[string]*lazy[*listing]
+}
+
+// New checks the options. It makes no request.
+func New(options Options) (*Proxy, error) {
+	options.Interval = cmp.Or(options.Interval, DefaultInterval)
+	if options.Channel.Now == nil {
+		options.Channel.Now = time.Now
+	}
+	channel, err := remote.Open(options.Channel)
+	if err != nil {
+		return nil, err
+	}
+	p := &Proxy{options: options, channel: channel, files: newShelf(), history: newHistory(), downloads: make(chan struct{}, maxDownloads)}
+	p.ctx, p.stop = context.WithCancel(context.Background())
+	return p, nil
+}
+
+// Check verifies the channel, as the first request would.
+func (p *Proxy) Check(ctx context.Context) error {
+	_, err := p.current(ctx, p.options.Interval)
+	return err
+}
+
+// Close ends all downloads, deletes the temporary files and saves the trusted state.
+func (p *Proxy) Close() error {
+	p.stop()
+	p.files.close()
+	return p.channel.Close()
+}
+
+// current returns an unexpired state that is younger than maxAge, or a new one.
+func (p *Proxy) current(ctx context.Context, maxAge time.Duration) (*state, error) {
+	p.mu.Lock()
+	s := p.state
+	p.mu.Unlock()
+	if now := p.now(); s != nil && !now.Before(s.asked) && now.Sub(s.asked) < maxAge && !now.After(s.expires) {
+		return s, nil
+	}
+	return await(ctx, &p.refreshing, p.refresh)
+}
+
+// now is the wall clock, since the monotonic one stops while a laptop sleeps.
+func (p *Proxy) now() time.Time { return p.options.Channel.Now().Round(0) }
+
+func (p *Proxy) refresh() (*state, error) {
+	s := &state{asked: p.now(), subdirs: map[string]*lazy[*listing]{}}
+	view, err := p.channel.Refresh(p.ctx, remote.Plan{Revalidate: true})
+	if err != nil {
+		return nil, err
+	}
+	if s.catalog, err = catalog.Open(p.ctx, view); err != nil {
+		return nil, err
+	}
+	if s.owned, err = s.catalog.Owned(p.ctx); err != nil {
+		return nil, err
+	}
+	if err := p.channel.Save(); err != nil {
+		return nil, err
+	}
+	s.view, s.expires = s.catalog.Repo.View, s.catalog.Expires(s.owned)
+	for _, subdir := range s.view.Description.Subdirs {
+		s.subdirs[subdir] = newLazy(func() (*listing, error) { return p.list(s, subdir) })
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.state = s
+	return s, nil
+}
+
+func (p *Proxy) notify(format string, args ...any) {
+	if notify := p.options.Channel.Notify; notify != nil {
+		notify(fmt.Sprintf(format, args...))
+	}
+}
+
+func (p *Proxy) notifyOnce(format string, args ...any) {
+	if _, said := p.said.LoadOrStore(fmt.Sprintf(format, args...), true); !said {
+		p.notify(format, args...)
+	}
+}

@@ -1,0 +1,114 @@
+package proxy
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+// maxStranger limits a shard that no known index lists. conda reads none that is larger.
+const maxStranger = 16 << 20
+
+func (l *listing) findShard(ctx context.Context, sum [32]byte) (resource, error) {
+	entry := shard.Entry{Name: l.names[sum], SHA256: sum}
+	// An owned package's earlier shard may date from when the catalog spoke for it.
+	if name := l.proxy.history.formerly(shardID{l.subdir, sum}, l.proxy.now()); entry.Name == "" && !l.view.IsOwned(name) {
+		entry.Name = name
+	}
+	read := l.read
+	if entry.Name == "" {
+		read = l.readStranger
+	}
+	records, file, err := read(ctx, entry)
+	if err != nil {
+		return resource{}, err
+	}
+	if entry.Name == "" {
+		entry.Name = records.Records[0].Name()
+	}
+	safe, changed, err := l.makeSafe(ctx, entry.Name, records)
+	if err != nil {
+		return resource{}, err
+	}
+	if changed {
+		file = zst.Compress(safe.Marshal())
+	}
+	found := inMemory(file)
+	found.immutable = !changed
+	return found, nil
+}
+
+// readStranger reads a shard of an index that this proxy did not serve. A hash
+// that a client names proves nothing, so each record must still be signed.
+func (l *listing) readStranger(ctx context.Context, entry shard.Entry) (shard.Shard, []byte, error) {
+	old, file, err := l.fetchStranger(ctx, entry.SHA256)
+	if err == nil {
+		err = l.checkStillSigned(ctx, old)
+	}
+	if err != nil {
+		return shard.Shard{}, nil, fmt.Errorf("the signed index does not list this shard; clear the client's index cache: %w", err)
+	}
+	return old, file, nil
+}
+
+func (l *listing) fetchStranger(ctx context.Context, sum [32]byte) (shard.Shard, []byte, error) {
+	if l.proxy.options.Channel.Offline {
+		return shard.Shard{}, nil, errors.New("it cannot be checked offline")
+	}
+	request := transport.Request{Path: layout.Shard(l.subdir, sum), Limit: maxStranger}
+	file, err := l.proxy.channel.Sites().Get(ctx, request, func(file []byte) error {
+		if sha256.Sum256(file) != sum {
+			return fault.Verification.Errorf("%s has another sha256", request.Path)
+		}
+		return nil
+	})
+	if err != nil {
+		return shard.Shard{}, nil, err
+	}
+	l.proxy.strangers.Lock()
+	defer l.proxy.strangers.Unlock()
+	old, err := shard.Decode(file)
+	if err != nil {
+		return shard.Shard{}, nil, err
+	}
+	// Written anew, so that nothing gets through that the decoder passed over.
+	return old, zst.Compress(old.Marshal()), nil
+}
+
+func (l *listing) checkStillSigned(ctx context.Context, old shard.Shard) error {
+	if len(old.Records) == 0 {
+		return errors.New("it has no records")
+	}
+	current, err := l.records(ctx, old.Records[0].Name())
+	if err != nil {
+		return err
+	}
+	for _, record := range old.Records {
+		if signed, ok := recordOf(current, record.FileName()); !ok || !signed.Equal(record) {
+			return fmt.Errorf("its record of %s is not the signed one", record.FileName())
+		}
+	}
+	for _, file := range old.Removed {
+		if !slices.Contains(current.Removed, file) {
+			return fmt.Errorf("its removal of %s is not signed", file)
+		}
+	}
+	return nil
+}
+
+func recordOf(records shard.Shard, file string) (shard.Record, bool) {
+	i, found := slices.BinarySearchFunc(records.Records, file, func(r shard.Record, file string) int { return strings.Compare(r.FileName(), file) })
+	if !found {
+		return shard.Record{}, false
+	}
+	return records.Records[i], true
+}
