@@ -1,0 +1,134 @@
+package mirror
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/bundle"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/zst"
+)
+
+// change is the files that bring one repo of the copy to a verified state.
+type change struct {
+	path layout.Repo
+	// repo is nil if only the shards that the indexes list are copied.
+	repo *trust.Repo
+	// before is what the copy had, or nil.
+	before *held
+	// The stages, in the order of writing. A new root waits until the last moment,
+	// because a stock client cannot verify the old timestamp under it.
+	content, roles, roots, bundle, timestamp []store.File
+	// sound is the content that the copy was found to have.
+	sound map[string]bool
+}
+
+func newChange(path layout.Repo, repo *trust.Repo, before *held) *change {
+	return &change{path: path, repo: repo, before: before, sound: map[string]bool{}}
+}
+
+func (c *change) switchOver() [][]store.File { return [][]store.File{c.roots, c.bundle, c.timestamp} }
+
+func (c *change) stages() [][]store.File {
+	return append([][]store.File{c.content, c.roles}, c.switchOver()...)
+}
+
+func (c *change) hasNewRoot() bool {
+	return c.before == nil || c.before.Root.Version != c.repo.Root.Version
+}
+
+// planUpstream lays out a repo that upstream served, unless it is behind the copy.
+func (r *run) planUpstream(ctx context.Context, repo *remote.Repo, before *held, bins offered) (*change, error) {
+	if repo.View != r.view {
+		return nil, errMoved
+	}
+	chain, err := r.view.Roots(ctx, repo)
+	if err != nil {
+		return nil, err
+	}
+	if before != nil {
+		if err := before.checkSuccessor(ctx, repo.Repo, chain, bins); err != nil {
+			return nil, fmt.Errorf("%s: upstream is behind the copy or at odds with it: %w", repo.Path, err)
+		}
+	}
+	c := newChange(repo.Path, repo.Repo, before)
+	if chain, err = r.planHistory(ctx, c, chain); err != nil {
+		return nil, err
+	}
+	return c, r.planRoles(ctx, c, chain, repo.Bundle)
+}
+
+// planHeld lays out a sub-repo from the copy's own bundle, which repairs its loose files.
+func (r *run) planHeld(ctx context.Context, path layout.Repo, h *held) (*change, error) {
+	chain := []*root{h.Root}
+	if !bytes.Equal(h.Root.Raw, h.anchor) {
+		roles, err := bundle.Decode(h.bundle, trust.MaxRoleSize)
+		if err != nil {
+			return nil, err
+		}
+		if chain, err = trust.Roots(ctx, storedFiles{r.dest, path, &roles}, trust.Config{Name: h.Root.Repo, Root: h.anchor}); err != nil {
+			return nil, err
+		}
+	}
+	c := newChange(path, h.Repo, h)
+	if first := path.Role(metadata.ROOT, chain[0].Version); chain[0].Version == 1 || r.dest.has(first) {
+		if err := r.dest.need(ctx, &c.roots, first, h.anchor); err != nil {
+			return nil, err
+		}
+	}
+	return c, r.planRoles(ctx, c, chain, h.bundle)
+}
+
+// planRoles lays out the roles, apart from the numbered file of the chain's first root.
+func (r *run) planRoles(ctx context.Context, c *change, chain []*root, served []byte) error {
+	file := bundleOf(c, chain, served)
+	r.dest.expect(c.path, file)
+	errs := []error{
+		r.dest.need(ctx, &c.roles, c.path.Role(metadata.TARGETS, c.repo.Targets.Version), c.repo.Targets.Raw),
+		r.dest.need(ctx, &c.roles, c.path.Role(metadata.SNAPSHOT, c.repo.Snapshot.Version), c.repo.Snapshot.Raw),
+		r.dest.need(ctx, &c.bundle, c.path.Bundle(), file),
+		r.dest.need(ctx, &c.timestamp, c.path.Timestamp(), c.repo.Timestamp.Raw),
+	}
+	if c.path != layout.Top {
+		errs = append(errs, r.dest.need(ctx, &c.content, c.path.Anchor(sha256.Sum256(chain[0].Raw)), chain[0].Raw))
+	}
+	for _, root := range chain[1:] {
+		errs = append(errs, r.dest.need(ctx, &c.roots, c.path.Role(metadata.ROOT, root.Version), root.Raw))
+	}
+	r.noteExpiry(c.repo.Expires())
+	return errors.Join(errs...)
+}
+
+// bundleOf returns the served bundle if it holds the verified roles and nothing
+// else, and otherwise makes one.
+func bundleOf(c *change, chain []*root, served []byte) []byte {
+	roles := bundle.Bundle{Timestamp: c.repo.Timestamp.Raw, Snapshot: c.repo.Snapshot.Raw, Targets: c.repo.Targets.Raw}
+	for i, root := range chain {
+		if i >= len(chain)-bundle.RecentRoots || i == 0 && c.path != layout.Top {
+			roles.Roots = append(roles.Roots, root.Raw)
+		}
+	}
+	return sameOrOwn(served, roles.Encode())
+}
+
+// sameOrOwn prefers served where the two differ only in how they were compressed.
+func sameOrOwn(served, own []byte) []byte {
+	if served == nil || bytes.Equal(served, own) || len(served) > 2*len(own) {
+		return own
+	}
+	ours, ownErr := zst.Decompress(own, bundle.MaxSize)
+	theirs, err := zst.Decompress(served, int64(len(ours)))
+	if ownErr == nil && err == nil && slices.Equal(ours, theirs) {
+		return served
+	}
+	return own
+}

@@ -1,0 +1,191 @@
+package mirror
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"sync"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/bundle"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/trust"
+)
+
+// held is a repo as the copy has it, verified but perhaps expired.
+type held struct {
+	*trust.Repo
+	// anchor is nil for the top level. bundle is nil if only the loose files verified.
+	anchor, bundle []byte
+
+	mu   sync.Mutex
+	seen trust.State
+}
+
+func (h *held) remember(role string, seen trust.Seen) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.seen[role] = seen
+}
+
+var errNotHeld = fault.Unavailable.Errorf("the copy lacks it")
+
+// isDamage tells a bad or absent file from a store that cannot be read. Only the
+// first may be overwritten: the second could be hiding something newer.
+func isDamage(err error) bool {
+	return errors.Is(err, fault.Verification) || errors.Is(err, errNotHeld)
+}
+
+// readHeld verifies the copy of a repo from its anchor, which upstream's top level
+// gives. It returns nil if there is none that verifies.
+func (r *run) readHeld(ctx context.Context, path layout.Repo, listed *metadata.TargetFiles) (*held, error) {
+	var file []byte
+	var err error
+	if path == layout.Top || r.dest.has(path.Bundle()) || r.dest.has(path.Timestamp()) {
+		file, err = r.dest.read(ctx, path.Bundle(), bundle.MaxSize)
+	}
+	r.dest.expect(path, file)
+	if err != nil || file == nil && !r.dest.has(path.Timestamp()) {
+		return nil, err
+	}
+	if roles, err := bundle.Decode(file, trust.MaxRoleSize); err == nil {
+		h, err := r.verifyHeld(ctx, storedFiles{r.dest, path, &roles}, listed)
+		if err == nil {
+			h.bundle = file
+		}
+		if !isDamage(err) {
+			return h, err
+		}
+	}
+	h, err := r.verifyHeld(ctx, storedFiles{r.dest, path, nil}, listed)
+	if isDamage(err) {
+		return nil, nil
+	}
+	return h, err
+}
+
+func (r *run) verifyHeld(ctx context.Context, source storedFiles, listed *metadata.TargetFiles) (_ *held, err error) {
+	h, start := &held{seen: trust.State{}}, r.Channel.Root
+	if listed != nil {
+		if h.anchor, err = source.anchor(ctx, listed); err != nil {
+			return nil, err
+		}
+		start = h.anchor
+	}
+	// With no clock, nothing has expired: an expired copy still forbids older ones.
+	h.Repo, err = trust.Refresh(ctx, source, trust.Config{Name: source.path.Name(r.channel.ID()), Root: start, Remember: h.remember})
+	if err != nil {
+		return nil, err
+	}
+	return h, nil
+}
+
+// storedFiles is a trust.Source on the copy: a bundle if given, and the loose files.
+type storedFiles struct {
+	dest  *destination
+	path  layout.Repo
+	roles *bundle.Bundle
+}
+
+func (storedFiles) Kept(string, [32]byte) []byte { return nil }
+
+func (s storedFiles) Fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
+	if s.roles != nil {
+		if file.Role != metadata.ROOT {
+			return accept(roleIn(s.roles, file.Role))
+		}
+		if raw, last := rootIn(s.roles, file.Version); raw != nil {
+			return accept(raw)
+		} else if file.Version > last {
+			return trust.ErrNoNewerRoot
+		}
+	}
+	raw, err := s.dest.read(ctx, s.path.Dir()+"/"+file.Name(), file.Limit)
+	switch {
+	case err != nil:
+		return err
+	case raw != nil:
+		return accept(raw)
+	case file.Role == metadata.ROOT && s.roles == nil:
+		return trust.ErrNoNewerRoot
+	}
+	return errNotHeld
+}
+
+func (s storedFiles) anchor(ctx context.Context, listed *metadata.TargetFiles) ([]byte, error) {
+	sum, err := meta.SHA256Of(listed)
+	if err != nil {
+		return nil, errNotHeld
+	}
+	var raw []byte
+	if s.roles != nil {
+		raw = s.roles.Roots[0]
+	} else if raw, err = s.dest.read(ctx, s.path.Anchor(sum), trust.MaxRootSize); err != nil {
+		return nil, err
+	}
+	if sha256.Sum256(raw) != sum {
+		return nil, errNotHeld
+	}
+	return raw, nil
+}
+
+func roleIn(roles *bundle.Bundle, role string) []byte {
+	return map[string][]byte{metadata.TIMESTAMP: roles.Timestamp, metadata.SNAPSHOT: roles.Snapshot, metadata.TARGETS: roles.Targets}[role]
+}
+
+// rootIn returns the root that claims a version, and the version that the last one claims.
+func rootIn(roles *bundle.Bundle, version int64) (_ []byte, last int64) {
+	for _, raw := range roles.Roots {
+		if root, err := meta.Decode[meta.Root](raw); err == nil {
+			if last = root.Version; last == version {
+				return raw, last
+			}
+		}
+	}
+	return nil, last
+}
+
+// offered is a trust.Source of roles that are at hand.
+type offered map[string][]byte
+
+func (offered) Kept(string, [32]byte) []byte { return nil }
+
+func (o offered) Fetch(_ context.Context, file trust.File, accept func([]byte) error) error {
+	if file.Role == metadata.ROOT {
+		return trust.ErrNoNewerRoot
+	}
+	return accept(o[file.Role])
+}
+
+// checkSuccessor runs TUF's workflow on upstream's roles as a client would that
+// had last seen the copy's. So it needs no cache, and allows what new keys allow.
+func (h *held) checkSuccessor(ctx context.Context, next *trust.Repo, roots []*root, bins offered) error {
+	if i := h.Root.Version - roots[0].Version; i >= int64(len(roots)) {
+		return fault.Verification.Errorf("root version %d is a rollback from the trusted version %d", next.Root.Version, h.Root.Version)
+	} else if i > 0 && !bytes.Equal(roots[i].Raw, h.Root.Raw) {
+		return fault.Verification.Errorf("root version %d differs from the trusted file of that version", h.Root.Version)
+	}
+	delete(h.seen, metadata.ROOT)
+	source := offered{metadata.TIMESTAMP: next.Timestamp.Raw, metadata.SNAPSHOT: next.Snapshot.Raw, metadata.TARGETS: next.Targets.Raw}
+	replay, err := trust.Refresh(ctx, source, trust.Config{Name: next.Root.Repo, Root: next.Root.Raw, State: h.seen, Floors: bins != nil})
+	if err != nil {
+		return err
+	}
+	for name := range bins {
+		if _, err := replay.Delegated(ctx, bins, replay.Targets, name); err != nil {
+			return err
+		}
+	}
+	if h.Root.Version == next.Root.Version && (forks(h.Snapshot, next.Snapshot) || forks(h.Targets, next.Targets)) {
+		return fault.Verification.Errorf("its snapshot or targets differ from the trusted file of the same version")
+	}
+	return nil
+}
+
+func forks[T metadata.Roles](a, b *meta.Role[T]) bool {
+	return a.Version == b.Version && !bytes.Equal(a.Raw, b.Raw)
+}

@@ -1,0 +1,106 @@
+package mirror
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/trust"
+)
+
+type root = meta.Role[meta.Root]
+
+// signs reports whether the root keys that one root lists have signed another.
+func signs(by, signed *root) bool {
+	return signed.Verify(meta.AuthorityOf(by.Signed, metadata.ROOT)) == nil
+}
+
+// planHistory lays out the numbered files of the root that trust starts from and
+// of those before it, from which other clients may start. It returns the chain
+// from which the bundle is made.
+func (r *run) planHistory(ctx context.Context, c *change, chain []*root) ([]*root, error) {
+	first, err := r.numberedFirst(ctx, c.path, chain[0])
+	if err != nil || first == nil {
+		return chain, err
+	}
+	older := []*root{first}
+	for len(older) <= trust.MaxNewRoots && older[0].Version > 1 {
+		next := older[0]
+		// Nothing signs a root's predecessor. Whoever follows it checks it against theirs.
+		previous, err := r.findRoot(ctx, c.path, next.Version-1, func(previous *root) bool {
+			return previous.Repo == next.Repo && signs(previous, previous) && signs(previous, next)
+		})
+		if err != nil {
+			return nil, err
+		}
+		if previous == nil {
+			break
+		}
+		older = slices.Insert(older, 0, previous)
+	}
+	for _, one := range older {
+		if err := r.dest.need(ctx, &c.roots, c.path.Role(metadata.ROOT, one.Version), one.Raw); err != nil {
+			return nil, err
+		}
+	}
+	if c.path != layout.Top {
+		return chain, nil
+	}
+	if older[0].Version > 1 {
+		r.warnf("upstream has no root version %d that leads to the next; clients that start below version %d cannot use the copy",
+			older[0].Version-1, older[0].Version)
+	}
+	return append(older, chain[1:]...), nil
+}
+
+// numberedFirst returns the file that N.root.json must be for the root that
+// trust starts from, or nil for an anchor that has only its hash name.
+func (r *run) numberedFirst(ctx context.Context, path layout.Repo, start *root) (*root, error) {
+	if path != layout.Top && start.Version == 1 {
+		return start, nil
+	}
+	if path != layout.Top {
+		return r.findRoot(ctx, path, start.Version, func(found *root) bool { return bytes.Equal(found.Raw, start.Raw) })
+	}
+	// The shipped root may have been saved with other white space than the channel's.
+	signed, err := meta.Sign[meta.Root, meta.Signer](start.Signed)
+	if err != nil {
+		return nil, err
+	}
+	found, err := r.findRoot(ctx, path, start.Version, func(found *root) bool {
+		theirs, err := meta.Sign[meta.Root, meta.Signer](found.Signed)
+		return err == nil && bytes.Equal(theirs, signed) && signs(start, found)
+	})
+	if found == nil {
+		found = start
+	}
+	return found, err
+}
+
+// findRoot returns the copy's or else upstream's root of a version, or nil if neither has one that fits.
+func (r *run) findRoot(ctx context.Context, repo layout.Repo, version int64, fits func(*root) bool) (found *root, _ error) {
+	path := repo.Role(metadata.ROOT, version)
+	accept := func(raw []byte) error {
+		candidate, err := meta.Decode[meta.Root](raw)
+		if err != nil || candidate.Version != version || !fits(candidate) {
+			return fault.Verification.Errorf("%s does not fit the chain", path)
+		}
+		found = candidate
+		return nil
+	}
+	stored, err := r.dest.read(ctx, path, trust.MaxRootSize)
+	if err != nil || accept(stored) == nil {
+		return found, err
+	}
+	_, err = r.channel.Sites().Get(ctx, transport.Request{Path: path, Limit: trust.MaxRootSize}, accept)
+	if transport.Missing(err) || isDamage(err) {
+		return nil, nil
+	}
+	return found, err
+}

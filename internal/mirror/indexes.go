@@ -1,0 +1,156 @@
+package mirror
+
+import (
+	"context"
+	"crypto/sha256"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/catalog"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+const maxIndexFile = 256 << 20
+
+// indexChange is a subdir's signed index, and the files of it that stock clients lack.
+type indexChange struct {
+	shard.Index
+	files []store.File
+}
+
+// entryIn returns a name's entry, which is Gone if the index has none.
+func entryIn(index shard.Index, name string) shard.Entry {
+	i, found := slices.BinarySearchFunc(index.Shards, name, func(e shard.Entry, name string) int { return strings.Compare(e.Name, name) })
+	if !found {
+		return shard.Entry{Name: name, Gone: true}
+	}
+	return index.Shards[i]
+}
+
+func (r *run) planCatalog(ctx context.Context) (*change, error) {
+	before, err := r.readListed(ctx, layout.Catalog)
+	if err != nil {
+		return nil, err
+	}
+	if r.catalog, err = catalog.Open(ctx, r.view); err != nil {
+		return nil, err
+	}
+	c, err := r.planUpstream(ctx, r.catalog.Repo, before, nil)
+	if err != nil {
+		return nil, err
+	}
+	r.indexes = map[string]indexChange{}
+	for _, subdir := range r.view.Description.Subdirs {
+		if c.repo.Targets.Signed.Targets[layout.Index(subdir)] == nil {
+			continue // it is new, and the publisher has yet to sign its index
+		}
+		if r.indexes[subdir], err = r.planIndexes(ctx, c, subdir); err != nil {
+			return nil, err
+		}
+	}
+	return c, r.planTargets(ctx, c, r.catalog.Repo)
+}
+
+func (r *run) readListed(ctx context.Context, path layout.Repo) (*held, error) {
+	found, err := r.view.Find(ctx, path.AnchorTarget())
+	if err != nil || found.Target == nil {
+		return nil, err
+	}
+	return r.readHeld(ctx, path, found.Target)
+}
+
+// planIndexes downloads the smallest file that updates the copy's index. The
+// others are made from that, and downloaded only if they come out differently.
+func (r *run) planIndexes(ctx context.Context, c *change, subdir string) (next indexChange, err error) {
+	stored, old, err := r.storedIndex(ctx, layout.Index(subdir))
+	if err != nil {
+		return next, err
+	}
+	if next.Index, err = r.catalog.Index(ctx, subdir, &old); err != nil {
+		return next, err
+	}
+	if err := r.planIndexFile(ctx, c, &next, layout.Index(subdir), stored, next.Index); err != nil {
+		return next, err
+	}
+	changed := changedNames(old, next.Index)
+	for _, path := range []string{layout.DailyIndex(subdir), layout.WeeklyIndex(subdir)} {
+		stored, update, err := r.storedIndex(ctx, path)
+		if err != nil {
+			return next, err
+		}
+		if err := r.planIndexFile(ctx, c, &next, path, stored, extend(update, changed, next.Index)); err != nil {
+			return next, err
+		}
+	}
+	return next, nil
+}
+
+// storedIndex returns an empty index for a file that is absent or damaged.
+func (r *run) storedIndex(ctx context.Context, path string) ([]byte, shard.Index, error) {
+	file, err := r.dest.read(ctx, path, maxIndexFile)
+	index, _ := shard.DecodeIndex(file)
+	return file, index, err
+}
+
+func changedNames(old, next shard.Index) (names []string) {
+	for _, pair := range [][2]shard.Index{{old, next}, {next, old}} {
+		for _, entry := range pair[0].Shards {
+			if entryIn(pair[1], entry.Name) != entry {
+				names = append(names, entry.Name)
+			}
+		}
+	}
+	return names
+}
+
+// extend is what a daily or weekly file becomes, unless a name has grown too old for it.
+func extend(update shard.Index, changed []string, index shard.Index) shard.Index {
+	names := map[string]bool{}
+	for _, entry := range update.Shards {
+		names[entry.Name] = true
+	}
+	for _, name := range changed {
+		names[name] = true
+	}
+	extended := shard.Index{Info: index.Info}
+	for _, name := range slices.Sorted(maps.Keys(names)) {
+		extended.Shards = append(extended.Shards, entryIn(index, name))
+	}
+	return extended
+}
+
+func (r *run) planIndexFile(ctx context.Context, c *change, next *indexChange, path string, file []byte, guess shard.Index) (err error) {
+	target := c.repo.Targets.Signed.Targets[path]
+	if target == nil {
+		return nil
+	}
+	if trust.CheckTarget(path, target, file) != nil {
+		file = zst.Compress(guess.Marshal())
+	}
+	if trust.CheckTarget(path, target, file) != nil {
+		if file, err = r.view.Target(ctx, r.catalog.Repo, path); err != nil {
+			return err
+		}
+	}
+	if err := r.dest.need(ctx, &c.content, layout.Hashed(path, sha256.Sum256(file)), file); err != nil {
+		return err
+	}
+	return r.dest.need(ctx, &next.files, path, file)
+}
+
+// writeIndexes writes the unsigned files of a subdir, while the catalog is still this run's.
+func (r *run) writeIndexes(ctx context.Context, subdir string) error {
+	index, signed := r.indexes[subdir]
+	if !signed {
+		return nil
+	}
+	if err := r.dest.write(ctx, [][]store.File{index.files}, layout.Catalog); err != nil {
+		return err
+	}
+	return r.writeRepodata(ctx, index.Index)
+}

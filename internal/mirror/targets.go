@@ -1,0 +1,128 @@
+package mirror
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/bundle"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/transport"
+)
+
+// planTargets adds the targets that the copy lacks. Without upstream's repo, to lack one is damage.
+func (r *run) planTargets(ctx context.Context, c *change, upstream *remote.Repo) error {
+	for target, listed := range c.repo.Targets.Signed.Targets {
+		subdir, _, _ := strings.Cut(target, "/")
+		if listed == nil || !isTargetOf(c.path, subdir, target) {
+			r.warnf("%s signs %.200q, which is no file of a channel; it is not copied", c.path, target)
+			continue
+		}
+		sum, err := meta.SHA256Of(listed)
+		if err != nil {
+			return fault.Verification.Errorf("%s refused: %w", c.path, err)
+		}
+		err = r.planContent(ctx, c, layout.Hashed(target, sum), sum, func() (file []byte, err error) {
+			if upstream == nil {
+				return nil, errNotHeld
+			}
+			file, err = r.view.Target(ctx, upstream, target)
+			if name, isPackage := c.path.PackageName(); isPackage && err == nil {
+				if _, err = remote.DecodeShard(name, subdir, file); err != nil {
+					err = fmt.Errorf("package %s: %w", name, err)
+				}
+			}
+			return file, err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// isTargetOf keeps a sub-repo's key from choosing where in the copy a file goes.
+func isTargetOf(repo layout.Repo, subdir, target string) bool {
+	allowed := []string{layout.ShardTarget(subdir), layout.SourceTarget(subdir)}
+	if repo == layout.Catalog {
+		allowed = []string{layout.Index(subdir), layout.DailyIndex(subdir), layout.WeeklyIndex(subdir), layout.PatchTarget(subdir)}
+	}
+	return layout.CheckSubdir(subdir) == nil && slices.Contains(allowed, target)
+}
+
+// planContent adds a file that is named by its hash, unless the copy or the change has it.
+func (r *run) planContent(ctx context.Context, c *change, path string, sum [32]byte, fetch func() ([]byte, error)) error {
+	r.dest.spare(path)
+	if c.sound[path] || c.contentAt(path) != nil {
+		return nil
+	}
+	held, err := r.dest.holds(ctx, path, sum)
+	if held || err != nil {
+		c.sound[path] = held
+		return err
+	}
+	file, err := fetch()
+	if err == nil {
+		c.content = append(c.content, store.File{Path: path, Data: file})
+	}
+	return err
+}
+
+func (c *change) contentAt(path string) []byte {
+	if i := slices.IndexFunc(c.content, func(file store.File) bool { return file.Path == path }); i >= 0 {
+		return c.content[i].Data
+	}
+	return nil
+}
+
+// planListedShards adds the shards that the indexes give a name. They are not its
+// sub-repo's when a release came between the readings of the two.
+func (r *run) planListedShards(ctx context.Context, c *change, name string) error {
+	for subdir, index := range r.indexes {
+		entry := entryIn(index.Index, name)
+		if entry.Gone {
+			continue
+		}
+		err := r.planContent(ctx, c, layout.Shard(subdir, entry.SHA256), entry.SHA256, func() ([]byte, error) {
+			_, file, err := r.catalog.Shard(ctx, subdir, entry)
+			return file, err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// planHints takes of upstream's hints, which are unsigned, only the channel's own names.
+func (r *run) planHints(ctx context.Context, c *change) error {
+	if !hasDependencies(c) {
+		return nil
+	}
+	response, err := r.channel.Sites().First().Get(ctx, transport.Request{Path: c.path.Hints(), Limit: bundle.MaxHintsSize})
+	closures := map[string][]string{}
+	for _, subdir := range r.view.Description.Subdirs {
+		var names []string
+		if err == nil {
+			names, err = bundle.DecodeHints(response.Body, subdir)
+		}
+		closures[subdir] = slices.DeleteFunc(names, func(name string) bool { return !r.isAnchored(name) })
+	}
+	if err != nil {
+		return ctx.Err() // hints are optional
+	}
+	return r.dest.need(ctx, &c.roles, c.path.Hints(), sameOrOwn(response.Body, bundle.EncodeHints(closures)))
+}
+
+func hasDependencies(c *change) bool {
+	repo := &remote.Repo{Repo: c.repo}
+	return slices.ContainsFunc(repo.Subdirs(), func(subdir string) bool {
+		names, _ := repo.Depends(subdir)
+		return len(names) > 0
+	})
+}

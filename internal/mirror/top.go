@@ -1,0 +1,89 @@
+package mirror
+
+import (
+	"context"
+	"errors"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/zst"
+)
+
+// planTop lays out the top-level repo, its bins and the description.
+func (r *run) planTop(ctx context.Context, before *held) (*change, error) {
+	if before != nil {
+		// The copy's bins set the floors, and save downloading those that have not changed.
+		if err := errors.Join(r.readBins(ctx, before.Repo), r.readBins(ctx, r.view.Top.Repo)); err != nil {
+			return nil, err
+		}
+	}
+	bins, err := r.view.Bins(ctx)
+	if err != nil {
+		return nil, err
+	}
+	files := offered{}
+	for _, bin := range bins {
+		files[bin.Name] = bin.Raw
+	}
+	c, err := r.planUpstream(ctx, r.view.Top, before, files)
+	if err != nil {
+		return nil, err
+	}
+	if r.names, err = r.view.Names(ctx); err != nil {
+		return nil, err
+	}
+	return c, errors.Join(r.planBins(ctx, c, bins), r.planDescription(ctx, c))
+}
+
+// readBins verifies as many of a top-level repo's bins as the copy has.
+func (r *run) readBins(ctx context.Context, top *trust.Repo) error {
+	var stored []string
+	for file, listed := range top.Snapshot.Signed.Meta {
+		name := file[:max(0, len(file)-len(".json"))]
+		if _, isBin := trust.AuthorityOf(top.Targets.Signed, name); isBin && listed != nil && r.dest.has(layout.Top.Role(name, listed.Version)) {
+			stored = append(stored, name)
+		}
+	}
+	return each(ctx, stored, func(ctx context.Context, _ int, name string) error {
+		if _, err := top.Delegated(ctx, storedFiles{r.dest, layout.Top, nil}, top.Targets, name); !isDamage(err) {
+			return err
+		}
+		return nil
+	})
+}
+
+func (r *run) planBins(ctx context.Context, c *change, bins []remote.Bin) error {
+	files := make([][]store.File, len(bins))
+	err := each(ctx, bins, func(ctx context.Context, i int, bin remote.Bin) error {
+		path := layout.Top.Role(bin.Name, bin.Version)
+		r.noteExpiry(bin.Expires)
+		return errors.Join(r.dest.need(ctx, &files[i], path, bin.Raw), r.dest.need(ctx, &files[i], layout.Compressed(path), zst.Compress(bin.Raw)))
+	})
+	for _, needed := range files {
+		c.content = append(c.content, needed...)
+	}
+	return err
+}
+
+func (r *run) planDescription(ctx context.Context, c *change) error {
+	found, err := r.view.Find(ctx, layout.DescriptionTarget)
+	if err != nil {
+		return err
+	}
+	sum, err := meta.SHA256Of(found.Target)
+	if err != nil {
+		return err
+	}
+	path, data := layout.Description(sum), []byte(*found.Target.Custom)
+	check := func(data []byte) error { return trust.CheckTarget(path, found.Target, data) }
+	if check(data) != nil {
+		if data, err = r.channel.Sites().Get(ctx, transport.Request{Path: path, Limit: trust.MaxRootSize}, check); err != nil {
+			return err
+		}
+	}
+	return r.dest.need(ctx, &c.content, path, data)
+}
