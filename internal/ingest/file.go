@@ -58,7 +58,12 @@ func (r *reader) readRepodataFile(l listing) (subdir string, err error) {
 
 // readListing reads repodata. resolve turns its base_url into the one to report.
 func (r *reader) readListing(l listing, content io.Reader, resolve func(string) string) (subdir string, err error) {
-	if subdir = l.folder; !l.placed {
+	switch {
+	case l.placed:
+		subdir = l.folder
+	case r.Subdir != "":
+		subdir = r.Subdir // finishListing refuses an info that says otherwise
+	default:
 		again := newReplay(content, r.TempDir)
 		defer again.close()
 		declared, err := r.declaredSubdir(again)
