@@ -65,10 +65,11 @@ func get(ctx context.Context, client *http.Client, address *url.URL) (io.ReadClo
 		cancel(nil)
 		return nil, 0, cmp.Or(errors.Unwrap(err), err) // the outer error repeats the URL, with its secrets
 	}
-	body.body = response.Body
 	if response.StatusCode != http.StatusOK {
-		return nil, response.StatusCode, errors.Join(fmt.Errorf("the server answered %d", response.StatusCode), body.Close())
+		defer cancel(nil)
+		return nil, response.StatusCode, errors.Join(fmt.Errorf("the server answered %d", response.StatusCode), response.Body.Close())
 	}
+	body.body = response.Body
 	return body, response.StatusCode, nil
 }
 

@@ -1,6 +1,8 @@
 package ingest
 
 import (
+	"errors"
+	"io/fs"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -130,9 +132,8 @@ func (r *reader) readChild(path, name string) (read bool, err error) {
 		return false, nil
 	}
 	child, err := scanFolder(path)
-	illegal := layout.CheckSubdir(name)
-	switch {
-	case err != nil && illegal != nil:
+	switch illegal := layout.CheckSubdir(name); {
+	case errors.Is(err, fs.ErrPermission) && illegal != nil: // such as lost+found
 		r.warn("passed over a folder: %v", err)
 		return false, nil
 	case err != nil || !child.hasPackages():

@@ -26,8 +26,8 @@ func enter(t testing.TB, all files) {
 
 // entry is a member of a repodata section. Each of extra is one more field.
 func entry(file, name string, extra ...string) string {
-	fields := append(extra, fmt.Sprintf(`"name":%q,"version":"1","build":"0","build_number":0`, name))
-	return fmt.Sprintf("%q:{%s}", file, strings.Join(fields, ","))
+	extra = append(extra, fmt.Sprintf(`"name":%q,"version":"1","build":"0","build_number":0`, name))
+	return fmt.Sprintf("%q:{%s}", file, strings.Join(extra, ","))
 }
 
 func listingOf(entries ...string) string {

@@ -137,7 +137,7 @@ func (r *reader) warn(format string, args ...any) {
 
 // reject fails, or notes the problem if the rest is to be published anyway.
 func (r *reader) reject(file, record string, cause error) error {
-	problem := Problem{file, record, cause.Error()}
+	problem := Problem{file, fmt.Sprintf("%.230s", record), cause.Error()}
 	if !r.SkipInvalid {
 		return fault.Input.Errorf("%s; correct it, or leave it out with --skip-invalid", problem)
 	}

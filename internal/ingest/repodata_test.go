@@ -51,7 +51,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 func TestShapesOfRepodata(t *testing.T) {
 	a := entry("a-1-0.conda", "a", `"subdir":"win-64"`)
 	for text, want := range map[string][]string{
-		``: nil, " \n": nil, `{}`: nil, `{"info":null,"packages":null,"removed":null,"repodata_version":3}`: nil,
+		``: nil, "\r\n": nil, `{}`: nil, `{"info":null,"packages":null,"removed":null,"repodata_version":3}`: nil,
 		`{` + a + `}`:                        {"a noarch/a-1-0.conda"},
 		`{"packages":{` + a + `,` + a + `}}`: {"a noarch/a-1-0.conda"},
 		`{"v3":{"whl":{` + entry("a-1-0", "a") + `},"conda":{}}}`: {"a noarch/a-1-0.whl"},

@@ -95,7 +95,7 @@ func (p *Parser) normalise(data pack.Value, cutField fieldCutter) (fields pack.V
 		return nil, 0, fmt.Errorf("the record is %s, not an object", data.Kind())
 	}
 	const headerRoom = 5
-	out := append(p.out[:0], make([]byte, headerRoom)...)
+	out := slices.Grow(p.out[:0], headerRoom)[:headerRoom]
 	var previous []byte
 	kept, name, required := 0, 0, 0
 	for i := range n {
