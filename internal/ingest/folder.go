@@ -132,12 +132,14 @@ func (r *reader) readChild(path, name string) (read bool, err error) {
 		return false, nil
 	}
 	child, err := scanFolder(path)
-	switch illegal := layout.CheckSubdir(name); {
-	case errors.Is(err, fs.ErrPermission) && illegal != nil: // such as lost+found
-		r.warn("passed over a folder: %v", err)
+	if errors.Is(err, fs.ErrPermission) && layout.CheckSubdir(name) != nil { // such as lost+found
+		r.warn("passed over %s, which may not be read", path)
 		return false, nil
-	case err != nil || !child.hasPackages():
+	}
+	if err != nil || !child.hasPackages() {
 		return false, err
+	}
+	switch illegal := layout.CheckSubdir(name); {
 	case child.listing == "" && r.Subdir == "" && !layout.IsPlatform(name):
 		r.warn("passed over the archives in %s, which is not a platform's subdir; give it as an input to publish them", path)
 		return false, nil

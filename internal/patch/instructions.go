@@ -38,6 +38,9 @@ func parse(json []byte) (*Instructions, error) {
 	if len(json) > MaxSize {
 		return nil, fmt.Errorf("they are over the limit of %d bytes", MaxSize)
 	}
+	if len(bytes.TrimSpace(json)) == 0 {
+		return nil, errors.New("the file is empty; write {} for no patches")
+	}
 	document, err := (&pack.Builder{KeepNil: true}).FromJSON(json)
 	if err != nil {
 		return nil, err
@@ -71,7 +74,9 @@ func (p *Instructions) set(key string, value pack.Value) (known bool, err error)
 	case "remove":
 		p.remove, err = fileSet(value)
 	case versionKey:
-		if version, ok := value.Int(); !ok || version > 1 {
+		if version, ok := value.Int(); !ok {
+			err = fmt.Errorf("it is %s, not a whole number", value.Kind())
+		} else if version > 1 {
 			err = errors.New("only version 1 is known; a newer tufshard may read it")
 		}
 	case record.SectionV3:
