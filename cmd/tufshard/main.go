@@ -62,6 +62,7 @@ func newApp() *cli.App {
 	return &cli.App{
 		Name:                      "tufshard",
 		Usage:                     "publish and fetch signed, sharded conda channels",
+		Version:                   versionText(),
 		Commands:                  commands,
 		Action:                    chooseCommand,
 		OnUsageError:              onUsageError,

@@ -152,6 +152,25 @@ func (p *Publisher) finish(ctx context.Context) error {
 	return nil
 }
 
+// unfinished reports whether a change of packages has yet to reach every file.
+func (p *Publisher) unfinished(ctx context.Context) (bool, error) {
+	s, err := p.reader(ctx)
+	if err != nil || s.unwritten != nil {
+		return true, err
+	}
+	for _, kind := range []ledger.TaskKind{ledger.UpdateIndexes, ledger.WriteHints} {
+		if tasks, err := p.ledger.Tasks(ctx, kind, 1); err != nil || len(tasks) > 0 {
+			return true, err
+		}
+	}
+	for subdir, index := range s.channel.Subdirs {
+		if state, err := p.ledger.Repodata(ctx, subdir); err != nil || p.config.RepodataJSON && !state.Written.Equal(index.CreatedAt) {
+			return true, err
+		}
+	}
+	return false, nil
+}
+
 // finishIfAble is finish for a host that may hold only the freshness secret.
 func (p *Publisher) finishIfAble(ctx context.Context) error {
 	err := p.finish(ctx)

@@ -36,17 +36,21 @@ type RetractOptions struct {
 // error, and then nothing changes.
 func (p *Publisher) Retract(ctx context.Context, action Action, selectors []string, options RetractOptions) (Report, error) {
 	var report Report
+	command := strings.Join(slices.Concat([]string{string(action)}, selectors), " ")
+	if options.Subdir != "" {
+		command += " in " + options.Subdir
+	}
 	err := p.exclusively(ctx, func() error {
 		if !options.DryRun {
-			// A run that was interrupted may already have removed what the selectors match.
-			if err := p.finish(ctx); err != nil {
+			// Once an interrupted removal is finished, its selectors match nothing.
+			if resumed, err := p.resumeRetraction(ctx, command); resumed || err != nil {
 				return err
 			}
 		}
 		err := p.step(ctx, modeFor(options.DryRun), func(s *step) error {
 			changes, err := s.retractions(ctx, action, selectors, options.Subdir)
 			if err == nil {
-				report, err = s.edit(ctx, string(action), changes, nil)
+				report, err = s.edit(ctx, command, changes, nil)
 			}
 			return err
 		})
@@ -58,6 +62,19 @@ func (p *Publisher) Retract(ctx context.Context, action Action, selectors []stri
 	report.DryRun = options.DryRun
 	report.sort()
 	return report, err
+}
+
+// resumeRetraction finishes the last command if it was this one and was interrupted.
+func (p *Publisher) resumeRetraction(ctx context.Context, command string) (bool, error) {
+	last, err := p.ledger.Journal(ctx, 1)
+	if err != nil || len(last) == 0 || last[0].Action != command {
+		return false, err
+	}
+	if unfinished, err := p.unfinished(ctx); err != nil || !unfinished {
+		return false, err
+	}
+	p.warnf("finishing the interrupted '%s'", command)
+	return true, p.finish(ctx)
 }
 
 func modeFor(dryRun bool) mode {
