@@ -11,6 +11,7 @@ import (
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/keyring"
 	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/keys"
 )
 
 const passphraseVariable = "TUFSHARD_PASSPHRASE"
@@ -83,4 +84,49 @@ func promptSecret(c *cli.Context, label string) ([]byte, error) {
 		}
 		return a.secret, a.err
 	}
+}
+
+// keyFlags are those of the commands that sign with people's keys.
+func keyFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.StringSliceFlag{Name: "key", TakesFile: true, Usage: "also sign with `KEY`: a PEM file, or a KMS's NAME://KEY"},
+		passphraseFileFlag(),
+	}
+}
+
+func algorithmFlag() cli.Flag {
+	return &cli.StringFlag{Name: "algorithm", Value: string(keys.Ed25519), Usage: "generate keys for `ALGORITHM`: ed25519, ecdsa-p256 or rsa-pss"}
+}
+
+// openKeys returns the keys of a folder and of --key. New keys get the
+// passphrase that is given; if none is, and the old ones had none, neither do they.
+func openKeys(c *cli.Context, dir string) (*keyring.Offline, error) {
+	given, err := givenPassphrase(c)
+	if err != nil {
+		return nil, err
+	}
+	ring := &keyring.Offline{
+		Dir: dir,
+		Passphrase: func(file string) ([]byte, error) {
+			if given != nil {
+				return given, nil
+			}
+			if !isTerminal(os.Stdin) {
+				return nil, fmt.Errorf("it is encrypted; give --passphrase-file, or set %s", passphraseVariable)
+			}
+			return promptSecret(c, "Passphrase for "+file)
+		},
+		NewPassphrase: func(plain bool) ([]byte, error) {
+			if !c.Bool("no-passphrase") && (given != nil || plain) {
+				return given, nil
+			}
+			return newPassphrase(c)
+		},
+	}
+	for _, reference := range c.StringSlice("key") {
+		if _, err := ring.Open(c.Context, reference); err != nil {
+			return nil, err
+		}
+	}
+	return ring, nil
 }

@@ -61,3 +61,9 @@ func SameQuorum(a, b subrepo.Quorum) bool {
 func Either(a, b subrepo.Quorum) subrepo.Quorum {
 	return subrepo.Quorum{Keys: slices.Concat(a.Keys, b.Keys), Threshold: min(a.Threshold, b.Threshold)}
 }
+
+// Bridge returns the keys of a root that belongs to next, and under which the
+// roles that were signed for before still verify.
+func Bridge(before, next subrepo.RootKeys) subrepo.RootKeys {
+	return subrepo.RootKeys{Root: next.Root, Targets: Either(before.Targets, next.Targets), Freshness: Either(before.Freshness, next.Freshness)}
+}

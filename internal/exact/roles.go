@@ -9,6 +9,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/textfile"
 	"github.com/tufshard/tufshard/internal/trust"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
@@ -44,6 +45,22 @@ func ReadRoot(raw []byte) (root Root, err error) {
 		return root, fmt.Errorf("root %d: %w", root.Version, err)
 	}
 	return root, nil
+}
+
+// ReadRootFile reads a root that a person keeps, and that an editor may have laid out anew.
+func ReadRootFile(path string) (Root, error) {
+	text, err := textfile.ReadFile(path, trust.MaxRootSize)
+	if err != nil {
+		return Root{}, err
+	}
+	role, err := meta.Decode[meta.Root](text)
+	if err == nil {
+		text, err = meta.Cosign[meta.Root, meta.Signer](role)
+	}
+	if err != nil {
+		return Root{}, fmt.Errorf("%s: %w", path, err)
+	}
+	return ReadRoot(text)
 }
 
 // Follows checks all that a client checks before it goes from one root to the next.

@@ -61,6 +61,10 @@ func SaveKey(base string, signer *keys.Signer, passphrase []byte) error {
 	if err != nil {
 		return err
 	}
+	// A .pub of another key would hide this one from Find.
+	if _, err := os.Lstat(base + ".pub"); err == nil {
+		return fault.Input.Errorf("%s.pub already exists, and is never overwritten", base)
+	}
 	if err := CreateFile(base+".key", private, 0o600); err != nil {
 		return err
 	}

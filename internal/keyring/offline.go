@@ -202,3 +202,6 @@ func (o *Offline) Save() (files []string, err error) {
 	}
 	return files, nil
 }
+
+// ForgetUnsaved drops the keys that were generated for a plan that is abandoned.
+func (o *Offline) ForgetUnsaved() { o.unsaved = nil }

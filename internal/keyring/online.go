@@ -2,6 +2,7 @@
 package keyring
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -99,6 +100,24 @@ func (o *Online) All(ctx context.Context, role keys.Role) ([]*keys.Secret, error
 		all = append(all, secrets...)
 	}
 	return all, nil
+}
+
+// Where returns, by ID, the place of every secret that the sources have for a role.
+func (o *Online) Where(ctx context.Context, role keys.Role) (map[string]string, error) {
+	places := map[string]string{}
+	var problems []error
+	for i, source := range o.sources() {
+		secrets, err := source(ctx, role)
+		problems = append(problems, err)
+		for _, secret := range secrets {
+			place := []string{o.dir, variable(role), "secrets." + string(role) + "_command"}[i]
+			if _, err := os.Stat(o.File(role, secret.ID())); err == nil {
+				place = o.File(role, secret.ID())
+			}
+			places[secret.ID()] = cmp.Or(places[secret.ID()], place)
+		}
+	}
+	return places, errors.Join(problems...)
 }
 
 // Generate makes a secret and stores it in a file of its own.

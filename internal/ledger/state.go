@@ -53,6 +53,39 @@ type Channel struct {
 	// Description is the channel.json that the bins name.
 	Description Blob               `json:"description"`
 	Subdirs     map[string]*Subdir `json:"subdirs"`
+
+	// Ceremonies were started, and wait for signatures.
+	Ceremonies []Ceremony `json:"ceremonies,omitzero"`
+	// Rotation is nil unless a change of keys has begun and not ended.
+	Rotation *Rotation `json:"rotation,omitzero"`
+	// FormerSecrets are the IDs of replaced secrets, which must never come back.
+	FormerSecrets []string `json:"former_secrets,omitzero"`
+}
+
+// Ceremony is what a change of keys does beyond the roles that are signed for it.
+type Ceremony struct {
+	ID      string    `json:"id"`
+	Started time.Time `json:"started"`
+	// Request identifies what was asked for, so that asking again resumes.
+	Request string `json:"request"`
+	// Roles are those that lose a key or a secret.
+	Roles []string `json:"roles,omitzero"`
+	// Secrets are the new ones; the others are empty.
+	Secrets Secrets `json:"secrets,omitzero"`
+	// Released are the owned packages that return to the registry.
+	Released []layout.Repo `json:"released,omitzero"`
+}
+
+// Rotation is the work that remains once a ceremony is published. One that is
+// interrupted merges with the next.
+type Rotation struct {
+	// Ceremony and Request are the latest one's.
+	Ceremony string   `json:"ceremony"`
+	Request  string   `json:"request"`
+	Roles    []string `json:"roles,omitzero"`
+	Revoked  []string `json:"revoked,omitzero"`
+	// Released are the packages whose roots still accept their former owners.
+	Released []layout.Repo `json:"released,omitzero"`
 }
 
 // Subdir is the channel-wide state of one subdir.

@@ -6,6 +6,7 @@ import (
 	"github.com/tufshard/tufshard/internal/document"
 	"github.com/tufshard/tufshard/internal/exact"
 	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/keyring"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/zst"
 	"github.com/tufshard/tufshard/keys"
@@ -37,11 +38,16 @@ type handoverFile struct {
 	Sources        map[string][]byte `json:"sources"`
 }
 
-// Marshal returns the handover's file.
-func (h Handover) Marshal() ([]byte, error) {
+// Write writes the handover to a new file, or over another handover.
+func (h Handover) Write(path string) error {
+	if _, err := ReadHandover(path); err != nil {
+		if err := keyring.CheckAbsent(path); err != nil {
+			return err
+		}
+	}
 	key, err := h.Freshness.PEM()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	file := handoverFile{format, h.Repo, string(key), h.Owned, "", h.TargetsVersion, map[string][]byte{}}
 	if h.Root != nil {
@@ -50,10 +56,14 @@ func (h Handover) Marshal() ([]byte, error) {
 	for subdir, source := range h.Sources {
 		file.Sources[subdir] = zst.Compress(source.Marshal())
 	}
-	return document.Marshal(file)
+	data, err := document.Marshal(file)
+	if err != nil {
+		return err
+	}
+	return keyring.ReplaceFile(path, keyring.Content(data))
 }
 
-// ReadHandover reads the file that Marshal wrote.
+// ReadHandover reads the file that Write wrote.
 func ReadHandover(path string) (h Handover, err error) {
 	var file handoverFile
 	if err = document.ReadFile(path, "tufshard_handover", format, &file); err == nil {

@@ -23,6 +23,9 @@ func (s *step) admit(ctx context.Context, r *repo, signed *owner.Roles) (bool, e
 	if signed.Targets.Repo != r.Name {
 		return false, fault.Verification.Errorf("it is signed for %s, and this is %s", signed.Targets.Repo, r.Name)
 	}
+	if version := signed.Root().Version; version < r.Root().Version {
+		return false, fault.Input.Errorf("it is outdated, or a former owner's: its root is version %d, and the package's is %d", version, r.Root().Version)
+	}
 	roots := len(r.Roots)
 	root, err := admitRoots(r, signed.Roots)
 	if err != nil {

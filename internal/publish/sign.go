@@ -90,15 +90,22 @@ func (k *repoKeys) signers(ctx context.Context, role keys.Role) ([]*keys.Signer,
 	return signers, nil
 }
 
-func (k *repoKeys) signRoot(ctx context.Context) error {
+func (k *repoKeys) rootKeys(ctx context.Context) (subrepo.RootKeys, error) {
 	for _, role := range keyring.Roles {
 		if _, err := k.signers(ctx, role); err != nil {
-			return err
+			return subrepo.RootKeys{}, err
 		}
 	}
 	listed := func(role keys.Role) subrepo.Quorum { return subrepo.Only(k.derived[role][0].Public()) }
-	return k.repo.SignRoot(subrepo.RootKeys{Root: listed(keys.Registrar), Targets: listed(keys.Content), Freshness: listed(keys.Freshness)},
-		k.expiry(k.config.Lifetimes.Root), k.derived[keys.Registrar]...)
+	return subrepo.RootKeys{Root: listed(keys.Registrar), Targets: listed(keys.Content), Freshness: listed(keys.Freshness)}, nil
+}
+
+func (k *repoKeys) signRoot(ctx context.Context) error {
+	listed, err := k.rootKeys(ctx)
+	if err != nil {
+		return err
+	}
+	return k.repo.SignRoot(listed, k.expiry(k.config.Lifetimes.Root), k.derived[keys.Registrar]...)
 }
 
 func (k *repoKeys) signTargets(ctx context.Context, targets map[string]subrepo.Target) error {

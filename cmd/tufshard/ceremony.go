@@ -1,0 +1,196 @@
+package main
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/ceremony"
+	"github.com/tufshard/tufshard/internal/exact"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/publish"
+)
+
+const defaultCeremonyFile = "ceremony.json"
+
+func init() {
+	trustedRoot := func() cli.Flag {
+		return &cli.StringFlag{Name: "root", TakesFile: true, Usage: "refuse a ceremony that does not continue from the root in `FILE`"}
+	}
+	register(&cli.Command{
+		Name: "ceremony", Category: forKeyHolders, Usage: "change what the offline keys sign, with key holders on separate machines",
+		Subcommands: []*cli.Command{
+			{
+				Name: "start", ArgsUsage: "[FILE]", Usage: "write the file to sign (default: " + defaultCeremonyFile + ")",
+				Flags: append(ceremonyFlags(), passphraseFileFlag()),
+				Action: func(c *cli.Context) error {
+					return withCeremonyFile(c, func(file string) error { return beginCeremony(c, file) })
+				},
+			},
+			{
+				Name: "show", ArgsUsage: "[FILE...]", Usage: "say what a ceremony would change, and who has signed",
+				Flags: []cli.Flag{trustedRoot(), jsonFlag()}, Action: showCeremony,
+			},
+			{
+				Name: "sign", ArgsUsage: "[FILE]", Usage: "add signatures to the file; needs no repo",
+				Flags: append(keyFlags(), trustedRoot(), jsonFlag(),
+					&cli.StringFlag{Name: "offline-keys", TakesFile: true, Usage: "sign with the keys in `DIR`"}),
+				Action: func(c *cli.Context) error {
+					return withCeremonyFile(c, func(file string) error { return signCeremony(c, file) })
+				},
+			},
+			{
+				Name: "finish", ArgsUsage: "[FILE...]", Usage: "check the thresholds and publish; several files are copies that were signed apart",
+				Flags: []cli.Flag{repoFlag(), jsonFlag()}, Action: finishCeremony,
+			},
+			{
+				Name: "run", Usage: "start, sign and finish in one, with all keys at hand",
+				Flags: slices.Concat(ceremonyFlags(), keyFlags(), []cli.Flag{offlineKeysFlag()}), Before: noArguments,
+				Action: func(c *cli.Context) error { return beginCeremony(c, "") },
+			},
+		},
+	})
+}
+
+func ceremonyFlags() []cli.Flag {
+	var flags []cli.Flag
+	for _, role := range []string{"root", "targets"} {
+		flags = append(flags,
+			&cli.StringSliceFlag{Name: "add-" + role + "-key", TakesFile: true, Usage: "add the " + role + " key `KEY`: a public or private PEM file, or NAME://KEY"},
+			&cli.StringSliceFlag{Name: "remove-" + role + "-key", Usage: "remove the " + role + " key with this `ID`"},
+			&cli.IntFlag{Name: role + "-threshold", DefaultText: "unchanged", Usage: "`N` " + role + " keys must sign"})
+	}
+	return slices.Concat(flags, revokeFlags(), []cli.Flag{
+		switchFlag("extend", "give root and targets a full lifetime again"),
+		&cli.IntFlag{Name: "bins", DefaultText: "unchanged", Usage: "spread the names over `N` bins, a power of two"},
+		&cli.StringSliceFlag{Name: "claim", TakesFile: true, Usage: "give a package to the owner who signed `SUBMISSION`"},
+		switchFlag("transfer", "let --claim take packages from their owners"),
+		&cli.StringSliceFlag{Name: "release", Usage: "return the owned package `NAME` to the registry's keys"},
+		repoFlag(), jsonFlag(),
+	})
+}
+
+func withCeremonyFile(c *cli.Context, use func(file string) error) error {
+	if c.NArg() > 1 {
+		return usageError(c, "name one file")
+	}
+	return use(cmp.Or(c.Args().First(), defaultCeremonyFile))
+}
+
+func beginCeremony(c *cli.Context, file string) error {
+	return withSubmissions(c.StringSlice("claim"), func(claims []*owner.Submission) error {
+		return withOfflineKeys(c, func(p *publish.Publisher, ring *keyring.Offline) (err error) {
+			request := publish.KeyRequest{
+				Extend: c.Bool("extend"), Bins: c.Int("bins"), Claims: claims, Transfer: c.Bool("transfer"), Release: c.StringSlice("release"),
+				Revoke: c.Bool("revoke"), BreakChain: c.Bool("break-chain"),
+			}
+			if request.Root, err = quorumChange(c, ring, "add-root-key", "remove-root-key", "root-threshold"); err != nil {
+				return err
+			}
+			if request.Targets, err = quorumChange(c, ring, "add-targets-key", "remove-targets-key", "targets-threshold"); err != nil {
+				return err
+			}
+			return changeKeys(c, p, ring, request, file)
+		})
+	})
+}
+
+func readCeremony(c *cli.Context) (*ceremony.Ceremony, error) {
+	read, err := ceremony.Read(cmp.Or(c.Args().First(), defaultCeremonyFile), c.Args().Tail()...)
+	if err != nil || c.String("root") == "" {
+		return read, err
+	}
+	trusted, err := exact.ReadRootFile(c.String("root"))
+	if err != nil {
+		return nil, fault.Input.Errorf("--root: %w", err)
+	}
+	return read, read.CheckChannel(trusted)
+}
+
+func showCeremony(c *cli.Context) error {
+	read, err := readCeremony(c)
+	if err != nil {
+		return err
+	}
+	if c.Bool("json") {
+		return printJSON(c, read.Summary())
+	}
+	printSummary(c, read.Summary())
+	return nil
+}
+
+func printSummary(c *cli.Context, summary ceremony.Summary) {
+	say(c, "Ceremony %s of channel %s", summary.ID, summary.ChannelID)
+	var needs []string
+	for _, need := range summary.Needs {
+		needs = append(needs, need.String())
+	}
+	for i, lines := range [][]string{summary.Changes, summary.Afterwards, needs} {
+		say(c, "%s:", []string{"Changes", "Afterwards", "Signatures"}[i])
+		for _, line := range lines {
+			say(c, "  %s", line)
+		}
+	}
+	if summary.Ready {
+		say(c, "It has enough signatures for 'tufshard ceremony finish'.")
+	}
+}
+
+type signedCeremony struct {
+	ceremony.Summary
+	SignedWith []string `json:"signed_with"`
+}
+
+func signCeremony(c *cli.Context, file string) error {
+	if !c.IsSet("key") && !c.IsSet("offline-keys") {
+		return usageError(c, "name a key with --key, or a folder of keys with --offline-keys")
+	}
+	read, err := readCeremony(c)
+	if err == nil {
+		err = read.CheckExpiry(time.Now())
+	}
+	if err != nil {
+		return err
+	}
+	ring, err := openKeys(c, c.String("offline-keys"))
+	if err != nil {
+		return err
+	}
+	used, err := read.Sign(c.Context, ring)
+	if err != nil {
+		return err
+	}
+	for _, reference := range c.StringSlice("key") {
+		if signer, err := ring.Open(c.Context, reference); err == nil && !slices.Contains(used, signer.ID()) {
+			return fault.Input.Errorf("%s (%.8s) is not a key that signs this ceremony; 'tufshard ceremony show' lists those", reference, signer.ID())
+		}
+	}
+	if len(used) == 0 {
+		return ring.Explain(fault.Input.Errorf("no key in %s can sign this ceremony; 'tufshard ceremony show' lists those that do", ring.Dir))
+	}
+	if err := read.Write(file); err != nil {
+		return err
+	}
+	if c.Bool("json") {
+		return printJSON(c, signedCeremony{read.Summary(), used})
+	}
+	printSummary(c, read.Summary())
+	say(c, "Signed %s with %s.", file, strings.Join(used, ", "))
+	return nil
+}
+
+func finishCeremony(c *cli.Context) error {
+	read, err := readCeremony(c)
+	if err != nil {
+		return err
+	}
+	return withPublisher(c, func(p *publish.Publisher) error {
+		outcome, err := p.FinishCeremony(c.Context, read)
+		return printOutcome(c, outcome, err)
+	})
+}

@@ -1,0 +1,149 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/ceremony"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/publish"
+)
+
+// This file holds what the commands that change keys or owners share.
+
+func offlineKeysFlag() cli.Flag {
+	return &cli.StringFlag{Name: "offline-keys", TakesFile: true, Usage: "look for root and targets keys in `DIR` (default: the repo's keys/offline)"}
+}
+
+func revokeFlags() []cli.Flag {
+	return []cli.Flag{
+		switchFlag("revoke", "the old keys are stolen or lost: do without them, move the anchors, and overwrite what is ahead of the ledger"),
+		switchFlag("break-chain", "with --revoke, do without the old root keys; every client then needs a new root.json"),
+	}
+}
+
+// oneCommandFlags are for a command that does a whole ceremony, unless --ceremony is given.
+func oneCommandFlags() []cli.Flag {
+	return append(keyFlags(), repoFlag(), offlineKeysFlag(), jsonFlag(),
+		&cli.StringFlag{Name: "ceremony", TakesFile: true, Usage: "the offline keys are elsewhere: only start a ceremony, in `FILE`"})
+}
+
+func withOfflineKeys(c *cli.Context, use func(*publish.Publisher, *keyring.Offline) error) error {
+	return withPublisher(c, func(p *publish.Publisher) error {
+		dir := p.Config().OfflineKeys()
+		if c.IsSet("offline-keys") {
+			dir = c.String("offline-keys")
+			if _, err := os.ReadDir(dir); err != nil {
+				return fault.Input.Errorf("--offline-keys: %w", err)
+			}
+		}
+		ring, err := openKeys(c, dir)
+		if err != nil {
+			return err
+		}
+		return use(p, ring)
+	})
+}
+
+// quorumChange reads the flags with these names.
+func quorumChange(c *cli.Context, ring *keyring.Offline, add, remove, threshold string) (publish.QuorumChange, error) {
+	change := publish.QuorumChange{Remove: c.StringSlice(remove), Threshold: c.Int(threshold)}
+	if c.IsSet(threshold) && change.Threshold < 1 {
+		return change, usageError(c, "--%s must be at least 1", threshold)
+	}
+	for _, reference := range c.StringSlice(add) {
+		key, err := ring.Public(c.Context, reference)
+		if err != nil {
+			return change, err
+		}
+		change.Add = append(change.Add, key)
+	}
+	return change, nil
+}
+
+type startedCeremony struct {
+	ceremony.Summary
+	File     string   `json:"file"`
+	NewFiles []string `json:"new_files"`
+}
+
+// changeKeys does the whole change, or with a file only starts its ceremony.
+func changeKeys(c *cli.Context, p *publish.Publisher, ring *keyring.Offline, request publish.KeyRequest, file string) error {
+	if file == "" {
+		outcome, err := p.ChangeKeys(c.Context, request, ring)
+		return printOutcome(c, outcome, err)
+	}
+	started, newFiles, err := p.StartCeremony(c.Context, request, ring, file)
+	if err != nil {
+		return err
+	}
+	for _, claim := range request.Claims {
+		if len(claim.Archives) > 0 {
+			note(c, "warning: a ceremony carries no archives; publish the submission for %s once it is finished", claim.Name)
+		}
+	}
+	if c.Bool("json") {
+		return printJSON(c, startedCeremony{started.Summary(), file, newFiles})
+	}
+	printSummary(c, started.Summary())
+	printNewFiles(c, newFiles)
+	say(c, "Wrote %s. Have the key holders run 'tufshard ceremony sign' on it, then run 'tufshard ceremony finish'.", file)
+	return nil
+}
+
+func printNewFiles(c *cli.Context, files []string) {
+	for _, file := range files {
+		if strings.HasSuffix(file, ".secret") {
+			say(c, "New secret: %s (back it up, and give it to every host that needs it)", file)
+		} else {
+			say(c, "New key: %s (back it up, and keep it offline)", file)
+		}
+	}
+}
+
+func printOutcome(c *cli.Context, outcome publish.KeyOutcome, err error) error {
+	if err != nil {
+		for _, file := range outcome.NewFiles {
+			note(c, "keep the new file %s", file)
+		}
+		return err
+	}
+	if c.Bool("json") {
+		err = printJSON(c, outcome)
+	} else {
+		printChanges(c, outcome)
+	}
+	if len(outcome.OwnersMustSign) > 0 && slices.Contains(outcome.Revoked, "freshness") {
+		return errors.Join(err, fmt.Errorf("the revoked freshness secret still counts for %s until the owners sign new roots", strings.Join(outcome.OwnersMustSign, ", ")))
+	}
+	return err
+}
+
+func printChanges(c *cli.Context, outcome publish.KeyOutcome) {
+	if outcome.Resumed {
+		say(c, "Finished the change that was interrupted, and began no other.")
+	}
+	for _, change := range outcome.Changes {
+		say(c, "%s", change)
+	}
+	if len(outcome.Rotated) > 0 {
+		say(c, "Rotated %s; %s got a new root.", strings.Join(outcome.Rotated, ", "), plural(outcome.Repos, "sub-repo"))
+	}
+	if len(outcome.Revoked) > 0 {
+		say(c, "Revoked the old %s keys; %s in the tree disagreed with the ledger. Purge any CDN and mirror.",
+			strings.Join(outcome.Revoked, ", "), plural(len(outcome.Overruled), "file"))
+	}
+	printNewFiles(c, outcome.NewFiles)
+	if outcome.NewRootFile != "" {
+		say(c, "%s now holds the newest root; give that to new clients.", outcome.NewRootFile)
+	}
+	for _, name := range outcome.OwnersMustSign {
+		say(c, "The owner of %s must sign a new root: send them 'tufshard owner handover %[1]s' for 'tufshard owner sign --handover'. Keep the old freshness secret until then.", name)
+	}
+}

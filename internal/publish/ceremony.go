@@ -1,0 +1,229 @@
+package publish
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/tufshard/tufshard/internal/ceremony"
+	"github.com/tufshard/tufshard/internal/exact"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/owner"
+)
+
+// Every change of keys or owners is a ceremony, even one with nothing for
+// offline keys to sign. It is drafted (ceremony_plan.go), signed, and enacted
+// in the top-level repo (ceremony_enact.go). That commit records a rotation,
+// which is then carried through the sub-repos (rotate.go).
+
+// maxOpenCeremonies keeps abandoned ones from filling the channel's state.
+const maxOpenCeremonies = 32
+
+// KeyOutcome says what a change of keys did.
+type KeyOutcome struct {
+	// Resumed says that an interrupted change was finished, and no other begun.
+	Resumed bool     `json:"resumed"`
+	Changes []string `json:"changes"`
+	Rotated []string `json:"rotated"`
+	Revoked []string `json:"revoked"`
+	// NewFiles hold the keys and secrets that were generated.
+	NewFiles []string       `json:"new_files"`
+	Secrets  ledger.Secrets `json:"secrets"`
+	// Repos counts the sub-repos that got a new root.
+	Repos int `json:"repos"`
+	// Overruled lists the files that were deleted or restored because the ledger disagreed.
+	Overruled []string `json:"overruled"`
+	// NewRootFile is the repo's root.json, if it was replaced.
+	NewRootFile string `json:"new_root_file"`
+	// OwnersMustSign are the owned packages that still list a former freshness key.
+	OwnersMustSign []string `json:"owners_must_sign"`
+}
+
+// ChangeKeys does a whole ceremony with the keys at hand, and changes nothing
+// unless they are enough. If the same was interrupted, it finishes that instead.
+func (p *Publisher) ChangeKeys(ctx context.Context, request KeyRequest, ring *keyring.Offline) (outcome KeyOutcome, err error) {
+	if outcome.Resumed, err = p.isUnderWay(ctx, request); err != nil {
+		return outcome, err
+	}
+	if outcome.Resumed {
+		return outcome, p.completeRotation(ctx, &outcome)
+	}
+	plan, err := p.planKeys(ctx, request, ring)
+	if err != nil {
+		return outcome, err
+	}
+	if _, err := plan.ceremony.Sign(ctx, ring); err != nil {
+		return outcome, err
+	}
+	if err := plan.ceremony.CheckSigned(); err != nil {
+		return outcome, ring.Explain(fmt.Errorf("%w\nname the keys' folder with --offline-keys or single keys with --key, or collect signatures in a file with --ceremony FILE", err))
+	}
+	if outcome.NewFiles, err = plan.store(); err != nil {
+		return outcome, err
+	}
+	return outcome, p.publishCeremony(ctx, plan.ceremony, plan.intent, request.Claims, &outcome)
+}
+
+func (p *Publisher) isUnderWay(ctx context.Context, request KeyRequest) (bool, error) {
+	channel, err := p.ledger.Channel(ctx)
+	if err != nil || channel.Rotation == nil {
+		return false, err
+	}
+	for _, role := range keyring.Roles {
+		// The secret that was being rotated to can be lost as well.
+		if _, err := p.secrets.Secret(ctx, role, *channel.Secrets.Of(role)); errors.Is(err, keyring.ErrMissing) && request.Revoke && request.rotates(string(role)) {
+			return false, nil
+		}
+	}
+	begun := channel.Rotation.Roles
+	if request.Revoke {
+		begun = channel.Rotation.Revoked
+	}
+	covered := len(request.Rotate) > 0 && !slices.ContainsFunc(request.Rotate, func(role string) bool { return !slices.Contains(begun, role) })
+	plain := KeyRequest{Rotate: request.Rotate, Revoke: request.Revoke}
+	return channel.Rotation.Request == request.id() || covered && plain.id() == request.id(), nil
+}
+
+// StartCeremony writes the file for key holders to sign, and returns the
+// ceremony and the files of any keys and secrets that were generated for it.
+func (p *Publisher) StartCeremony(ctx context.Context, request KeyRequest, ring *keyring.Offline, file string) (*ceremony.Ceremony, []string, error) {
+	if err := keyring.CheckAbsent(file); err != nil {
+		return nil, nil, err
+	}
+	plan, err := p.planKeys(ctx, request, ring)
+	if err != nil {
+		return nil, nil, err
+	}
+	if !plan.ceremony.HasDrafts() {
+		return nil, nil, fault.Input.Errorf("no offline key has to sign that; run it without a ceremony file")
+	}
+	newFiles, err := plan.store()
+	if err == nil {
+		err = p.keyStep(ctx, plan.ceremony.Revoke, func(s *step) error {
+			open := slices.DeleteFunc(s.channel.Ceremonies, func(c ledger.Ceremony) bool { return c.ID == plan.intent.ID })
+			open = append(open, plan.intent)
+			s.channel.Ceremonies = open[max(0, len(open)-maxOpenCeremonies):]
+			s.journal("ceremony", "started "+plan.intent.ID)
+			return nil
+		})
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	return plan.ceremony, newFiles, plan.ceremony.Write(file)
+}
+
+// FinishCeremony publishes a ceremony that this repo started, once it has
+// enough signatures. If that was interrupted, it finishes it.
+func (p *Publisher) FinishCeremony(ctx context.Context, c *ceremony.Ceremony) (outcome KeyOutcome, err error) {
+	var intent ledger.Ceremony
+	err = p.step(ctx, rehearsal, func(s *step) error {
+		if outcome.Resumed = s.channel.Rotation != nil && s.channel.Rotation.Ceremony == c.ID(); outcome.Resumed {
+			return nil
+		}
+		if _, err := s.loadTopFor(ctx, c); err != nil {
+			return err
+		}
+		i := slices.IndexFunc(s.channel.Ceremonies, func(open ledger.Ceremony) bool { return open.ID == c.ID() })
+		if i < 0 {
+			return fault.Input.Errorf("this repo did not start ceremony %s: the file was altered, or the ledger replaced; start another", c.ID())
+		}
+		intent = s.channel.Ceremonies[i]
+		if err := c.CheckSigned(); err != nil {
+			return fmt.Errorf("%w\nhave more key holders run 'tufshard ceremony sign'", err)
+		}
+		return s.checkFeasible(ctx, c, intent, nil)
+	})
+	if err == nil && !outcome.Resumed {
+		err = p.checkSecrets(ctx, intent.Secrets)
+	}
+	switch {
+	case err != nil:
+		return outcome, err
+	case outcome.Resumed:
+		return outcome, p.completeRotation(ctx, &outcome)
+	}
+	return outcome, p.publishCeremony(ctx, c, intent, nil, &outcome)
+}
+
+// keyStep takes its turn for one step, which for a revocation overrules the tree.
+func (p *Publisher) keyStep(ctx context.Context, revoke bool, plan func(*step) error) error {
+	m := normal
+	if revoke {
+		m = overruling
+	}
+	return p.exclusively(ctx, func() error { return p.step(ctx, m, plan) })
+}
+
+// loadTopFor returns the top-level repo if it is the one that c continues.
+func (s *step) loadTopFor(ctx context.Context, c *ceremony.Ceremony) (*repo, error) {
+	top, err := s.loadRepo(ctx, layout.Top)
+	if err != nil {
+		return nil, err
+	}
+	if c.Root().Repo != top.Name {
+		return nil, fault.Input.Errorf("the ceremony is of another channel: %.200s", c.Root().Repo)
+	}
+	root, rootErr := exact.ReadRoot(top.Root().Data)
+	targets, err := exact.ReadTopTargets(top.Targets.Data)
+	if err = errors.Join(rootErr, err); err != nil {
+		return nil, err
+	}
+	halfDone := len(c.NextTargets) == 2 && targets.Same(c.NextTargets[0].Role)
+	if !root.Same(c.Root().Role) || !targets.Same(c.Targets.Role) && !halfDone {
+		return nil, fault.Input.Errorf("the ceremony is outdated: it continues root %d and targets %d, and the channel has root %d and targets %d; "+
+			"unless it has been published already, start another", c.Root().Version, c.Targets.Version, root.Version, targets.Version)
+	}
+	return top, c.CheckExpiry(s.now)
+}
+
+// checkFeasible rehearses whatever could stop a ceremony half-way, apart from its new secrets.
+func (s *step) checkFeasible(ctx context.Context, c *ceremony.Ceremony, intent ledger.Ceremony, submissions []*owner.Submission) error {
+	if err := s.checkSecrets(ctx, s.secretsNeededBy(c, intent)); err != nil {
+		return err
+	}
+	if _, err := s.edit(ctx, "claim", claimsOf(c, submissions), nil); err != nil {
+		return err
+	}
+	err := s.checkTree(ctx)
+	if !c.Revoke || !errors.Is(err, fault.Verification) {
+		return err
+	}
+	if intent.Secrets.Freshness == "" {
+		s.warnf("the tree has timestamps that the ledger has not signed, so the freshness secret is stolen too; " +
+			"clients that saw them recover only after 'tufshard key rotate freshness --revoke'")
+	}
+	return nil
+}
+
+// secretsNeededBy returns those of the current secrets that must be at hand.
+func (s *step) secretsNeededBy(c *ceremony.Ceremony, intent ledger.Ceremony) ledger.Secrets {
+	needed := s.channel.Secrets
+	signsSubrepos := intent.Secrets != (ledger.Secrets{}) || len(intent.Released)+len(c.Claims) > 0 || s.channel.Rotation != nil
+	if !signsSubrepos {
+		needed.Content = ""
+		if c.FinalTargets().Bins == c.Targets.Bins {
+			needed.Registrar = ""
+		}
+	}
+	for _, role := range keyring.Roles {
+		if c.Revoke && *intent.Secrets.Of(role) != "" {
+			*needed.Of(role) = ""
+		}
+	}
+	return needed
+}
+
+func (p *Publisher) checkSecrets(ctx context.Context, needed ledger.Secrets) (err error) {
+	for _, role := range keyring.Roles {
+		if id := *needed.Of(role); id != "" {
+			_, missing := p.secrets.Secret(ctx, role, id)
+			err = errors.Join(err, missing)
+		}
+	}
+	return err
+}

@@ -1,0 +1,124 @@
+package publish
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/exact"
+	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/keys"
+	"github.com/tufshard/tufshard/subrepo"
+)
+
+// KeyState says whether a key or secret is still needed.
+type KeyState string
+
+// The states of a key.
+const (
+	KeyCurrent KeyState = "current"
+	// KeyFormer is a replaced secret that some repos are still signed with.
+	KeyFormer KeyState = "still needed"
+	// KeyWaiting is a key or secret that an open ceremony may bring in.
+	KeyWaiting KeyState = "waiting"
+	// KeyUnused is at hand, and this channel has no use for it.
+	KeyUnused KeyState = "unused"
+)
+
+// KeyInfo describes a key or a secret without revealing it.
+type KeyInfo struct {
+	Role  string   `json:"role"`
+	ID    string   `json:"id"`
+	State KeyState `json:"state"`
+	// Scheme and Threshold are given for current offline keys, and Repos for secrets.
+	Scheme    string `json:"scheme,omitzero"`
+	Threshold int    `json:"threshold,omitzero"`
+	Repos     int    `json:"repos,omitzero"`
+	// Where is empty if it is not on this host.
+	Where string `json:"where"`
+}
+
+// Keys lists what the channel is signed with, and what else is at hand. It asks for no passphrase.
+func (p *Publisher) Keys(ctx context.Context, ring *keyring.Offline) ([]KeyInfo, error) {
+	s, err := p.reader(ctx)
+	if err != nil {
+		return nil, err
+	}
+	list, err := s.offlineKeys(ctx, ring)
+	if err != nil {
+		return nil, err
+	}
+	uses := map[string]int{}
+	roleOfSecret := map[keys.Role]map[string]bool{keys.Registrar: {}, keys.Content: {}, keys.Freshness: {}}
+	err = p.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+		for _, role := range keyring.Roles {
+			if id := *row.Secrets.Of(role); id != "" && (role != keys.Content || row.Path != layout.Top) {
+				uses[id]++
+				roleOfSecret[role][id] = true
+			}
+		}
+		return nil
+	})
+	for _, role := range keyring.Roles {
+		list = append(list, s.secretsOf(ctx, role, slices.Collect(maps.Keys(roleOfSecret[role])), uses)...)
+	}
+	return list, err
+}
+
+func (s *step) offlineKeys(ctx context.Context, ring *keyring.Offline) (list []KeyInfo, err error) {
+	top, err := s.loadRepo(ctx, layout.Top)
+	if err != nil {
+		return nil, err
+	}
+	root, err := exact.ReadRoot(top.Root().Data)
+	if err != nil {
+		return nil, err
+	}
+	files, err := ring.Files()
+	where := map[string]string{}
+	for _, file := range files {
+		where[file.ID] = file.Path
+	}
+	add := func(role string, quorum subrepo.Quorum) {
+		for _, key := range quorum.Keys {
+			list = append(list, KeyInfo{Role: role, ID: key.ID(), State: KeyCurrent, Scheme: key.TUF().Scheme, Threshold: quorum.Threshold, Where: where[key.ID()]})
+		}
+	}
+	add(metadata.ROOT, root.Keys.Root)
+	add(metadata.TARGETS, root.Keys.Targets)
+	spare := KeyUnused
+	if len(s.channel.Ceremonies) > 0 || s.channel.Rotation != nil {
+		spare = KeyWaiting
+	}
+	for _, file := range files {
+		if file.ID != "" && root.Signed.Keys[file.ID] == nil {
+			list = append(list, KeyInfo{ID: file.ID, State: spare, Where: file.Path})
+		}
+	}
+	return list, err
+}
+
+func (s *step) secretsOf(ctx context.Context, role keys.Role, used []string, uses map[string]int) (list []KeyInfo) {
+	where, err := s.secrets.Where(ctx, role)
+	if err != nil {
+		s.warnf("%v", err)
+	}
+	current := *s.channel.Secrets.Of(role)
+	for _, id := range union(append(used, current), slices.Collect(maps.Keys(where))) {
+		info := KeyInfo{Role: string(role), ID: id, State: KeyUnused, Repos: uses[id], Where: where[id]}
+		switch {
+		case id == current:
+			info.State = KeyCurrent
+		case uses[id] > 0:
+			info.State = KeyFormer
+		case slices.ContainsFunc(s.channel.Ceremonies, func(c ledger.Ceremony) bool { return *c.Secrets.Of(role) == id }):
+			info.State = KeyWaiting
+		}
+		list = append(list, info)
+	}
+	return list
+}
