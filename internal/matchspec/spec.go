@@ -97,6 +97,11 @@ func (s *Spec) MatchesVersion(version Version) bool {
 	return s.version == nil || s.version.matches(version)
 }
 
+// NeedsFields reports whether Matches looks at more than the name and the version.
+func (s *Spec) NeedsFields() bool {
+	return s.channel != nil || s.buildNumber != nil || len(s.fields)+len(s.flags) > 0
+}
+
 // Matches reports whether the spec selects a package. The keys "when" and
 // "extras" say how to install a package, not which, so they exclude none.
 func (s *Spec) Matches(p *Package) bool {

@@ -30,9 +30,20 @@ func ask(ctx context.Context, channel *remote.Channel, q Question, answer Answer
 	if progress.total > 0 {
 		window = s.view.Concurrency()
 	}
-	return inOrder(ctx, batches(parts), window, s.matchBatch, func(batch []part, matches []Match) error {
+	// Buffers go round, since a long answer would otherwise be mostly garbage collection.
+	spare := make(chan []Match, window)
+	for range window {
+		spare <- nil
+	}
+	work := func(ctx context.Context, batch []part) ([]Match, error) { return s.matchBatch(ctx, <-spare, batch) }
+	return inOrder(ctx, batches(parts), window, work, func(batch []part, matches []Match) error {
 		progress.add(shardsIn(batch))
-		return answer(matches)
+		err := answer(matches)
+		if cap(matches) > 4*batchRecords || q.Whole {
+			matches = nil // it would hold on to too much
+		}
+		spare <- matches[:0]
+		return err
 	})
 }
 
@@ -52,45 +63,56 @@ func batches(parts []part) (all [][]part) {
 	return all
 }
 
-func (s *session) matchBatch(ctx context.Context, batch []part) (matches []Match, _ error) {
+func (s *session) matchBatch(ctx context.Context, matches []Match, batch []part) (_ []Match, err error) {
 	nameStart := 0
 	for i, p := range batch {
+		partStart := len(matches)
 		if i > 0 && batch[i-1].Name != p.Name {
-			nameStart = len(matches)
+			nameStart = partStart
 		}
-		found, err := s.match(ctx, p)
-		if err != nil {
+		if matches, err = s.appendMatches(ctx, matches, p); err != nil {
 			return nil, err
 		}
-		inOtherSubdirs := len(matches) > nameStart
-		if matches = append(matches, found...); inOtherSubdirs {
-			sortByVersion(matches[nameStart:])
-		}
+		mergeByVersion(matches[nameStart:], partStart-nameStart)
 	}
 	return matches, nil
 }
 
-func (s *session) match(ctx context.Context, p part) ([]Match, error) {
+func (s *session) appendMatches(ctx context.Context, matches []Match, p part) ([]Match, error) {
 	if p.stored != nil {
-		matches, err := p.file.Select(*p.stored, p.filter)
+		longer, err := p.file.Select(matches, *p.stored, &p.filter)
 		if err == nil {
-			return matches, nil
+			return longer, nil
 		}
 		s.fallBack(p.source, err)
 	}
 	records, err := s.records(ctx, p.filter.Subdir, p.Entry)
-	return p.filter.Select(records), err
+	return p.filter.Select(matches, records), err
 }
 
-// sortByVersion leaves equal versions in their order.
-func sortByVersion(matches []Match) {
-	versions := map[string]matchspec.Version{}
-	for i := range matches {
-		if _, parsed := versions[matches[i].Version]; !parsed {
-			versions[matches[i].Version] = matchspec.VersionOf(matches[i].Version)
+// mergeByVersion merges the sorted runs before and from middle. Of equal
+// versions, the first run's come first.
+func mergeByVersion(matches []Match, middle int) {
+	if middle == 0 || middle == len(matches) {
+		return
+	}
+	first, second := slices.Clone(matches[:middle]), matches[middle:]
+	var a, b matchspec.Version
+	for i := 0; len(first) > 0; i++ {
+		if len(second) > 0 && reparse(&b, second[0].Version).Compare(reparse(&a, first[0].Version)) < 0 {
+			matches[i], second = second[0], second[1:]
+		} else {
+			matches[i], first = first[0], first[1:]
 		}
 	}
-	slices.SortStableFunc(matches, func(a, b Match) int { return versions[a.Version].Compare(versions[b.Version]) })
+}
+
+// reparse keeps the last version, since many records in a row share one.
+func reparse(last *matchspec.Version, text string) matchspec.Version {
+	if last.String() != text {
+		*last = matchspec.VersionOf(text)
+	}
+	return *last
 }
 
 func shardsIn(parts []part) (n int) {

@@ -63,7 +63,7 @@ func (p *planner) sourceOf(subdir string) (*source, error) {
 		Channel: p.channel.URL(), Subdir: subdir, ArchiveBase: p.view.ArchiveBase(subdir), Need: p.question.need, Whole: p.question.Whole,
 	}}
 	if p.question.need == nil {
-		src.filter.Package = p.question.Spec.Matches
+		src.filter.Spec = p.question.Spec
 	}
 	if p.question.NoIndex {
 		return src, nil
@@ -145,7 +145,7 @@ func (p *planner) appendCompared(ctx context.Context, parts []part, src *source,
 		case held == nil || held.Shard != entry.SHA256:
 			parts = append(parts, part{src, entry, nil})
 		case candidates[entry.Name] != nil:
-			parts = append(parts, part{src, entry, held})
+			parts = append(parts, part{src, entry, candidates[entry.Name]})
 		}
 	}
 	return parts, err

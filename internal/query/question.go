@@ -26,7 +26,8 @@ type Question struct {
 	need func(dependency string) bool
 }
 
-// Answer takes the matches in batches, ordered by name and then by version.
+// Answer takes the matches in batches, ordered by name and then by version. It
+// must not keep the slice.
 type Answer func([]Match) error
 
 // Search finds the records that match a spec. A subdir in the spec stands in for

@@ -2,80 +2,122 @@ package indexfile
 
 import (
 	"encoding/hex"
+	"slices"
 
 	"github.com/tufshard/tufshard/internal/matchspec"
 	"github.com/tufshard/tufshard/internal/query/indexfile/schema"
 )
 
-// Select returns what the filter selects of a package, as Filter.Select does. It
-// decodes no more of a record than the filter asks for.
-func (f *File) Select(entry Entry, filter Filter) ([]Match, error) {
-	return decode(f, entry.block, func(data []byte) []Match {
-		stored, r := schema.GetRootAsPackage(data, 0), new(schema.Record)
-		needs, constraints := texts(stored.NeedsLength(), stored.Needs), texts(stored.ConstraintsLength(), stored.Constraints)
-		wanted := list(len(needs), func(i int) bool { return filter.Need != nil && filter.Need(needs[i]) })
-		p := new(matchspec.Package)
-		matches := make([]Match, 0, min(stored.RecordsLength(), 1024))
-		for i := range stored.RecordsLength() {
-			stored.Records(r, i)
-			match := Match{Name: entry.Name, Subdir: filter.Subdir}
-			if filter.Need != nil {
-				if match.Needs = neededBy(r, needs, wanted); match.Needs == nil {
-					continue
-				}
+// Select appends what the filter selects of a package, as Filter.Select does.
+// With Filter.Need, the entry must come from Dependents with the same function.
+// It reads the package's details only if the filter asks about them.
+func (f *File) Select(matches []Match, entry Entry, filter *Filter) (_ []Match, err error) {
+	data, err := f.read(entry.block)
+	if err != nil {
+		return nil, err
+	}
+	defer catch(&err)
+	summary := schema.GetRootAsSummary(data, 0)
+	needs, acceptsVersion := neededBy(summary, entry.needs), filter.versionTest()
+	var more *details
+	for i := range summary.VersionsLength() {
+		if filter.Need != nil && needs[i] == nil {
+			continue
+		}
+		match := Match{Name: entry.Name, Version: text(summary.Versions(i)), Build: text(summary.Builds(i)), Subdir: filter.Subdir}
+		if !acceptsVersion(match.Version) {
+			continue
+		}
+		if filter.Need != nil {
+			match.Needs = needs[i]
+		}
+		if more == nil && filter.needsDetails() {
+			if more, err = f.details(entry, summary); err != nil {
+				return nil, err
 			}
-			if filter.Package != nil || filter.Whole {
-				if *p = packageOf(entry.Name, r); !filter.accepts(p) {
-					continue
-				}
-			}
-			if match.Version, match.Build = text(r.Version()), text(r.Build()); filter.Whole {
-				match.Record = &Record{*p, pick(needs, r.DependsLength(), r.Depends),
-					pick(constraints, r.ConstrainsLength(), r.Constrains), extrasOf(r, needs)}
-			}
+		}
+		if more == nil || more.complete(&match, i, filter) {
 			matches = append(matches, match)
 		}
-		return matches
-	})
+	}
+	return matches, nil
+}
+
+// neededBy returns, for each record, those of the needs at these positions that it has.
+func neededBy(summary *schema.Summary, positions []uint32) [][]string {
+	if positions == nil {
+		return nil
+	}
+	needs, specs := make([][]string, summary.VersionsLength()), make([]string, len(positions))
+	var group schema.Group
+	for i, position := range positions {
+		summary.Needs(&group, int(position))
+		specs[i] = text(group.Name())
+		for j := range group.MembersLength() {
+			if record := group.Members(j); needs[record] == nil {
+				needs[record] = specs[i : i+1 : i+1] // one is usual, and takes no memory this way
+			} else {
+				needs[record] = sortedSet(append(slices.Clone(needs[record]), specs[i]))
+			}
+		}
+	}
+	return needs
 }
 
 // Encoded returns a package as it is stored, for the next index.
-func (f *File) Encoded(entry Entry) (Encoded, error) { return decode(f, entry.block, encodedOf) }
-
-func encodedOf(data []byte) Encoded {
-	stored := schema.GetRootAsPackage(data, 0)
-	return Encoded{data, texts(stored.NeedsLength(), stored.Needs), stored.RecordsLength()}
+func (f *File) Encoded(entry Entry) (Encoded, error) {
+	details, err := f.read(entry.details)
+	if err != nil {
+		return Encoded{}, err
+	}
+	return decode(f, entry.block, func(data []byte) Encoded {
+		summary := schema.GetRootAsSummary(data, 0)
+		return Encoded{data, details, needsIn(summary), summary.VersionsLength()}
+	})
 }
 
-// neededBy returns the wanted needs that a record has.
-func neededBy(r *schema.Record, needs []string, wanted []bool) (found []string) {
-	add := func(position uint32) {
-		switch {
-		case !wanted[position]:
-		case found == nil: // one is usual, and takes no memory this way
-			found = needs[position : position+1 : position+1]
-		default:
-			found = append(found, needs[position])
-		}
-	}
-	for i := range r.DependsLength() {
-		add(r.Depends(i))
-	}
-	for i := range r.ExtraDependsLength() {
-		var group schema.Group
-		r.ExtraDepends(&group, i)
-		for j := range group.MembersLength() {
-			add(group.Members(j))
-		}
-	}
-	return found
+func needsIn(summary *schema.Summary) []string {
+	var group schema.Group
+	return list(summary.NeedsLength(), func(i int) string {
+		summary.Needs(&group, i)
+		return text(group.Name())
+	})
 }
 
-func packageOf(name string, r *schema.Record) matchspec.Package {
+// details is a package's Details, and room to decode one record.
+type details struct {
+	*schema.Details
+	needs, constraints []string
+	stored             schema.Record
+	fields             matchspec.Package
+}
+
+func (f *File) details(entry Entry, summary *schema.Summary) (*details, error) {
+	return decode(f, entry.details, func(data []byte) *details {
+		stored := schema.GetRootAsDetails(data, 0)
+		return &details{Details: stored, needs: needsIn(summary), constraints: texts(stored.ConstraintsLength(), stored.Constraints)}
+	})
+}
+
+// complete reports whether the filter accepts record i, and adds what it asks for.
+func (d *details) complete(match *Match, i int, filter *Filter) bool {
+	r := &d.stored
+	d.Records(r, i)
+	if d.fields = packageOf(match, r); !filter.accepts(&d.fields) {
+		return false
+	}
+	if filter.Whole {
+		match.Record = &Record{d.fields, pick(d.needs, r.DependsLength(), r.Depends),
+			pick(d.constraints, r.ConstrainsLength(), r.Constrains), extrasOf(r, d.needs)}
+	}
+	return true
+}
+
+func packageOf(match *Match, r *schema.Record) matchspec.Package {
 	md5, sha256 := r.Md5Bytes(), r.Sha256Bytes()
 	digests := text(hex.AppendEncode(hex.AppendEncode(make([]byte, 0, 2*(len(md5)+len(sha256))), md5), sha256))
 	return matchspec.Package{
-		Name: name, Version: text(r.Version()), Build: text(r.Build()), BuildNumber: r.BuildNumber(),
+		Name: match.Name, Version: match.Version, Build: match.Build, BuildNumber: r.BuildNumber(),
 		FileName: text(r.FileName()), MD5: digests[:2*len(md5)], SHA256: digests[2*len(md5):], Size: r.Size(), Timestamp: r.Timestamp(),
 		License: text(r.License()), LicenseFamily: text(r.LicenseFamily()), Noarch: text(r.Noarch()),
 		Features: text(r.Features()), TrackFeatures: text(r.TrackFeatures()),

@@ -11,33 +11,45 @@ import (
 
 type offset = flatbuffers.UOffsetT
 
-// Encoded is the block of one package.
+// Encoded is the blocks of one package.
 type Encoded struct {
-	data    []byte
-	needs   []string
-	records int
+	summary, details []byte
+	needs            []string
+	records          int
 }
 
-// Encode makes a block of the records that RecordsOf returned.
+// Encode makes blocks of the records that RecordsOf returned.
 func Encode(records []Record) Encoded {
-	b := builder{flatbuffers.NewBuilder(256 * (len(records) + 1))}
+	b := builder{flatbuffers.NewBuilder(192 * (len(records) + 1))}
 	var needs, constraints pool
-	stored := b.offsets(list(len(records), func(i int) offset { return b.record(&records[i], &needs, &constraints) }))
-	needed, constrained := b.texts(needs.texts), b.texts(constraints.texts)
-	schema.PackageStart(b.Builder)
-	schema.PackageAddNeeds(b.Builder, needed)
-	schema.PackageAddConstraints(b.Builder, constrained)
-	schema.PackageAddRecords(b.Builder, stored)
-	return Encoded{b.finish(schema.PackageEnd(b.Builder)), needs.texts, len(records)}
+	stored := b.offsets(list(len(records), func(i int) offset { return b.record(uint32(i), &records[i], &needs, &constraints) }))
+	constrained := b.texts(constraints.texts)
+	schema.DetailsStart(b.Builder)
+	schema.DetailsAddConstraints(b.Builder, constrained)
+	schema.DetailsAddRecords(b.Builder, stored)
+	return Encoded{encodeSummary(records, &needs), b.finish(schema.DetailsEnd(b.Builder)), needs.texts, len(records)}
 }
 
-// pool numbers distinct strings.
+func encodeSummary(records []Record, needs *pool) []byte {
+	b := builder{flatbuffers.NewBuilder(64 * (len(records) + len(needs.texts) + 1))}
+	versions := b.texts(list(len(records), func(i int) string { return records[i].Version }))
+	builds := b.texts(list(len(records), func(i int) string { return records[i].Build }))
+	groups := b.offsets(list(len(needs.texts), func(i int) offset { return b.group(needs.texts[i], needs.users[i]) }))
+	schema.SummaryStart(b.Builder)
+	schema.SummaryAddVersions(b.Builder, versions)
+	schema.SummaryAddBuilds(b.Builder, builds)
+	schema.SummaryAddNeeds(b.Builder, groups)
+	return b.finish(schema.SummaryEnd(b.Builder))
+}
+
+// pool numbers distinct strings, and notes which records use each.
 type pool struct {
 	texts     []string
+	users     [][]uint32
 	positions map[string]uint32
 }
 
-func (p *pool) add(texts []string) []uint32 {
+func (p *pool) add(user uint32, texts []string) []uint32 {
 	if p.positions == nil {
 		p.positions = map[string]uint32{}
 	}
@@ -45,8 +57,9 @@ func (p *pool) add(texts []string) []uint32 {
 		position, known := p.positions[texts[i]]
 		if !known {
 			position = uint32(len(p.texts))
-			p.positions[texts[i]], p.texts = position, append(p.texts, texts[i])
+			p.positions[texts[i]], p.texts, p.users = position, append(p.texts, texts[i]), append(p.users, nil)
 		}
+		p.users[position] = append(p.users[position], user)
 		return position
 	})
 }
@@ -54,18 +67,16 @@ func (p *pool) add(texts []string) []uint32 {
 // builder leaves out what is empty: its methods then return the offset 0.
 type builder struct{ *flatbuffers.Builder }
 
-func (b builder) record(r *Record, needs, constraints *pool) offset {
-	extras := list(len(r.Extras), func(i int) offset { return b.group(r.Extras[i].Name, needs.add(r.Extras[i].Depends)) })
+func (b builder) record(position uint32, r *Record, needs, constraints *pool) offset {
+	extras := list(len(r.Extras), func(i int) offset { return b.group(r.Extras[i].Name, needs.add(position, r.Extras[i].Depends)) })
 	// A table's parts are built before the table is started.
 	parts := [...]struct {
 		add   func(*flatbuffers.Builder, offset)
 		value offset
 	}{
-		{schema.RecordAddDepends, b.positions(needs.add(r.Depends))},
-		{schema.RecordAddConstrains, b.positions(constraints.add(r.Constrains))},
+		{schema.RecordAddDepends, b.positions(needs.add(position, r.Depends))},
+		{schema.RecordAddConstrains, b.positions(constraints.add(position, r.Constrains))},
 		{schema.RecordAddFileName, b.CreateString(r.FileName)},
-		{schema.RecordAddVersion, b.text(r.Version)},
-		{schema.RecordAddBuild, b.text(r.Build)},
 		{schema.RecordAddMd5, b.digest(r.MD5)},
 		{schema.RecordAddSha256, b.digest(r.SHA256)},
 		{schema.RecordAddLicense, b.text(r.License)},
@@ -88,7 +99,7 @@ func (b builder) record(r *Record, needs, constraints *pool) offset {
 }
 
 func (b builder) group(name string, members []uint32) offset {
-	storedName, storedMembers := b.text(name), b.positions(members)
+	storedName, storedMembers := b.CreateString(name), b.positions(members)
 	schema.GroupStart(b.Builder)
 	schema.GroupAddName(b.Builder, storedName)
 	schema.GroupAddMembers(b.Builder, storedMembers)
@@ -99,10 +110,14 @@ func (b builder) entries(entries []Entry) offset {
 	return b.offsets(list(len(entries), func(i int) offset {
 		entry := &entries[i]
 		name, shard := b.CreateString(entry.Name), offset(0)
-		if entry.Shard != [32]byte{} {
+		isPackage := entry.details != block{}
+		if isPackage {
 			shard = b.CreateByteVector(entry.Shard[:])
 		}
 		schema.EntryStart(b.Builder)
+		if isPackage {
+			schema.EntryAddDetails(b.Builder, entry.details.create(b.Builder))
+		}
 		schema.EntryAddBlock(b.Builder, entry.block.create(b.Builder))
 		schema.EntryAddName(b.Builder, name)
 		schema.EntryAddShard(b.Builder, shard)

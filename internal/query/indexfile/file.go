@@ -82,20 +82,21 @@ func (f *File) Catalog() ([]byte, error) { return f.read(f.catalog) }
 func (f *File) Packages(spec *matchspec.Spec) ([]Entry, error) { return f.packages.named(spec) }
 
 // Dependents returns, in order, the packages with a dependency on one of the
-// spec's names for which need holds.
+// spec's names for which need holds. The entries remember those dependencies.
 func (f *File) Dependents(spec *matchspec.Spec, need func(dependency string) bool) ([]Entry, error) {
 	names, err := f.dependents.named(spec)
 	if err != nil {
 		return nil, err
 	}
-	needed := make([]bool, len(f.packages.pages)*pageSize)
+	needs := make([][]uint32, len(f.packages.pages)*pageSize)
 	for _, name := range names {
 		_, err := decode(f, name.block, func(data []byte) (done struct{}) {
 			dependents, group := schema.GetRootAsDependents(data, 0), new(schema.Group)
 			for i := range dependents.SpecsLength() {
 				if dependents.Specs(group, i); need(text(group.Name())) {
-					for j := range group.MembersLength() {
-						needed[group.Members(j)] = true
+					for j := range group.MembersLength() / 2 {
+						dependent := group.Members(2 * j)
+						needs[dependent] = append(needs[dependent], group.Members(2*j+1))
 					}
 				}
 			}
@@ -105,7 +106,7 @@ func (f *File) Dependents(spec *matchspec.Spec, need func(dependency string) boo
 			return nil, err
 		}
 	}
-	return f.packages.marked(needed)
+	return f.packages.needing(needs)
 }
 
 // Check reads every block.
@@ -119,8 +120,10 @@ func (f *File) Check() error {
 		return err
 	}
 	for _, entry := range slices.Concat(packages, dependents, []Entry{{block: f.catalog}}) {
-		if _, err := f.read(entry.block); err != nil {
-			return err
+		for _, b := range []block{entry.block, entry.details} {
+			if _, err := f.read(b); err != nil {
+				return err
+			}
 		}
 	}
 	return nil

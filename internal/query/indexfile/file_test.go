@@ -63,7 +63,7 @@ func open(t *testing.T, path string) *File {
 }
 
 func recordsIn(f *File, entry Entry) []Record {
-	matches := must(f.Select(entry, Filter{Whole: true}))
+	matches := must(f.Select(nil, entry, &Filter{Whole: true}))
 	return list(len(matches), func(i int) Record {
 		matches[i].Record.URL = ""
 		return *matches[i].Record
@@ -75,13 +75,16 @@ func always(string) bool { return true }
 // readAll uses every way of reading, and so every block, without Check.
 func readAll(f *File) error {
 	_, catalogErr := f.Catalog()
-	_, dependentsErr := f.Dependents(nil, always)
+	dependents, dependentsErr := f.Dependents(nil, always)
+	for _, entry := range dependents {
+		_, err := f.Select(nil, entry, &Filter{Need: always})
+		dependentsErr = errors.Join(dependentsErr, err)
+	}
 	entries, err := f.Packages(nil)
 	for _, entry := range entries {
-		_, recordsErr := f.Select(entry, Filter{Whole: true})
-		_, filteredErr := f.Select(entry, Filter{Need: func(spec string) bool { return spec == "opt" }})
+		_, recordsErr := f.Select(nil, entry, &Filter{Whole: true})
 		_, encodedErr := f.Encoded(entry)
-		err = errors.Join(err, recordsErr, filteredErr, encodedErr)
+		err = errors.Join(err, recordsErr, encodedErr)
 	}
 	return errors.Join(err, catalogErr, dependentsErr)
 }
@@ -182,11 +185,14 @@ func TestDamageWhileMapped(t *testing.T) {
 func FuzzBlock(f *testing.F) {
 	f.Add([]byte{})
 	f.Add([]byte("\x04\x00\x00\x00\xff\xff\xff\x7f"))
-	f.Add(Encode(recordsAt(0)).data)
+	good := Encode(recordsAt(0))
+	f.Add(good.summary)
+	f.Add(good.details)
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var out bytes.Buffer
 		w := NewWriter(&out)
-		must(0, w.Add("p", [32]byte{}, Encoded{data: data}))
+		must(0, w.Add("p", [32]byte{}, Encoded{data, good.details, good.needs, 2}))
+		must(0, w.Add("q", [32]byte{}, Encoded{good.summary, data, good.needs, 2}))
 		must(0, w.Finish(stamp, nil))
 		file := open(t, save(t, out.Bytes()))
 		err := readAll(file)

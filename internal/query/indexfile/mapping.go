@@ -4,19 +4,25 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
-	"sync/atomic"
+	"slices"
+	"sync"
 
 	"github.com/edsrzf/mmap-go"
 )
 
-// maxResident is how much is read before the pages are handed back, so that an
-// answer that crosses the whole file does not look as large as the file.
-const maxResident = 8 << 20
+// The system may map a whole region for the sake of one byte. Pages are handed
+// back after a few, so that a long answer does not look as large as the file.
+const (
+	regionSize = 2 << 20
+	maxRegions = 4
+)
 
 // mapping is a read-only map of a file that anyone may change at any time.
 type mapping struct {
 	data mmap.MMap
-	read atomic.Uint64
+
+	mu       sync.Mutex
+	resident []uint64 // the regions read since the last release
 }
 
 func mapFile(path string) (*mapping, error) {
@@ -51,11 +57,18 @@ func (m *mapping) copyOut(offset uint64, length uint32) (data []byte, err error)
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer catch(&err)
 	data = append(data, m.data[offset:][:length]...)
-	// The system maps the pages around a read as well.
-	const neighbours = 64 << 10
-	if m.read.Add(uint64(length)+neighbours) > maxResident {
-		m.read.Store(0)
+	m.touched(offset / regionSize)
+	return data, nil
+}
+
+func (m *mapping) touched(region uint64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if slices.Contains(m.resident, region) {
+		return
+	}
+	if m.resident = append(m.resident, region); len(m.resident) > maxRegions {
+		m.resident = m.resident[:0]
 		releasePages(m.data)
 	}
-	return data, nil
 }

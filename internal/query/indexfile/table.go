@@ -12,10 +12,12 @@ const pageSize = 256
 
 // Entry leads to the records of one package.
 type Entry struct {
-	Name    string
-	Shard   [32]byte // the hash of the shard that they came from
-	Records int
-	block   block
+	Name           string
+	Shard          [32]byte // the hash of the shard that they came from
+	Records        int
+	block, details block
+	// needs is the positions of the specs for which File.Dependents chose it.
+	needs []uint32
 }
 
 // table is a sorted list of entries in pages, of which a look-up reads one.
@@ -29,7 +31,9 @@ func entriesOf(length int, load func(*schema.Entry, int) bool) []Entry {
 	return list(length, func(i int) Entry {
 		load(stored, i)
 		entry := Entry{Name: text(stored.Name()), Records: int(stored.Records()), block: blockOf(stored.Block(where))}
-		copy(entry.Shard[:], stored.ShardBytes())
+		if stored.Details(where) != nil {
+			entry.details, entry.Shard = blockOf(where), [32]byte(stored.ShardBytes())
+		}
 		return entry
 	})
 }
@@ -59,20 +63,25 @@ func (t table) named(spec *matchspec.Spec) (found []Entry, _ error) {
 	return found, nil
 }
 
-// marked returns the entries whose positions are true. There is a mark for
-// every position of every page.
-func (t table) marked(marks []bool) (found []Entry, _ error) {
+// needing returns the entries that have needs, which are given by position for
+// all of every page.
+func (t table) needing(needs [][]uint32) ([]Entry, error) {
+	count := 0
+	for _, some := range needs {
+		count += min(len(some), 1)
+	}
+	found := make([]Entry, 0, count)
 	for i, page := range t.pages {
-		marks := marks[i*pageSize:][:pageSize]
-		if !slices.Contains(marks, true) {
+		needs := needs[i*pageSize:][:pageSize]
+		if !slices.ContainsFunc(needs, func(some []uint32) bool { return some != nil }) {
 			continue
 		}
 		entries, err := t.page(page)
 		if err != nil {
 			return nil, err
 		}
-		for j, entry := range entries {
-			if j < pageSize && marks[j] {
+		for j, entry := range entries[:min(len(entries), pageSize)] {
+			if entry.needs = needs[j]; entry.needs != nil {
 				found = append(found, entry)
 			}
 		}

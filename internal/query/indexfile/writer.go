@@ -34,15 +34,15 @@ func (w *Writer) Add(name string, shard [32]byte, p Encoded) error {
 	if position > 0 && w.packages[position-1].Name >= name {
 		return fmt.Errorf("package %s is out of order", name)
 	}
-	for _, spec := range p.needs {
+	for i, spec := range p.needs {
 		dependents := w.neededBy[spec]
 		if dependents == nil {
 			dependents = new([]uint32)
 			w.neededBy[strings.Clone(spec)] = dependents // not to pin the whole block
 		}
-		*dependents = append(*dependents, uint32(position))
+		*dependents = append(*dependents, uint32(position), uint32(i))
 	}
-	w.packages = append(w.packages, Entry{name, shard, p.records, w.write(p.data)})
+	w.packages = append(w.packages, Entry{Name: name, Shard: shard, Records: p.records, block: w.write(p.summary), details: w.write(p.details)})
 	_, err := w.out.Write(nil)
 	return err
 }

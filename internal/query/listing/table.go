@@ -32,6 +32,8 @@ type table struct {
 	waiting []query.Match
 	started bool
 	text    []byte
+	// clean is the last text in each column that needed no escaping.
+	clean [3]string
 }
 
 // NewTable prints a heading and one line a match, or nothing if there is none.
@@ -84,7 +86,7 @@ func (t *table) print(rows []query.Match) error {
 
 func (t *table) appendRow(row *query.Match) {
 	// Names and subdirs were checked. The rest is whatever the publisher wrote.
-	for column, cell := range [4]string{row.Name, visible(row.Version), visible(row.Build), row.Subdir} {
+	for column, cell := range [4]string{row.Name, visible(row.Version, &t.clean[0]), visible(row.Build, &t.clean[1]), row.Subdir} {
 		if t.text = append(t.text, cell...); column < 3 || row.Needs != nil {
 			t.text = append(t.text, padding[:2+max(0, min(t.widths[column], maxWidth)-len(cell))]...)
 		}
@@ -93,18 +95,22 @@ func (t *table) appendRow(row *query.Match) {
 		if i > 0 {
 			t.text = append(t.text, "; "...)
 		}
-		t.text = append(t.text, visible(need)...)
+		t.text = append(t.text, visible(need, &t.clean[2])...)
 	}
 	t.text = append(t.text, '\n')
 }
 
-// visible is plain.Line, but quick on the ASCII that nearly every value is.
-func visible(text string) string {
+// visible is plain.Line, but quick on repeats and on ASCII.
+func visible(text string, clean *string) string {
+	if text == *clean {
+		return text
+	}
 	for i := range len(text) {
 		if text[i] < ' ' || text[i] > '~' {
 			return plain.Line(text)
 		}
 	}
+	*clean = text
 	return text
 }
 

@@ -306,8 +306,21 @@ func (rcv *Entry) Block(obj *Block) *Block {
 	return nil
 }
 
-func (rcv *Entry) Shard(j int) byte {
+func (rcv *Entry) Details(obj *Block) *Block {
 	o := flatbuffers.UOffsetT(rcv._tab.Offset(8))
+	if o != 0 {
+		x := o + rcv._tab.Pos
+		if obj == nil {
+			obj = new(Block)
+		}
+		obj.Init(rcv._tab.Bytes, x)
+		return obj
+	}
+	return nil
+}
+
+func (rcv *Entry) Shard(j int) byte {
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(10))
 	if o != 0 {
 		a := rcv._tab.Vector(o)
 		return rcv._tab.GetByte(a + flatbuffers.UOffsetT(j*1))
@@ -316,7 +329,7 @@ func (rcv *Entry) Shard(j int) byte {
 }
 
 func (rcv *Entry) ShardLength() int {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(8))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(10))
 	if o != 0 {
 		return rcv._tab.VectorLen(o)
 	}
@@ -324,7 +337,7 @@ func (rcv *Entry) ShardLength() int {
 }
 
 func (rcv *Entry) ShardBytes() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(8))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(10))
 	if o != 0 {
 		return rcv._tab.ByteVector(o + rcv._tab.Pos)
 	}
@@ -332,7 +345,7 @@ func (rcv *Entry) ShardBytes() []byte {
 }
 
 func (rcv *Entry) MutateShard(j int, n byte) bool {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(8))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(10))
 	if o != 0 {
 		a := rcv._tab.Vector(o)
 		return rcv._tab.MutateByte(a+flatbuffers.UOffsetT(j*1), n)
@@ -341,7 +354,7 @@ func (rcv *Entry) MutateShard(j int, n byte) bool {
 }
 
 func (rcv *Entry) Records() uint32 {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(10))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(12))
 	if o != 0 {
 		return rcv._tab.GetUint32(o + rcv._tab.Pos)
 	}
@@ -349,11 +362,11 @@ func (rcv *Entry) Records() uint32 {
 }
 
 func (rcv *Entry) MutateRecords(n uint32) bool {
-	return rcv._tab.MutateUint32Slot(10, n)
+	return rcv._tab.MutateUint32Slot(12, n)
 }
 
 func EntryStart(builder *flatbuffers.Builder) {
-	builder.StartObject(4)
+	builder.StartObject(5)
 }
 func EntryAddName(builder *flatbuffers.Builder, name flatbuffers.UOffsetT) {
 	builder.PrependUOffsetTSlot(0, flatbuffers.UOffsetT(name), 0)
@@ -361,47 +374,50 @@ func EntryAddName(builder *flatbuffers.Builder, name flatbuffers.UOffsetT) {
 func EntryAddBlock(builder *flatbuffers.Builder, block flatbuffers.UOffsetT) {
 	builder.PrependStructSlot(1, flatbuffers.UOffsetT(block), 0)
 }
+func EntryAddDetails(builder *flatbuffers.Builder, details flatbuffers.UOffsetT) {
+	builder.PrependStructSlot(2, flatbuffers.UOffsetT(details), 0)
+}
 func EntryAddShard(builder *flatbuffers.Builder, shard flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(2, flatbuffers.UOffsetT(shard), 0)
+	builder.PrependUOffsetTSlot(3, flatbuffers.UOffsetT(shard), 0)
 }
 func EntryStartShardVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
 	return builder.StartVector(1, numElems, 1)
 }
 func EntryAddRecords(builder *flatbuffers.Builder, records uint32) {
-	builder.PrependUint32Slot(3, records, 0)
+	builder.PrependUint32Slot(4, records, 0)
 }
 func EntryEnd(builder *flatbuffers.Builder) flatbuffers.UOffsetT {
 	return builder.EndObject()
 }
 
-type Package struct {
+type Summary struct {
 	_tab flatbuffers.Table
 }
 
-func GetRootAsPackage(buf []byte, offset flatbuffers.UOffsetT) *Package {
+func GetRootAsSummary(buf []byte, offset flatbuffers.UOffsetT) *Summary {
 	n := flatbuffers.GetUOffsetT(buf[offset:])
-	x := &Package{}
+	x := &Summary{}
 	x.Init(buf, n+offset)
 	return x
 }
 
-func GetSizePrefixedRootAsPackage(buf []byte, offset flatbuffers.UOffsetT) *Package {
+func GetSizePrefixedRootAsSummary(buf []byte, offset flatbuffers.UOffsetT) *Summary {
 	n := flatbuffers.GetUOffsetT(buf[offset+flatbuffers.SizeUint32:])
-	x := &Package{}
+	x := &Summary{}
 	x.Init(buf, n+offset+flatbuffers.SizeUint32)
 	return x
 }
 
-func (rcv *Package) Init(buf []byte, i flatbuffers.UOffsetT) {
+func (rcv *Summary) Init(buf []byte, i flatbuffers.UOffsetT) {
 	rcv._tab.Bytes = buf
 	rcv._tab.Pos = i
 }
 
-func (rcv *Package) Table() flatbuffers.Table {
+func (rcv *Summary) Table() flatbuffers.Table {
 	return rcv._tab
 }
 
-func (rcv *Package) Needs(j int) []byte {
+func (rcv *Summary) Versions(j int) []byte {
 	o := flatbuffers.UOffsetT(rcv._tab.Offset(4))
 	if o != 0 {
 		a := rcv._tab.Vector(o)
@@ -410,7 +426,7 @@ func (rcv *Package) Needs(j int) []byte {
 	return nil
 }
 
-func (rcv *Package) NeedsLength() int {
+func (rcv *Summary) VersionsLength() int {
 	o := flatbuffers.UOffsetT(rcv._tab.Offset(4))
 	if o != 0 {
 		return rcv._tab.VectorLen(o)
@@ -418,7 +434,7 @@ func (rcv *Package) NeedsLength() int {
 	return 0
 }
 
-func (rcv *Package) Constraints(j int) []byte {
+func (rcv *Summary) Builds(j int) []byte {
 	o := flatbuffers.UOffsetT(rcv._tab.Offset(6))
 	if o != 0 {
 		a := rcv._tab.Vector(o)
@@ -427,7 +443,7 @@ func (rcv *Package) Constraints(j int) []byte {
 	return nil
 }
 
-func (rcv *Package) ConstraintsLength() int {
+func (rcv *Summary) BuildsLength() int {
 	o := flatbuffers.UOffsetT(rcv._tab.Offset(6))
 	if o != 0 {
 		return rcv._tab.VectorLen(o)
@@ -435,7 +451,7 @@ func (rcv *Package) ConstraintsLength() int {
 	return 0
 }
 
-func (rcv *Package) Records(obj *Record, j int) bool {
+func (rcv *Summary) Needs(obj *Group, j int) bool {
 	o := flatbuffers.UOffsetT(rcv._tab.Offset(8))
 	if o != 0 {
 		x := rcv._tab.Vector(o)
@@ -447,7 +463,7 @@ func (rcv *Package) Records(obj *Record, j int) bool {
 	return false
 }
 
-func (rcv *Package) RecordsLength() int {
+func (rcv *Summary) NeedsLength() int {
 	o := flatbuffers.UOffsetT(rcv._tab.Offset(8))
 	if o != 0 {
 		return rcv._tab.VectorLen(o)
@@ -455,28 +471,111 @@ func (rcv *Package) RecordsLength() int {
 	return 0
 }
 
-func PackageStart(builder *flatbuffers.Builder) {
+func SummaryStart(builder *flatbuffers.Builder) {
 	builder.StartObject(3)
 }
-func PackageAddNeeds(builder *flatbuffers.Builder, needs flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(0, flatbuffers.UOffsetT(needs), 0)
+func SummaryAddVersions(builder *flatbuffers.Builder, versions flatbuffers.UOffsetT) {
+	builder.PrependUOffsetTSlot(0, flatbuffers.UOffsetT(versions), 0)
 }
-func PackageStartNeedsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
+func SummaryStartVersionsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
 	return builder.StartVector(4, numElems, 4)
 }
-func PackageAddConstraints(builder *flatbuffers.Builder, constraints flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(1, flatbuffers.UOffsetT(constraints), 0)
+func SummaryAddBuilds(builder *flatbuffers.Builder, builds flatbuffers.UOffsetT) {
+	builder.PrependUOffsetTSlot(1, flatbuffers.UOffsetT(builds), 0)
 }
-func PackageStartConstraintsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
+func SummaryStartBuildsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
 	return builder.StartVector(4, numElems, 4)
 }
-func PackageAddRecords(builder *flatbuffers.Builder, records flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(2, flatbuffers.UOffsetT(records), 0)
+func SummaryAddNeeds(builder *flatbuffers.Builder, needs flatbuffers.UOffsetT) {
+	builder.PrependUOffsetTSlot(2, flatbuffers.UOffsetT(needs), 0)
 }
-func PackageStartRecordsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
+func SummaryStartNeedsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
 	return builder.StartVector(4, numElems, 4)
 }
-func PackageEnd(builder *flatbuffers.Builder) flatbuffers.UOffsetT {
+func SummaryEnd(builder *flatbuffers.Builder) flatbuffers.UOffsetT {
+	return builder.EndObject()
+}
+
+type Details struct {
+	_tab flatbuffers.Table
+}
+
+func GetRootAsDetails(buf []byte, offset flatbuffers.UOffsetT) *Details {
+	n := flatbuffers.GetUOffsetT(buf[offset:])
+	x := &Details{}
+	x.Init(buf, n+offset)
+	return x
+}
+
+func GetSizePrefixedRootAsDetails(buf []byte, offset flatbuffers.UOffsetT) *Details {
+	n := flatbuffers.GetUOffsetT(buf[offset+flatbuffers.SizeUint32:])
+	x := &Details{}
+	x.Init(buf, n+offset+flatbuffers.SizeUint32)
+	return x
+}
+
+func (rcv *Details) Init(buf []byte, i flatbuffers.UOffsetT) {
+	rcv._tab.Bytes = buf
+	rcv._tab.Pos = i
+}
+
+func (rcv *Details) Table() flatbuffers.Table {
+	return rcv._tab
+}
+
+func (rcv *Details) Constraints(j int) []byte {
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(4))
+	if o != 0 {
+		a := rcv._tab.Vector(o)
+		return rcv._tab.ByteVector(a + flatbuffers.UOffsetT(j*4))
+	}
+	return nil
+}
+
+func (rcv *Details) ConstraintsLength() int {
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(4))
+	if o != 0 {
+		return rcv._tab.VectorLen(o)
+	}
+	return 0
+}
+
+func (rcv *Details) Records(obj *Record, j int) bool {
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(6))
+	if o != 0 {
+		x := rcv._tab.Vector(o)
+		x += flatbuffers.UOffsetT(j) * 4
+		x = rcv._tab.Indirect(x)
+		obj.Init(rcv._tab.Bytes, x)
+		return true
+	}
+	return false
+}
+
+func (rcv *Details) RecordsLength() int {
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(6))
+	if o != 0 {
+		return rcv._tab.VectorLen(o)
+	}
+	return 0
+}
+
+func DetailsStart(builder *flatbuffers.Builder) {
+	builder.StartObject(2)
+}
+func DetailsAddConstraints(builder *flatbuffers.Builder, constraints flatbuffers.UOffsetT) {
+	builder.PrependUOffsetTSlot(0, flatbuffers.UOffsetT(constraints), 0)
+}
+func DetailsStartConstraintsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
+	return builder.StartVector(4, numElems, 4)
+}
+func DetailsAddRecords(builder *flatbuffers.Builder, records flatbuffers.UOffsetT) {
+	builder.PrependUOffsetTSlot(1, flatbuffers.UOffsetT(records), 0)
+}
+func DetailsStartRecordsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
+	return builder.StartVector(4, numElems, 4)
+}
+func DetailsEnd(builder *flatbuffers.Builder) flatbuffers.UOffsetT {
 	return builder.EndObject()
 }
 
@@ -567,24 +666,8 @@ func (rcv *Record) FileName() []byte {
 	return nil
 }
 
-func (rcv *Record) Version() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(10))
-	if o != 0 {
-		return rcv._tab.ByteVector(o + rcv._tab.Pos)
-	}
-	return nil
-}
-
-func (rcv *Record) Build() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(12))
-	if o != 0 {
-		return rcv._tab.ByteVector(o + rcv._tab.Pos)
-	}
-	return nil
-}
-
 func (rcv *Record) BuildNumber() uint64 {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(14))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(10))
 	if o != 0 {
 		return rcv._tab.GetUint64(o + rcv._tab.Pos)
 	}
@@ -592,11 +675,11 @@ func (rcv *Record) BuildNumber() uint64 {
 }
 
 func (rcv *Record) MutateBuildNumber(n uint64) bool {
-	return rcv._tab.MutateUint64Slot(14, n)
+	return rcv._tab.MutateUint64Slot(10, n)
 }
 
 func (rcv *Record) Size() uint64 {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(16))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(12))
 	if o != 0 {
 		return rcv._tab.GetUint64(o + rcv._tab.Pos)
 	}
@@ -604,11 +687,11 @@ func (rcv *Record) Size() uint64 {
 }
 
 func (rcv *Record) MutateSize(n uint64) bool {
-	return rcv._tab.MutateUint64Slot(16, n)
+	return rcv._tab.MutateUint64Slot(12, n)
 }
 
 func (rcv *Record) Timestamp() uint64 {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(18))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(14))
 	if o != 0 {
 		return rcv._tab.GetUint64(o + rcv._tab.Pos)
 	}
@@ -616,11 +699,11 @@ func (rcv *Record) Timestamp() uint64 {
 }
 
 func (rcv *Record) MutateTimestamp(n uint64) bool {
-	return rcv._tab.MutateUint64Slot(18, n)
+	return rcv._tab.MutateUint64Slot(14, n)
 }
 
 func (rcv *Record) Md5(j int) byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(20))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(16))
 	if o != 0 {
 		a := rcv._tab.Vector(o)
 		return rcv._tab.GetByte(a + flatbuffers.UOffsetT(j*1))
@@ -629,7 +712,7 @@ func (rcv *Record) Md5(j int) byte {
 }
 
 func (rcv *Record) Md5Length() int {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(20))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(16))
 	if o != 0 {
 		return rcv._tab.VectorLen(o)
 	}
@@ -637,7 +720,7 @@ func (rcv *Record) Md5Length() int {
 }
 
 func (rcv *Record) Md5Bytes() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(20))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(16))
 	if o != 0 {
 		return rcv._tab.ByteVector(o + rcv._tab.Pos)
 	}
@@ -645,7 +728,7 @@ func (rcv *Record) Md5Bytes() []byte {
 }
 
 func (rcv *Record) MutateMd5(j int, n byte) bool {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(20))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(16))
 	if o != 0 {
 		a := rcv._tab.Vector(o)
 		return rcv._tab.MutateByte(a+flatbuffers.UOffsetT(j*1), n)
@@ -654,7 +737,7 @@ func (rcv *Record) MutateMd5(j int, n byte) bool {
 }
 
 func (rcv *Record) Sha256(j int) byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(22))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(18))
 	if o != 0 {
 		a := rcv._tab.Vector(o)
 		return rcv._tab.GetByte(a + flatbuffers.UOffsetT(j*1))
@@ -663,7 +746,7 @@ func (rcv *Record) Sha256(j int) byte {
 }
 
 func (rcv *Record) Sha256Length() int {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(22))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(18))
 	if o != 0 {
 		return rcv._tab.VectorLen(o)
 	}
@@ -671,7 +754,7 @@ func (rcv *Record) Sha256Length() int {
 }
 
 func (rcv *Record) Sha256Bytes() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(22))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(18))
 	if o != 0 {
 		return rcv._tab.ByteVector(o + rcv._tab.Pos)
 	}
@@ -679,7 +762,7 @@ func (rcv *Record) Sha256Bytes() []byte {
 }
 
 func (rcv *Record) MutateSha256(j int, n byte) bool {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(22))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(18))
 	if o != 0 {
 		a := rcv._tab.Vector(o)
 		return rcv._tab.MutateByte(a+flatbuffers.UOffsetT(j*1), n)
@@ -688,7 +771,7 @@ func (rcv *Record) MutateSha256(j int, n byte) bool {
 }
 
 func (rcv *Record) License() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(24))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(20))
 	if o != 0 {
 		return rcv._tab.ByteVector(o + rcv._tab.Pos)
 	}
@@ -696,7 +779,7 @@ func (rcv *Record) License() []byte {
 }
 
 func (rcv *Record) LicenseFamily() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(26))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(22))
 	if o != 0 {
 		return rcv._tab.ByteVector(o + rcv._tab.Pos)
 	}
@@ -704,7 +787,7 @@ func (rcv *Record) LicenseFamily() []byte {
 }
 
 func (rcv *Record) Noarch() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(28))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(24))
 	if o != 0 {
 		return rcv._tab.ByteVector(o + rcv._tab.Pos)
 	}
@@ -712,7 +795,7 @@ func (rcv *Record) Noarch() []byte {
 }
 
 func (rcv *Record) Features() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(30))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(26))
 	if o != 0 {
 		return rcv._tab.ByteVector(o + rcv._tab.Pos)
 	}
@@ -720,7 +803,7 @@ func (rcv *Record) Features() []byte {
 }
 
 func (rcv *Record) TrackFeatures() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(32))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(28))
 	if o != 0 {
 		return rcv._tab.ByteVector(o + rcv._tab.Pos)
 	}
@@ -728,7 +811,7 @@ func (rcv *Record) TrackFeatures() []byte {
 }
 
 func (rcv *Record) PythonSitePackagesPath() []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(34))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(30))
 	if o != 0 {
 		return rcv._tab.ByteVector(o + rcv._tab.Pos)
 	}
@@ -736,7 +819,7 @@ func (rcv *Record) PythonSitePackagesPath() []byte {
 }
 
 func (rcv *Record) Flags(j int) []byte {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(36))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(32))
 	if o != 0 {
 		a := rcv._tab.Vector(o)
 		return rcv._tab.ByteVector(a + flatbuffers.UOffsetT(j*4))
@@ -745,7 +828,7 @@ func (rcv *Record) Flags(j int) []byte {
 }
 
 func (rcv *Record) FlagsLength() int {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(36))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(32))
 	if o != 0 {
 		return rcv._tab.VectorLen(o)
 	}
@@ -753,7 +836,7 @@ func (rcv *Record) FlagsLength() int {
 }
 
 func (rcv *Record) ExtraDepends(obj *Group, j int) bool {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(38))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(34))
 	if o != 0 {
 		x := rcv._tab.Vector(o)
 		x += flatbuffers.UOffsetT(j) * 4
@@ -765,7 +848,7 @@ func (rcv *Record) ExtraDepends(obj *Group, j int) bool {
 }
 
 func (rcv *Record) ExtraDependsLength() int {
-	o := flatbuffers.UOffsetT(rcv._tab.Offset(38))
+	o := flatbuffers.UOffsetT(rcv._tab.Offset(34))
 	if o != 0 {
 		return rcv._tab.VectorLen(o)
 	}
@@ -773,7 +856,7 @@ func (rcv *Record) ExtraDependsLength() int {
 }
 
 func RecordStart(builder *flatbuffers.Builder) {
-	builder.StartObject(18)
+	builder.StartObject(16)
 }
 func RecordAddDepends(builder *flatbuffers.Builder, depends flatbuffers.UOffsetT) {
 	builder.PrependUOffsetTSlot(0, flatbuffers.UOffsetT(depends), 0)
@@ -790,59 +873,53 @@ func RecordStartConstrainsVector(builder *flatbuffers.Builder, numElems int) fla
 func RecordAddFileName(builder *flatbuffers.Builder, fileName flatbuffers.UOffsetT) {
 	builder.PrependUOffsetTSlot(2, flatbuffers.UOffsetT(fileName), 0)
 }
-func RecordAddVersion(builder *flatbuffers.Builder, version flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(3, flatbuffers.UOffsetT(version), 0)
-}
-func RecordAddBuild(builder *flatbuffers.Builder, build flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(4, flatbuffers.UOffsetT(build), 0)
-}
 func RecordAddBuildNumber(builder *flatbuffers.Builder, buildNumber uint64) {
-	builder.PrependUint64Slot(5, buildNumber, 0)
+	builder.PrependUint64Slot(3, buildNumber, 0)
 }
 func RecordAddSize(builder *flatbuffers.Builder, size uint64) {
-	builder.PrependUint64Slot(6, size, 0)
+	builder.PrependUint64Slot(4, size, 0)
 }
 func RecordAddTimestamp(builder *flatbuffers.Builder, timestamp uint64) {
-	builder.PrependUint64Slot(7, timestamp, 0)
+	builder.PrependUint64Slot(5, timestamp, 0)
 }
 func RecordAddMd5(builder *flatbuffers.Builder, md5 flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(8, flatbuffers.UOffsetT(md5), 0)
+	builder.PrependUOffsetTSlot(6, flatbuffers.UOffsetT(md5), 0)
 }
 func RecordStartMd5Vector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
 	return builder.StartVector(1, numElems, 1)
 }
 func RecordAddSha256(builder *flatbuffers.Builder, sha256 flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(9, flatbuffers.UOffsetT(sha256), 0)
+	builder.PrependUOffsetTSlot(7, flatbuffers.UOffsetT(sha256), 0)
 }
 func RecordStartSha256Vector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
 	return builder.StartVector(1, numElems, 1)
 }
 func RecordAddLicense(builder *flatbuffers.Builder, license flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(10, flatbuffers.UOffsetT(license), 0)
+	builder.PrependUOffsetTSlot(8, flatbuffers.UOffsetT(license), 0)
 }
 func RecordAddLicenseFamily(builder *flatbuffers.Builder, licenseFamily flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(11, flatbuffers.UOffsetT(licenseFamily), 0)
+	builder.PrependUOffsetTSlot(9, flatbuffers.UOffsetT(licenseFamily), 0)
 }
 func RecordAddNoarch(builder *flatbuffers.Builder, noarch flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(12, flatbuffers.UOffsetT(noarch), 0)
+	builder.PrependUOffsetTSlot(10, flatbuffers.UOffsetT(noarch), 0)
 }
 func RecordAddFeatures(builder *flatbuffers.Builder, features flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(13, flatbuffers.UOffsetT(features), 0)
+	builder.PrependUOffsetTSlot(11, flatbuffers.UOffsetT(features), 0)
 }
 func RecordAddTrackFeatures(builder *flatbuffers.Builder, trackFeatures flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(14, flatbuffers.UOffsetT(trackFeatures), 0)
+	builder.PrependUOffsetTSlot(12, flatbuffers.UOffsetT(trackFeatures), 0)
 }
 func RecordAddPythonSitePackagesPath(builder *flatbuffers.Builder, pythonSitePackagesPath flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(15, flatbuffers.UOffsetT(pythonSitePackagesPath), 0)
+	builder.PrependUOffsetTSlot(13, flatbuffers.UOffsetT(pythonSitePackagesPath), 0)
 }
 func RecordAddFlags(builder *flatbuffers.Builder, flags flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(16, flatbuffers.UOffsetT(flags), 0)
+	builder.PrependUOffsetTSlot(14, flatbuffers.UOffsetT(flags), 0)
 }
 func RecordStartFlagsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
 	return builder.StartVector(4, numElems, 4)
 }
 func RecordAddExtraDepends(builder *flatbuffers.Builder, extraDepends flatbuffers.UOffsetT) {
-	builder.PrependUOffsetTSlot(17, flatbuffers.UOffsetT(extraDepends), 0)
+	builder.PrependUOffsetTSlot(15, flatbuffers.UOffsetT(extraDepends), 0)
 }
 func RecordStartExtraDependsVector(builder *flatbuffers.Builder, numElems int) flatbuffers.UOffsetT {
 	return builder.StartVector(4, numElems, 4)
