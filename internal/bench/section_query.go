@@ -37,7 +37,7 @@ func querySection(r *run) error {
 }
 
 func (r *run) searches(s served, cache string) {
-	common, popular := synth.Name(released), synth.Name(0)
+	common, popular := synth.Name(r.Names/200), synth.Name(0)
 	var sides []side
 	for _, query := range [][2]string{
 		{"search", common + " >=0"}, {"search", "*" + common[len(common)/2:] + "*"}, {"whoneeds", common + " <2"}, {"whoneeds", popular},

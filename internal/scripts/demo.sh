@@ -34,10 +34,10 @@ show tufshard publish --repo repo packages
 
 explain 'Serve it. Any static web server would do.'
 echo '$ tufshard serve --repo repo --listen 127.0.0.1:0 &'
-mkfifo url
-tufshard serve --repo repo --listen 127.0.0.1:0 >url &
+mkfifo announced
+tufshard serve --repo repo --listen 127.0.0.1:0 >announced &
 server=$!
-read -r url <url || fail 'the server did not start'
+read -r url <announced || fail 'the server did not start'
 echo "$url"
 
 explain 'Fetch webapp and its dependencies, trusting only root.json.'

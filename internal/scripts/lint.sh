@@ -6,11 +6,16 @@ source "$(dirname "${BASH_SOURCE[0]}")/tools.sh"
 cd "$scripts/../.."
 install_tools lint python
 
+# Every linter runs, whatever the others find.
+set +e
+status=0
+trap 'status=1' ERR
+
 # on PATTERN COMMAND... runs a command on the project's files of that name.
 on() {
 	local pattern=$1
 	shift
-	find . -name .tools -prune -o -name .git -prune -o -name "$pattern" -exec "$@" {} +
+	find . -name .tools -prune -o -name .git -prune -o -path ./bin -prune -o -name "$pattern" -exec "$@" {} +
 }
 
 on '*.sh' "$tools/lint/bin/shellcheck" -x .ci/run
@@ -29,3 +34,4 @@ on '*_test.go' awk '
 
 go vet -tags interop ./...
 "$tools/golangci/golangci-lint" run --allow-parallel-runners ./...
+exit "$status"
