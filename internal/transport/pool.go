@@ -2,7 +2,9 @@ package transport
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"slices"
 	"sync"
@@ -17,7 +19,11 @@ const (
 	cautiousConns = 5
 )
 
-const maxIdle = 90 * time.Second
+const (
+	// firstStreams is how many requests a new HTTP/2 connection takes before the server states its limit.
+	firstStreams = 100
+	maxIdle      = 90 * time.Second
+)
 
 // pools stands in for http.Transport's pool, which answers a burst of requests
 // with a handshake for each: before it knows that the server speaks HTTP/2, and
@@ -37,15 +43,11 @@ func (p *pools) RoundTrip(request *http.Request) (*http.Response, error) {
 		if scheme != "http" && scheme != "https" {
 			return nil, permanent{fmt.Errorf("redirected to a %.20q URL", scheme)}
 		}
-		fresh := &pool{limit: 1, dial: func() (*http.ClientConn, error) {
+		entry, _ = p.hosts.LoadOrStore(key, &pool{multiplexed: scheme == "https", dial: func() (*http.ClientConn, error) {
 			ctx, cancel := context.WithTimeout(context.Background(), p.timeout)
 			defer cancel()
 			return p.dialer.NewClientConn(ctx, scheme, address)
-		}}
-		if scheme == "http" {
-			fresh.limit = cautiousConns
-		}
-		entry, _ = p.hosts.LoadOrStore(key, fresh)
+		}})
 	}
 	return entry.(*pool).roundTrip(request)
 }
@@ -60,38 +62,42 @@ func (p *pools) CloseIdleConnections() {
 type pool struct {
 	dial func() (*http.ClientConn, error)
 
-	mu             sync.Mutex
-	conns          []*http.ClientConn
-	waiting        []chan grant
-	dialing, limit int
-	multiplexed    bool
-	idle           *time.Timer
+	mu      sync.Mutex
+	conns   []*conn
+	waiting []chan grant
+	dialing int
+	// multiplexed is hoped for over TLS until a connection shows otherwise.
+	multiplexed, keepsAlive bool
+	idle                    *time.Timer
 }
 
-// grant is a connection with a slot reserved, or the reason that there is none.
+// grant is a connection with a slot taken, or the reason that there is none.
 type grant struct {
-	conn *http.ClientConn
+	conn *conn
 	err  error
 }
 
 func (p *pool) roundTrip(request *http.Request) (*http.Response, error) {
-	watch := watchOf(request.Context())
-	watch.pause()
-	conn, err := p.reserve(request.Context())
+	ctx := request.Context()
+	watchOf(ctx).pause()
+	c, err := p.await(ctx)
 	if err != nil {
 		return nil, err
 	}
-	watch.resume()
-	response, err := conn.RoundTrip(request)
-	if err == nil && response.ProtoMajor == 1 && !response.Close {
-		p.mu.Lock()
-		p.limit = keepAliveConns
-		p.mu.Unlock()
+	watchOf(ctx).resume()
+	response, err := c.RoundTrip(request)
+	if err != nil {
+		if errors.Is(context.Cause(ctx), errSilent) {
+			_ = c.Close() // or the next try would take the same dead connection
+		}
+		p.finish(c, false)
+		return nil, err
 	}
-	return response, err
+	response.Body = &pooledBody{ReadCloser: response.Body, finish: func() { p.finish(c, !response.Close) }}
+	return response, nil
 }
 
-func (p *pool) reserve(ctx context.Context) (*http.ClientConn, error) {
+func (p *pool) await(ctx context.Context) (*conn, error) {
 	turn := make(chan grant, 1)
 	p.mu.Lock()
 	p.waiting = append(p.waiting, turn)
@@ -107,10 +113,22 @@ func (p *pool) reserve(ctx context.Context) (*http.ClientConn, error) {
 	if i := slices.Index(p.waiting, turn); i >= 0 {
 		p.waiting = slices.Delete(p.waiting, i, i+1)
 	} else if g := <-turn; g.conn != nil {
-		g.conn.Release()
+		g.conn.giveBack()
 		p.dispatch()
 	}
 	return nil, context.Cause(ctx)
+}
+
+func (p *pool) finish(c *conn, keptAlive bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	c.busy--
+	p.keepsAlive = p.keepsAlive || keptAlive
+	if p.idle == nil {
+		p.idle = time.AfterFunc(maxIdle, p.closeIdle)
+	}
+	p.idle.Reset(maxIdle)
+	p.dispatch()
 }
 
 // dispatch hands out free slots and dials for those who are left. It needs p.mu.
@@ -118,57 +136,49 @@ func (p *pool) dispatch() {
 	if len(p.waiting) == 0 {
 		return
 	}
-	p.conns = slices.DeleteFunc(p.conns, func(c *http.ClientConn) bool { return c.Err() != nil })
+	p.conns = slices.DeleteFunc(p.conns, func(c *conn) bool { return c.Err() != nil })
 	busy := 0
-	for _, conn := range p.conns {
-		for len(p.waiting) > 0 && conn.Reserve() == nil {
-			p.waiting[0] <- grant{conn: conn}
+	for _, c := range p.conns {
+		for len(p.waiting) > 0 && c.take() {
+			p.waiting[0] <- grant{conn: c}
 			p.waiting = p.waiting[1:]
 		}
-		busy += conn.InFlight()
+		busy += c.busy
 	}
-	p.keepOpen()
-	for len(p.conns)+p.dialing < p.limit && p.worthDialing(busy) {
+	for p.worthDialing(busy) {
 		p.dialing++
 		go p.connect()
 	}
 }
 
 func (p *pool) worthDialing(busy int) bool {
-	if p.multiplexed {
-		// A handshake takes longer than waiting for one round of responses.
-		return p.dialing == 0 && len(p.waiting) > busy/2
+	switch open := len(p.conns) + p.dialing; {
+	case p.multiplexed:
+		// A handshake takes longer than waiting for a round of responses.
+		return open < multiplexedConns && len(p.waiting) > busy/2+p.dialing*firstStreams
+	case p.keepsAlive:
+		return open < keepAliveConns && len(p.waiting) > p.dialing
+	default:
+		return open < cautiousConns && len(p.waiting) > p.dialing
 	}
-	return len(p.waiting) > p.dialing
 }
 
 func (p *pool) connect() {
-	conn, err := p.dial()
+	dialed, err := p.dial()
+	if err == nil {
+		dialed.SetStateHook(func(*http.ClientConn) { go p.wake() })
+		err = dialed.Err()
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.dialing--
-	if err != nil {
-		p.dialFailed(err)
+	if p.dialing--; err == nil {
+		p.multiplexed = dialed.Available() > 1
+		p.conns = append(p.conns, &conn{ClientConn: dialed, multiplexed: p.multiplexed})
+		p.dispatch()
 		return
 	}
-	if p.multiplexed = conn.Available() > 1; p.multiplexed {
-		p.limit = multiplexedConns
-	} else {
-		p.limit = max(p.limit, cautiousConns)
-	}
-	p.conns = append(p.conns, conn)
-	conn.SetStateHook(func(*http.ClientConn) { go p.wake() })
-	if conn.Err() != nil {
-		p.dialFailed(fmt.Errorf("the server hung up: %w", conn.Err()))
-		return
-	}
-	p.dispatch()
-}
-
-// dialFailed fails those who wait, unless another connection can serve them.
-func (p *pool) dialFailed(err error) {
-	if p.dialing > 0 || slices.ContainsFunc(p.conns, func(c *http.ClientConn) bool { return c.InFlight() > 0 }) {
-		return
+	if p.dialing > 0 || slices.ContainsFunc(p.conns, func(c *conn) bool { return c.busy > 0 }) {
+		return // another connection may serve those who wait
 	}
 	for _, turn := range p.waiting {
 		turn <- grant{err: err}
@@ -182,19 +192,50 @@ func (p *pool) wake() {
 	p.dispatch()
 }
 
-func (p *pool) keepOpen() {
-	if p.idle == nil {
-		p.idle = time.AfterFunc(maxIdle, p.closeIdle)
-	}
-	p.idle.Reset(maxIdle)
-}
-
 func (p *pool) closeIdle() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for _, conn := range p.conns {
-		if conn.InFlight() == 0 {
-			_ = conn.Close()
+	for _, c := range p.conns {
+		if c.busy == 0 {
+			_ = c.Close()
 		}
 	}
+}
+
+// conn counts its own requests, under its pool's lock.
+type conn struct {
+	*http.ClientConn
+	multiplexed bool
+	busy        int
+}
+
+// take does not Reserve on HTTP/2, where reservations deadlock if the server
+// then states a lower limit than was assumed.
+func (c *conn) take() bool {
+	if c.multiplexed {
+		if free := c.Available(); free == 0 || c.busy >= free+c.InFlight() {
+			return false
+		}
+	} else if c.Reserve() != nil {
+		return false
+	}
+	c.busy++
+	return true
+}
+
+func (c *conn) giveBack() {
+	if c.busy--; !c.multiplexed {
+		c.Release()
+	}
+}
+
+type pooledBody struct {
+	io.ReadCloser
+	once   sync.Once
+	finish func()
+}
+
+func (b *pooledBody) Close() error {
+	defer b.once.Do(b.finish)
+	return b.ReadCloser.Close()
 }
