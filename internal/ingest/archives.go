@@ -105,7 +105,7 @@ func (r *reader) addArchive(a Archive, made record.Record, problem error, taken 
 		if listed.found && !repeated {
 			r.dropRecord(a.Subdir, listed) // or it would promise an archive that is not there
 		}
-		return r.reject(a.Path, "", problem)
+		return r.reject(a.Path, a.FileName, problem)
 	}
 	if a.Indexed = !listed.found; a.Indexed {
 		if _, known := r.batch.Subdirs[a.Subdir]; !known {

@@ -77,7 +77,7 @@ func TestBadArchivesFailOrAreSkipped(t *testing.T) {
 			enter(t, files{"a-1-0.conda": good, file: data})
 			wantRefusal(t, Options{}, ".", file, cause)
 			batch := mustRead(t, Options{SkipInvalid: true}, ".")
-			if wantContents(t, batch, "a noarch/a-1-0.conda indexed"); len(batch.Skipped) != 1 || batch.Skipped[0].File != file {
+			if wantContents(t, batch, "a noarch/a-1-0.conda indexed"); len(batch.Skipped) != 1 || batch.Skipped[0].File != file || batch.Skipped[0].Record != file {
 				t.Errorf("skipped %v", batch.Skipped)
 			}
 		}

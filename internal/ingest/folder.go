@@ -133,7 +133,7 @@ func (r *reader) readChild(path, name string) (read bool, err error) {
 	}
 	child, err := scanFolder(path)
 	if errors.Is(err, fs.ErrPermission) && layout.CheckSubdir(name) != nil { // such as lost+found
-		r.warn("passed over %s, which may not be read", path)
+		r.passOver(err)
 		return false, nil
 	}
 	if err != nil || !child.hasPackages() {
@@ -148,6 +148,8 @@ func (r *reader) readChild(path, name string) (read bool, err error) {
 	}
 	return true, r.readOneFolder(child, name, true)
 }
+
+func (r *reader) passOver(cause error) { r.warn("passed over a folder: %v", cause) }
 
 func (r *reader) readOneFolder(f folder, name string, placed bool) (err error) {
 	subdir := r.Subdir

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/fault"
@@ -52,12 +54,12 @@ type Subdir struct {
 // Problem is something wrong with a file, or with one record in it.
 type Problem struct {
 	File   string `json:"file"`
-	Record string `json:"record,omitempty"`
+	Record string `json:"record,omitempty"` // the file name that it would have been published under
 	Cause  string `json:"cause"`
 }
 
 func (p Problem) String() string {
-	if p.Record == "" {
+	if p.Record == "" || strings.EqualFold(p.Record, filepath.Base(p.File)) {
 		return p.File + ": " + p.Cause
 	}
 	return fmt.Sprintf("%s: record %.230q: %s", p.File, p.Record, p.Cause)
