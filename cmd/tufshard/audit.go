@@ -1,0 +1,90 @@
+package main
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/audit"
+	"github.com/tufshard/tufshard/internal/fault"
+)
+
+func init() {
+	// A mirror must not cover for the place under audit.
+	flags := slices.DeleteFunc(channelFlags(), func(f cli.Flag) bool { return f.Names()[0] == "mirror" })
+	register(&cli.Command{
+		Name: "audit", Category: forConsumers,
+		Usage: "check every file of a channel, with no secret and no cache",
+		Description: "Exits 3 for damage, 4 for expiry and 6 if the channel does not answer.\n" +
+			"Hints leave the exit code at 0.",
+		Flags: append(flags,
+			switchFlag("archives", "also download and check every archive"),
+			&cli.StringSliceFlag{Name: "package", Usage: "of the packages, check only `NAME`"},
+			&cli.StringFlag{Name: "at", Usage: "judge expiry at `TIME`: 2030-01-31T12:00:00Z, 2030-01-31 or +72h", DefaultText: "now"},
+			&cli.StringFlag{Name: "save", Usage: "record what was seen in `FILE`", TakesFile: true},
+			&cli.StringFlag{Name: "since", Usage: "compare with the audit saved in `FILE`", TakesFile: true},
+			jsonFlag(),
+		),
+		Before: noArguments,
+		Action: runAudit,
+	})
+}
+
+func runAudit(c *cli.Context) error {
+	at, err := auditTime(c)
+	if err != nil {
+		return err
+	}
+	channel, err := remoteOptions(c)
+	if err != nil {
+		return err
+	}
+	var bars progressBars
+	report, err := audit.Run(c.Context, audit.Options{
+		Channel: channel.Location, Token: channel.Token, Root: channel.Root, Transport: channel.Transport,
+		At: at, Packages: c.StringSlice("package"), Archives: c.Bool("archives"), Since: c.String("since"), Save: c.String("save"),
+		Progress: func(done, total int) { bars.show("auditing", done, total) },
+	})
+	bars.clear()
+	if err != nil {
+		return err
+	}
+	if c.Bool("json") {
+		err = printJSON(c, report)
+	} else {
+		printAudit(c, report)
+	}
+	if verdict := report.Err(); err == nil && verdict != nil {
+		return exitStatus(fault.ExitCode(verdict))
+	}
+	return err
+}
+
+func auditTime(c *cli.Context) (time.Time, error) {
+	if !c.IsSet("at") {
+		return time.Now(), nil
+	}
+	text := strings.TrimSpace(c.String("at"))
+	if ahead, err := time.ParseDuration(text); err == nil {
+		return time.Now().Add(ahead), nil
+	}
+	for _, form := range []string{time.RFC3339, time.DateOnly} {
+		// The zero time would stand for now.
+		if at, err := time.Parse(form, text); err == nil && !at.IsZero() {
+			return at, nil
+		}
+	}
+	return time.Time{}, usageError(c, "--at takes a time like 2030-01-31T12:00:00Z, a day like 2030-01-31 or an offset like +72h, not %q", text)
+}
+
+func printAudit(c *cli.Context, report *audit.Report) {
+	for _, finding := range report.Findings {
+		if say(c, "%s", finding); finding.Repair != "" {
+			say(c, "  repair: %s", finding.Repair)
+		}
+	}
+	say(c, "%s", report.Scope())
+	say(c, "%s", report.Verdict())
+}

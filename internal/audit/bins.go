@@ -1,0 +1,188 @@
+package audit
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/zst"
+)
+
+const (
+	maxBinBits         = 16
+	maxDescriptionSize = 1 << 20
+)
+
+// bin is what is kept of a verified bin.
+type bin struct {
+	name string
+	meta.Header
+	sum         [32]byte
+	anchors     map[layout.Repo]anchor
+	description *meta.Description
+	// sound is set if there was nothing to report, so that it need not be read again.
+	sound bool
+}
+
+func (b *bin) file() string { return layout.Top.Role(b.name, b.Version) }
+
+// succinct returns the delegation to the bins, if it is a usable one.
+func (v *view) succinct() *metadata.SuccinctRoles {
+	d := v.Targets.Signed.Delegations
+	if d == nil || d.Roles != nil || d.SuccinctRoles == nil || d.SuccinctRoles.BitLength < 1 || d.SuccinctRoles.BitLength > maxBinBits {
+		return nil
+	}
+	return d.SuccinctRoles
+}
+
+func (l *look) readBins(ctx context.Context, top, previous *topRepo) {
+	if top.succinct() == nil {
+		l.damage(Inconsistent, top.targetsFile(), revoke(metadata.TARGETS), "it does not delegate to between 2 and %d bins", 1<<maxBinBits)
+		return
+	}
+	names := l.binsToRead(top)
+	bins := make([]*bin, len(names))
+	sameKeys := previous.view != nil && bytes.Equal(previous.Targets.Raw, top.Targets.Raw)
+	l.inParallel(ctx, len(names), func(i int) {
+		old, listed := previous.bins[names[i]], top.Snapshot.Signed.Meta[names[i]+".json"]
+		if sameKeys && old != nil && old.sound && listed != nil && listed.Version == old.Version {
+			bins[i] = old
+			return
+		}
+		own := l.look(layout.Top)
+		bins[i] = own.readBin(ctx, top, names[i])
+		for _, f := range own.findings {
+			l.add(f)
+		}
+	})
+	for _, b := range bins {
+		if b == nil {
+			continue
+		}
+		top.bins[b.name] = b
+		maps.Copy(top.anchors, b.anchors)
+		if l.checkExpiry(b.name, b.Header); b.description != nil {
+			top.description = b.description
+		}
+	}
+	for name, target := range top.Targets.Signed.Targets {
+		if repo, an, ok := l.anchorOf(top.targetsFile(), name, target); ok {
+			an.owned, top.anchors[repo] = true, an
+		}
+	}
+	if top.lacks(layout.Catalog) {
+		l.signedWrongly(top.binFile(layout.Catalog.AnchorTarget()), "it lacks the catalog's anchor")
+	}
+}
+
+func (l *look) binsToRead(top *topRepo) []string {
+	if len(l.Packages) == 0 {
+		return top.succinct().GetRoles()
+	}
+	names := []string{top.binFor(layout.DescriptionTarget), top.binFor(layout.Catalog.AnchorTarget())}
+	for _, name := range l.Packages {
+		names = append(names, top.binFor(layout.Package(name).AnchorTarget()))
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// readBin returns nil if neither copy verifies.
+func (l *look) readBin(ctx context.Context, top *topRepo, name string) *bin {
+	role, err := top.Delegated(ctx, binSource{l}, top.Targets, name)
+	if err != nil {
+		if !errors.Is(err, errRecorded) {
+			l.damage(Inconsistent, layout.Top.Role(metadata.SNAPSHOT, top.Snapshot.Version), revoke("freshness"), "%v", err)
+		}
+		return nil
+	}
+	b := &bin{name: name, Header: role.Header, sum: sha256.Sum256(role.Raw), anchors: map[layout.Repo]anchor{}}
+	for path, target := range role.Signed.Targets {
+		if top.binFor(path) != name {
+			l.signedWrongly(b.file(), "it lists %q, which belongs in %s", path, top.binFor(path))
+		} else if path == layout.DescriptionTarget {
+			b.description = l.readDescription(ctx, b.file(), target)
+		} else if repo, an, ok := l.anchorOf(b.file(), path, target); ok {
+			b.anchors[repo] = an
+		}
+	}
+	if top.binFor(layout.DescriptionTarget) == name && role.Signed.Targets[layout.DescriptionTarget] == nil {
+		l.signedWrongly(b.file(), "it lacks the channel's description")
+	}
+	b.sound = len(l.findings) == 0
+	return b
+}
+
+func (l *look) anchorOf(role, name string, target *metadata.TargetFiles) (layout.Repo, anchor, bool) {
+	repo, ok := layout.RepoOfAnchor(name)
+	if !ok {
+		l.unknownTarget(role, name)
+		return "", anchor{}, false
+	}
+	b, ok := l.blobOf(role, name, target, trust.MaxRootSize)
+	return repo, anchor{sum: b.sum, length: b.length}, ok
+}
+
+func (l *look) unknownTarget(role, name string) {
+	l.unchecked(role, "it lists %q, which is no target of format %d", name, layout.Format)
+}
+
+func (l *look) readDescription(ctx context.Context, role string, target *metadata.TargetFiles) *meta.Description {
+	if b, ok := l.blobOf(role, layout.TUFDir+"/"+layout.DescriptionTarget, target, maxDescriptionSize); ok {
+		if file := l.fetch(ctx, b, reindex); file != nil && target.Custom != nil && !bytes.Equal(file, *target.Custom) {
+			l.signedWrongly(role, "its copy of the description differs from %s", b.path)
+		}
+	}
+	description, err := meta.CustomOf[meta.Description](target)
+	for _, subdir := range description.Subdirs {
+		err = errors.Join(err, layout.CheckSubdir(subdir))
+	}
+	if err == nil && description.ID != l.channelID {
+		err = errors.New("it is of another channel")
+	}
+	if err != nil && description.Format <= layout.Format {
+		l.signedWrongly(role, "its description is invalid: %v", err)
+		return nil
+	}
+	return &description
+}
+
+// binSource checks both copies of a bin, and succeeds if either verifies.
+type binSource struct{ *look }
+
+func (binSource) Kept(string, [32]byte) []byte { return nil }
+
+func (s binSource) Fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
+	path := layout.Top.Dir() + "/" + file.Name()
+	loose, looseErr := s.read(ctx, path, file.Limit)
+	if looseErr == nil {
+		looseErr = accept(loose)
+	}
+	packed, packedErr := s.read(ctx, layout.Compressed(path), file.Limit)
+	if packedErr == nil {
+		packed, packedErr = zst.Decompress(packed, file.Limit)
+	}
+	if packedErr == nil && (looseErr != nil || !bytes.Equal(loose, packed)) {
+		if packedErr = accept(packed); packedErr == nil && looseErr == nil {
+			looseErr = errors.New("it differs from its compressed copy, " + layout.Compressed(path))
+		}
+	}
+	if looseErr != nil {
+		s.failed(path, looseErr)
+	}
+	if packedErr != nil {
+		s.failed(layout.Compressed(path), packedErr)
+	}
+	if looseErr != nil && packedErr != nil {
+		return errRecorded
+	}
+	return nil
+}

@@ -1,0 +1,169 @@
+package audit
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/patch"
+	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+const maxIndexFile = record.MaxIndexSize
+
+// catalog is the catalog with the files that it signs.
+type catalog struct {
+	summary
+	// view is nil if the chain broke.
+	*view
+	anchor  anchor
+	subdirs map[string]*signedSubdir
+}
+
+type signedSubdir struct {
+	file blob
+	// index is nil if it is of no use.
+	index     *shard.Index
+	patch     *patch.Instructions
+	patchSum  [32]byte
+	patchLost bool
+}
+
+// indexFiles are the catalog's targets that stock clients read under their plain names.
+func indexFiles(subdir string) [3]string {
+	return [3]string{layout.Index(subdir), layout.DailyIndex(subdir), layout.WeeklyIndex(subdir)}
+}
+
+func (a *auditor) readCatalog(ctx context.Context) {
+	l, c := a.look(layout.Catalog), &catalog{subdirs: map[string]*signedSubdir{}}
+	var listed bool
+	if c.anchor, listed = a.top.anchors[layout.Catalog]; listed {
+		c.view = l.readSubrepo(ctx, c.anchor)
+	}
+	if c.view != nil {
+		for name := range c.Targets.Signed.Targets {
+			subdir, _, _ := strings.Cut(name, "/")
+			files := indexFiles(subdir)
+			if layout.CheckSubdir(subdir) != nil || !slices.Contains(files[:], name) && name != layout.PatchTarget(subdir) {
+				l.unknownTarget(c.targetsFile(), name)
+			} else {
+				c.subdirs[subdir] = &signedSubdir{}
+			}
+		}
+		subdirs := slices.Collect(maps.Keys(c.subdirs))
+		a.inParallel(ctx, len(subdirs), func(i int) { l.readSignedSubdir(ctx, c.view, subdirs[i], c.subdirs[subdirs[i]]) })
+	}
+	c.summary, a.catalog = l.summarise(c.view), c
+}
+
+func (l *look) readSignedSubdir(ctx context.Context, v *view, subdir string, s *signedSubdir) {
+	for i, name := range indexFiles(subdir) {
+		target := v.Targets.Signed.Targets[name]
+		if target == nil {
+			l.signedWrongly(v.targetsFile(), "it lacks %s", name)
+			continue
+		}
+		b, ok := l.blobOf(v.targetsFile(), name, target, maxIndexFile)
+		if !ok {
+			continue
+		}
+		file := l.fetch(ctx, b, reindex)
+		if i == 0 {
+			s.file = b
+		}
+		if file == nil {
+			continue
+		}
+		index, err := shard.DecodeIndex(file)
+		if err == nil && i == 0 {
+			s.index, err = &index, checkFullIndex(subdir, index, target)
+		} else if err == nil && s.index != nil {
+			err = checkUpdate(s.index, index, target)
+		}
+		if err != nil {
+			l.signedWrongly(b.path, "%v", err)
+		}
+	}
+	if target := v.Targets.Signed.Targets[layout.PatchTarget(subdir)]; target != nil {
+		l.readPatch(ctx, v, subdir, target, s)
+	}
+}
+
+func checkFullIndex(subdir string, index shard.Index, target *metadata.TargetFiles) error {
+	custom, err := meta.CustomOf[meta.IndexCustom](target)
+	digest := sha256.Sum256(index.Marshal())
+	switch {
+	case err != nil:
+		return err
+	case custom.Digest != hex.EncodeToString(digest[:]) || custom.CreatedAt != index.Info.CreatedAt:
+		return errors.New("it does not have the digest and created_at that the catalog signs for it")
+	case index.Info.Subdir != subdir || index.Info.ShardsBaseURL != "./shards/":
+		return fmt.Errorf("it is for the subdir %q, with shards at %q", index.Info.Subdir, index.Info.ShardsBaseURL)
+	case slices.ContainsFunc(index.Shards, func(e shard.Entry) bool { return e.Gone }):
+		return errors.New("it lists a name without a shard")
+	}
+	return nil
+}
+
+// checkUpdate checks that a daily or weekly file says nothing but what the index does.
+func checkUpdate(index *shard.Index, update shard.Index, target *metadata.TargetFiles) error {
+	custom, err := meta.CustomOf[meta.UpdateCustom](target)
+	if err == nil {
+		_, err = time.Parse(time.RFC3339, custom.Since)
+	}
+	if err != nil {
+		return err
+	}
+	if !reflect.DeepEqual(update.Info, index.Info) {
+		return errors.New("its info is not that of the index")
+	}
+	for _, entry := range update.Shards {
+		if entryOf(index, entry.Name) != entry.SHA256 {
+			return fmt.Errorf("its entry for %s is not that of the index", entry.Name)
+		}
+	}
+	return nil
+}
+
+func (l *look) readPatch(ctx context.Context, v *view, subdir string, target *metadata.TargetFiles, s *signedSubdir) {
+	s.patchLost = true
+	b, ok := l.blobOf(v.targetsFile(), layout.PatchTarget(subdir), target, patch.MaxSize)
+	if !ok {
+		return
+	}
+	// Instructions can be large enough for a second download to hurt.
+	if l.catalog != nil {
+		if earlier := l.catalog.subdirs[subdir]; earlier != nil && earlier.patchSum == b.sum {
+			s.patch, s.patchSum, s.patchLost = earlier.patch, b.sum, false
+			return
+		}
+	}
+	if file := l.fetch(ctx, b, patchAgain(subdir)); file != nil {
+		var err error
+		if s.patch, err = patch.Parse(file); err != nil {
+			l.signedWrongly(b.path, "%v", err)
+			return
+		}
+		s.patchSum, s.patchLost = b.sum, false
+	}
+}
+
+// entryOf returns the hash of a name's shard, or zero.
+func entryOf(index *shard.Index, name string) (sum [32]byte) {
+	if i, ok := slices.BinarySearchFunc(index.Shards, name, func(e shard.Entry, name string) int { return strings.Compare(e.Name, name) }); ok {
+		return index.Shards[i].SHA256
+	}
+	return sum
+}

@@ -1,0 +1,156 @@
+package audit
+
+import (
+	"crypto/ed25519"
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/hex"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/secure-systems-lab/go-securesystemslib/cjson"
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/keys"
+)
+
+// binRole stands for all the bins.
+const binRole = "bins"
+
+// keyUse is a key that can sign a role today.
+type keyUse struct {
+	// material is the same for one key however it is written.
+	material [16]byte
+	role     string
+}
+
+// checkKeys checks every key ID in the chain, and returns the current keys.
+func (l *look) checkKeys(v *view) (uses []keyUse) {
+	for _, root := range v.roots {
+		l.checkKeyIDs(l.repo.Role(metadata.ROOT, root.Version), root.Signed.Keys)
+	}
+	use := func(role string, authority meta.Authority) {
+		for _, id := range authority.KeyIDs {
+			material, ok := materialOf(authority.Keys[id])
+			if ok && !slices.ContainsFunc(uses, func(u keyUse) bool { return u.material == material }) {
+				uses = append(uses, keyUse{material, role})
+			}
+		}
+	}
+	for _, role := range roleNames {
+		use(role, meta.AuthorityOf(v.Root.Signed, role))
+	}
+	if d := v.Targets.Signed.Delegations; l.repo == layout.Top && d != nil && d.SuccinctRoles != nil {
+		l.checkKeyIDs(v.targetsFile(), d.Keys)
+		use(binRole, meta.Authority{Keys: d.Keys, KeyIDs: d.SuccinctRoles.KeyIDs})
+	}
+	return uses
+}
+
+func (l *look) checkKeyIDs(file string, table map[string]*metadata.Key) {
+	for id, key := range table {
+		if want := idOf(key); id != want {
+			l.damage(WrongKeyID, file, l.replaceKey(metadata.ROOT), "it lists as %.64q a key whose ID is %q; some TUF clients refuse that", id, want)
+		}
+	}
+}
+
+func (l *look) replaceKey(role string) string { return replaceKey(l.repo, l.owned, role) }
+
+func replaceKey(repo layout.Repo, owned bool, role string) string {
+	switch {
+	case role == metadata.TIMESTAMP || role == metadata.SNAPSHOT:
+		return revoke("freshness")
+	case owned:
+		return ownerRotate
+	case repo == layout.Top && role != binRole:
+		return revoke(role)
+	case role == metadata.TARGETS:
+		return revoke("content")
+	}
+	return revoke("registrar")
+}
+
+func idOf(key *metadata.Key) string {
+	if key == nil {
+		return ""
+	}
+	// Encoding is slow, and nearly every key is of the one shape that keys knows the ID of.
+	if raw, ok := ed25519Of(key); ok && len(key.UnrecognizedFields)+len(key.Value.UnrecognizedFields) == 0 {
+		if public, err := keys.NewPublicKey(raw); err == nil && key.Scheme == public.TUF().Scheme && key.Value.PublicKey == public.TUF().Value.PublicKey {
+			return public.ID()
+		}
+	}
+	encoded, err := cjson.EncodeCanonical(key)
+	if err != nil {
+		return ""
+	}
+	sum := sha256.Sum256(encoded)
+	return hex.EncodeToString(sum[:])
+}
+
+func ed25519Of(key *metadata.Key) (ed25519.PublicKey, bool) {
+	raw, err := hex.DecodeString(key.Value.PublicKey)
+	return raw, key.Type == metadata.KeyTypeEd25519 && err == nil && len(raw) == ed25519.PublicKeySize
+}
+
+func materialOf(key *metadata.Key) (material [16]byte, ok bool) {
+	if key == nil {
+		return material, false
+	}
+	if raw, ok := ed25519Of(key); ok {
+		return [16]byte(raw), true
+	}
+	public, err := key.ToPublicKey()
+	if err != nil {
+		return material, false
+	}
+	encoded, err := x509.MarshalPKIXPublicKey(public)
+	sum := sha256.Sum256(encoded)
+	return [16]byte(sum[:]), err == nil
+}
+
+// checkSharedKeys finds the keys with which a stock client would take one repo's metadata for another's.
+func (l *look) checkSharedKeys() {
+	repos := l.repos()
+	first := make(map[[16]byte]layout.Repo, 3*len(repos))
+	shared := map[[16]byte]map[layout.Repo]bool{}
+	for _, repo := range repos {
+		for _, use := range repo.keys {
+			if other, taken := first[use.material]; !taken {
+				first[use.material] = repo.path
+			} else if users := shared[use.material]; users == nil {
+				shared[use.material] = map[layout.Repo]bool{other: true, repo.path: true}
+			} else {
+				users[repo.path] = true
+			}
+		}
+	}
+	users := map[[16]byte][]layout.Repo{}
+	for material, set := range shared {
+		users[material] = slices.Sorted(maps.Keys(set))
+	}
+	for _, repo := range repos {
+		for _, use := range repo.keys {
+			if all := users[use.material]; all != nil {
+				l.add(sharedKey(repo, use.role, all))
+			}
+		}
+	}
+}
+
+func sharedKey(repo *summary, role string, users []layout.Repo) Finding {
+	other := users[0]
+	if other == repo.path {
+		other = users[1]
+	}
+	message := fmt.Sprintf("a key of its %s is also a key of %s", role, other)
+	if len(users) > 2 {
+		message += fmt.Sprintf(" and of %d more", len(users)-2)
+	}
+	return Finding{Severity: Damage, Kind: SharedKey, Package: packageOf(repo.path), File: repo.path.Role(metadata.ROOT, repo.roles[0].version),
+		Message: message, Repair: replaceKey(repo.path, repo.owned, role), doubt: firm}
+}

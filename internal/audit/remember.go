@@ -1,0 +1,126 @@
+package audit
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/audit/saved"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/meta"
+)
+
+// openSaved returns the audit to compare with, if any. It fails before the long part can be wasted.
+func (a *auditor) openSaved() (before *saved.Audit, err error) {
+	if a.Save != "" {
+		if err := CheckWritable(a.Save); err != nil {
+			return nil, err
+		}
+	}
+	if a.Since != "" {
+		if before, err = saved.Read(a.Since); err != nil {
+			return nil, err
+		}
+		if before.ChannelID != a.channelID {
+			defer before.Close()
+			return nil, fault.Input.Errorf("%s is an audit of the channel %.40q, and the given root is of %q", a.Since, before.ChannelID, a.channelID)
+		}
+	}
+	if a.Save != "" || a.Since != "" {
+		a.seen = saved.New(a.channelID, time.Now())
+	}
+	return before, nil
+}
+
+// CheckWritable refuses a path that cannot take the result of an audit.
+func CheckWritable(path string) error {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return fault.Input.Errorf("cannot write %s: it is not a regular file", path)
+	}
+	probe, err := os.CreateTemp(filepath.Dir(path), ".tufshard-*")
+	if err != nil {
+		return fault.Input.Errorf("cannot write %s: %w", path, err)
+	}
+	return cmp.Or(probe.Close(), os.Remove(probe.Name()))
+}
+
+func hexSum(data []byte) string {
+	sum := sha256.Sum256(data)
+	return hex.EncodeToString(sum[:])
+}
+
+func savedRepo(v *view) *saved.Repo {
+	repo := &saved.Repo{Path: v.path, Roles: map[string]saved.Role{}, Keys: map[string]saved.Keys{}, Roots: map[int64]string{}}
+	files := [4][]byte{v.Root.Raw, v.Timestamp.Raw, v.Snapshot.Raw, v.Targets.Raw}
+	for i, header := range v.headers() {
+		authority := meta.AuthorityOf(v.Root.Signed, roleNames[i])
+		repo.Roles[roleNames[i]] = saved.Role{Version: header.Version, SHA256: hexSum(files[i])}
+		repo.Keys[roleNames[i]] = saved.Keys{IDs: slices.Sorted(slices.Values(authority.KeyIDs)), Threshold: authority.Threshold}
+	}
+	for _, root := range v.roots {
+		repo.Roots[root.Version] = signedSum(root)
+	}
+	repo.Roles[roleNames[0]] = saved.Role{Version: v.Root.Version, SHA256: repo.Roots[v.Root.Version]}
+	return repo
+}
+
+// signedSum ignores a root's layout and signatures, since the given root may have been through an editor.
+func signedSum(root *meta.Role[meta.Root]) string {
+	unsigned, err := meta.Sign[meta.Root, meta.Signer](root.Signed)
+	if err != nil {
+		return hexSum(root.Raw)
+	}
+	return hexSum(unsigned)
+}
+
+func (a *auditor) rememberSubrepo(v *view, an anchor, archives []archive) error {
+	if a.seen == nil || v == nil {
+		return nil
+	}
+	repo := savedRepo(v)
+	repo.Anchor, repo.Owned, repo.Empty = hex.EncodeToString(an.sum[:]), an.owned, len(v.Targets.Signed.Targets) == 0
+	repo.Archives = make(map[string]string, len(archives))
+	for _, file := range archives {
+		// A record that loses its hash has changed too.
+		if repo.Archives[file.path] = ""; file.hashed {
+			repo.Archives[file.path] = hex.EncodeToString(file.sum[:])
+		}
+	}
+	return a.seen.Put(repo)
+}
+
+func (a *auditor) rememberTop() error {
+	if a.top.view == nil {
+		return nil
+	}
+	repo := savedRepo(a.top.view)
+	if bins := a.top.succinct(); bins != nil {
+		repo.Keys[binRole] = saved.Keys{IDs: slices.Sorted(slices.Values(bins.KeyIDs)), Threshold: bins.Threshold}
+	}
+	for name, b := range a.top.bins {
+		repo.Roles[name] = saved.Role{Version: b.Version, SHA256: hex.EncodeToString(b.sum[:])}
+	}
+	return a.seen.Put(repo)
+}
+
+// compareAndSave returns what has changed since before, which may be nil.
+func (a *auditor) compareAndSave(before *saved.Audit) (changes []Finding, err error) {
+	if a.seen == nil {
+		return nil, nil
+	}
+	err = cmp.Or(a.rememberTop(), a.rememberSubrepo(a.catalog.view, a.catalog.anchor, nil))
+	if err == nil && before != nil {
+		changes, err = a.compare(before)
+	}
+	if err == nil && a.Save != "" {
+		if err = a.seen.WriteFile(a.Save); err != nil {
+			err = fmt.Errorf("save the audit: %w", err)
+		}
+	}
+	return changes, err
+}

@@ -1,0 +1,127 @@
+package audit
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/trust"
+)
+
+// topRepo is the top-level repo, with what its bins say.
+type topRepo struct {
+	summary
+	// view is nil if the chain broke.
+	*view
+	// bins holds those that verified.
+	bins        map[string]*bin
+	anchors     map[layout.Repo]anchor
+	description *meta.Description
+	// readings counts how often the repo has been read.
+	readings int
+}
+
+func (a *auditor) readTop(ctx context.Context) error {
+	l, previous := a.look(layout.Top), a.top
+	if previous == nil {
+		previous = &topRepo{}
+	}
+	top := &topRepo{bins: map[string]*bin{}, anchors: map[layout.Repo]anchor{}, readings: previous.readings + 1}
+	// A cache may serve a timestamp that is older than the catalog. A later pass
+	// goes round it, unless the cache's copy is itself under suspicion.
+	fresh := top.readings > 2 && !slices.ContainsFunc(previous.findings, func(f Finding) bool {
+		return f.File == layout.Top.Timestamp() && f.Severity != Hint
+	})
+	b := l.readBundle(ctx)
+	if b == nil && previous.readings == 0 {
+		if err := a.reach(ctx); err != nil {
+			return err
+		}
+	}
+	top.view = l.readRoles(ctx, a.Root, b, fresh)
+	l.checkOlderRoots(ctx)
+	if top.view != nil {
+		l.readBins(ctx, top, previous)
+	}
+	top.summary, a.top = l.summarise(top.view), top
+	if d := top.description; d != nil && d.Format != layout.Format {
+		return fmt.Errorf("the channel has format %d, and this tufshard knows format %d; upgrade tufshard", d.Format, layout.Format)
+	}
+	return nil
+}
+
+// reach tells a channel that has lost files from a place where there is none.
+func (a *auditor) reach(ctx context.Context) error {
+	var first error
+	for _, path := range []string{layout.Top.Timestamp(), layout.Top.Bundle(), layout.Top.Role(metadata.ROOT, a.root.Version)} {
+		_, err := a.read(ctx, path, trust.MaxRoleSize)
+		if !errors.Is(err, fault.Unavailable) {
+			return nil
+		}
+		if first == nil {
+			first = err
+		}
+	}
+	if transport.Missing(first) {
+		return fmt.Errorf("%w; check that this is the channel's URL or folder", first)
+	}
+	return first
+}
+
+// checkOlderRoots walks down from the given root, for the clients that were shipped an older one.
+func (l *look) checkOlderRoots(ctx context.Context) {
+	var next *meta.Role[meta.Root]
+	for version := l.root.Version; version > max(0, l.root.Version-trust.MaxNewRoots); version-- {
+		root, err := l.readRoot(ctx, version)
+		switch {
+		case err != nil:
+		case version == l.root.Version && !sameSigned(root, l.root):
+			err = errors.New("it is not the given root, which has this version")
+		case next != nil && signs(root, next) != nil:
+			err = fmt.Errorf("its keys have not signed root %d", next.Version)
+		}
+		if next = root; err != nil {
+			l.failed(l.repo.Role(metadata.ROOT, version), err)
+			next = nil
+		}
+	}
+}
+
+// sameSigned allows for a root.json that an editor has laid out anew.
+func sameSigned(a, b *meta.Role[meta.Root]) bool {
+	if bytes.Equal(a.Raw, b.Raw) {
+		return true
+	}
+	one, errOne := meta.Sign[meta.Root, meta.Signer](a.Signed)
+	other, errOther := meta.Sign[meta.Root, meta.Signer](b.Signed)
+	return errOne == nil && errOther == nil && bytes.Equal(one, other)
+}
+
+func (t *topRepo) binFor(target string) string {
+	if t.view == nil || t.succinct() == nil {
+		return ""
+	}
+	return t.succinct().GetRolesForTarget(target)[0].Name
+}
+
+// lacks reports whether a verified bin proves that there is no such repo.
+func (t *topRepo) lacks(repo layout.Repo) bool {
+	_, listed := t.anchors[repo]
+	return !listed && t.bins[t.binFor(repo.AnchorTarget())] != nil
+}
+
+// binFile names the bin that holds, or should hold, a target.
+func (t *topRepo) binFile(target string) string {
+	if b := t.bins[t.binFor(target)]; b != nil {
+		return b.file()
+	}
+	return layout.Top.Dir()
+}

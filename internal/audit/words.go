@@ -1,0 +1,49 @@
+package audit
+
+import (
+	"fmt"
+	"strings"
+)
+
+// Scope is a sentence on what was checked.
+func (r *Report) Scope() string {
+	c := r.Checked
+	parts := []string{counted(c.Bins, "bin"), counted(c.Packages, "package"), counted(c.Shards, "shard"), counted(c.Records, "record")}
+	if c.Archives > 0 {
+		parts = append(parts, counted(c.Archives, "archive"))
+	}
+	return fmt.Sprintf("Checked %s in %s.", listed(parts), counted(len(c.Subdirs), "subdir"))
+}
+
+// Verdict is a sentence on what was found.
+func (r *Report) Verdict() string {
+	var parts []string
+	for _, severity := range Severities {
+		noun := map[Severity]string{Damage: "problem", Expiry: "expired role", Unreachable: "unread file", Hint: "hint"}[severity]
+		if n := r.Counts[severity]; n > 0 {
+			parts = append(parts, counted(n, noun))
+		}
+	}
+	switch len(r.Findings) {
+	case 0:
+		return "The channel is healthy."
+	case r.Counts[Hint]:
+		return "The channel is healthy, with " + parts[0] + "."
+	}
+	return "Found " + listed(parts) + "."
+}
+
+func counted(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}
+
+func listed(parts []string) string {
+	last := len(parts) - 1
+	if last == 0 {
+		return parts[0]
+	}
+	return strings.Join(parts[:last], ", ") + " and " + parts[last]
+}
