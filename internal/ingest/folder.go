@@ -132,8 +132,8 @@ func (r *reader) readChild(path, name string) (read bool, err error) {
 		return false, nil
 	}
 	child, err := scanFolder(path)
-	if errors.Is(err, fs.ErrPermission) && layout.CheckSubdir(name) != nil { // such as lost+found
-		r.passOver(err)
+	if errors.Is(err, fs.ErrPermission) && !layout.IsPlatform(name) { // such as lost+found
+		r.warn("passed over a folder: %v", err)
 		return false, nil
 	}
 	if err != nil || !child.hasPackages() {
@@ -148,8 +148,6 @@ func (r *reader) readChild(path, name string) (read bool, err error) {
 	}
 	return true, r.readOneFolder(child, name, true)
 }
-
-func (r *reader) passOver(cause error) { r.warn("passed over a folder: %v", cause) }
 
 func (r *reader) readOneFolder(f folder, name string, placed bool) (err error) {
 	subdir := r.Subdir
