@@ -1,6 +1,10 @@
 package main
 
 import (
+	"bytes"
+	"errors"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -25,6 +29,7 @@ func init() {
 			&cli.StringFlag{Name: "at", Usage: "judge expiry at `TIME`: 2030-01-31T12:00:00Z, 2030-01-31 or +72h", DefaultText: "now"},
 			&cli.StringFlag{Name: "save", Usage: "record what was seen in `FILE`", TakesFile: true},
 			&cli.StringFlag{Name: "since", Usage: "compare with the audit saved in `FILE`", TakesFile: true},
+			&cli.StringFlag{Name: "html", Usage: "also write the report as one web page to `FILE`", TakesFile: true},
 			jsonFlag(),
 		),
 		Before: noArguments,
@@ -39,6 +44,9 @@ func runAudit(c *cli.Context) error {
 	}
 	channel, err := remoteOptions(c)
 	if err != nil {
+		return err
+	}
+	if err := checkAuditOutputs(c); err != nil {
 		return err
 	}
 	var bars progressBars
@@ -56,10 +64,41 @@ func runAudit(c *cli.Context) error {
 	} else {
 		printAudit(c, report)
 	}
-	if verdict := report.Err(); err == nil && verdict != nil {
-		return exitStatus(fault.ExitCode(verdict))
+	if file := c.String("html"); file != "" {
+		err = errors.Join(err, writeAuditPage(file, report))
 	}
-	return err
+	verdict := report.Err()
+	if err != nil || verdict == nil {
+		return errors.Join(err, verdict)
+	}
+	return exitStatus(fault.ExitCode(verdict))
+}
+
+// checkAuditOutputs keeps a slip from overwriting an input, or from wasting a long audit.
+func checkAuditOutputs(c *cli.Context) error {
+	root := flagOrEnv(c, "root", "TUFSHARD_ROOT")[0]
+	html, save := c.String("html"), c.String("save")
+	if isSameFile(html, save) || isSameFile(html, c.String("since")) || isSameFile(html, root) || isSameFile(save, root) {
+		return usageError(c, "--html and --save each need a file of their own")
+	}
+	if html == "" {
+		return nil
+	}
+	return audit.CheckWritable(html)
+}
+
+func isSameFile(a, b string) bool {
+	one, errOne := os.Stat(a)
+	other, errOther := os.Stat(b)
+	return a != "" && b != "" && filepath.Clean(a) == filepath.Clean(b) || errOne == nil && errOther == nil && os.SameFile(one, other)
+}
+
+func writeAuditPage(path string, report *audit.Report) error {
+	var text bytes.Buffer
+	if err := report.WriteHTML(&text); err != nil {
+		return err
+	}
+	return os.WriteFile(path, text.Bytes(), 0o644)
 }
 
 func auditTime(c *cli.Context) (time.Time, error) {

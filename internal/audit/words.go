@@ -3,6 +3,8 @@ package audit
 import (
 	"fmt"
 	"strings"
+
+	"github.com/tufshard/tufshard/internal/page"
 )
 
 // Scope is a sentence on what was checked.
@@ -37,7 +39,7 @@ func counted(n int, noun string) string {
 	if n == 1 {
 		return "1 " + noun
 	}
-	return fmt.Sprintf("%d %ss", n, noun)
+	return page.Number(n) + " " + noun + "s"
 }
 
 func listed(parts []string) string {
