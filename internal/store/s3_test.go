@@ -5,6 +5,7 @@ package store_test
 import (
 	"errors"
 	"io/fs"
+	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
@@ -65,7 +66,7 @@ func TestInteropS3Served(t *testing.T) {
 	s, tag := openS3(t, location, options), `"none"`
 	for _, data := range []string{"01234", "56789"} {
 		check(t, write(s, mutable("noarch/a.conda", data)))
-		request, response := httptest.NewRequest("GET", "/noarch/a.conda", nil), httptest.NewRecorder()
+		request, response := httptest.NewRequest(http.MethodGet, "/noarch/a.conda", nil), httptest.NewRecorder()
 		request.Header.Set("Range", "bytes=2-3")
 		request.Header.Set("If-None-Match", tag)
 		static.Handler(s).ServeHTTP(response, request)

@@ -6,7 +6,7 @@ walk_python_tuf.py URL ROOT CACHE NAME SUBDIR
 import sys
 from pathlib import Path
 
-from tuf.ngclient import Updater
+from tuf.ngclient.updater import Updater
 
 
 def download(root: Path, cache: Path, metadata_url: str, targets_url: str, target: str) -> Path:
