@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 )
 
@@ -28,8 +30,9 @@ func (c *Channel) SearchIndex(subdir string, schema int) SearchIndex {
 }
 
 // Replace changes the file atomically, and only if write succeeds. It does not
-// sync, since readers check what they read.
-func (s SearchIndex) Replace(write func(io.Writer) error) error {
+// sync, since readers check what they read. The file's mtime is its expiry, which
+// lets a release that cannot read an index tell that nobody uses it any more.
+func (s SearchIndex) Replace(expires time.Time, write func(io.Writer) error) error {
 	if s.Path == "" {
 		return errors.New("a search index needs a cache folder")
 	}
@@ -41,6 +44,7 @@ func (s SearchIndex) Replace(write func(io.Writer) error) error {
 	if err := errors.Join(write(file), file.Close()); err != nil {
 		return err
 	}
+	_ = os.Chtimes(file.Name(), time.Time{}, expires)
 	// Windows refuses while a search has the old file mapped, which is not for long.
 	for range 20 {
 		if err = os.Rename(file.Name(), s.Path); !errors.Is(err, os.ErrPermission) {
@@ -52,4 +56,15 @@ func (s SearchIndex) Replace(write func(io.Writer) error) error {
 		return unusable(err)
 	}
 	return nil
+}
+
+// RemoveAbandoned removes the channel's indexes, of any subdir and schema, that
+// expired more than Grace ago.
+func (s SearchIndex) RemoveAbandoned(now time.Time) {
+	dir := filepath.Dir(s.Path)
+	_ = eachFile(dir, func(info fs.FileInfo) {
+		if s.Path != "" && strings.HasSuffix(info.Name(), searchIndexSuffix) && now.Sub(info.ModTime()) > Grace {
+			_ = os.Remove(filepath.Join(dir, info.Name()))
+		}
+	})
 }

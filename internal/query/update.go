@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/catalog"
+	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/query/indexfile"
 	"github.com/tufshard/tufshard/internal/remote"
 	"github.com/tufshard/tufshard/internal/zst"
@@ -58,6 +59,7 @@ func Update(ctx context.Context, channel *remote.Channel, options Options, selec
 		}
 		reports = append(reports, u.report)
 	}
+	channel.SearchIndex(layout.Noarch, indexfile.SchemaVersion).RemoveAbandoned(s.view.Now)
 	return reports, nil
 }
 
@@ -100,7 +102,7 @@ func (u *update) run(ctx context.Context, owned catalog.Owned, only []string) er
 	if err := u.channel.Save(); err != nil {
 		return err
 	}
-	return place.Replace(func(out io.Writer) error {
+	return place.Replace(u.stamp.Expires, func(out io.Writer) error {
 		defer u.close() // Windows does not replace a mapped file
 		return u.write(ctx, out, parts)
 	})
