@@ -127,7 +127,7 @@ func (r *run) setUp() (err error) {
 func (r *run) cleanUp() {
 	if r.Keep {
 		r.notef("kept %s", r.scratch)
-	} else if err := os.RemoveAll(r.scratch); err != nil {
+	} else if err := removeTree(r.scratch); err != nil {
 		r.notef("%v", err)
 	}
 }

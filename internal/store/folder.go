@@ -9,6 +9,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"sync"
 	"syscall"
 
 	"github.com/tufshard/tufshard/internal/fault"
@@ -129,16 +130,21 @@ func (f *folder) Delete(ctx context.Context, paths []string) error {
 		return err
 	}
 	defer root.Close()
+	var mutex sync.Mutex
 	dirs := map[string]bool{}
-	for _, file := range paths {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		if err := root.Remove(file); err == nil {
-			dirs[path.Dir(file)] = true
-		} else if !isAbsent(err) {
+	err = inParallel(ctx, syncWorkers, paths, func(_ int, file string) error {
+		if err := root.Remove(file); isAbsent(err) {
+			return nil
+		} else if err != nil {
 			return fmt.Errorf("delete %s: %w", file, err)
 		}
+		mutex.Lock()
+		defer mutex.Unlock()
+		dirs[path.Dir(file)] = true
+		return nil
+	})
+	if err != nil {
+		return err
 	}
 	return f.syncDirs(ctx, dirs)
 }

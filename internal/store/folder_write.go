@@ -167,7 +167,8 @@ func (w *folderWrite) replace(ctx context.Context, files []*pending, guard func(
 			return err
 		}
 	}
-	return inParallel(ctx, w.workers, files, func(_ int, p *pending) error {
+	// Freeing the old files can wait for the disk, so this takes more workers than cores.
+	return inParallel(ctx, syncWorkers, files, func(_ int, p *pending) error {
 		// Whatever cannot be read is replaced too.
 		if found, _ := w.find(ctx, p.File); found == same {
 			return nil
