@@ -18,14 +18,15 @@ func init() {
 		Description: "An INPUT is a repodata.json (also .zst, .bz2 or .gz), a .conda or .tar.bz2 archive,\n" +
 			"a folder of those, a channel folder, or another channel's URL.\n" +
 			"It can also be the submission of an owned package, from 'tufshard owner sign'.",
-		Flags: []cli.Flag{
+		Flags: append([]cli.Flag{
 			repoFlag(),
 			&cli.StringFlag{Name: "subdir", Usage: "the `SUBDIR` of an input that does not say"},
 			switchFlag("sync", "also remove, from the input's subdirs, the records that it lacks"),
 			switchFlag("replace", "let a published file name get other contents"),
 			switchFlag("skip-invalid", "publish the valid records, and list the others"),
 			dryRunFlag(), jsonFlag(),
-		},
+		}, queueFlags()...),
+		Before: checkQueueFlags,
 		Action: runPublish,
 	})
 }
@@ -41,6 +42,9 @@ func runPublish(c *cli.Context) error {
 	}
 	if slices.ContainsFunc(c.Args().Slice(), owner.IsSubmission) {
 		return publishSubmissions(c)
+	}
+	if usesQueue(c) {
+		return queueInputs(c)
 	}
 	return withPublisher(c, func(p *publish.Publisher) error {
 		batch, err := readInputs(c, c.Args().Slice())

@@ -4,6 +4,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/service/api"
 )
 
 func init() {
@@ -14,9 +15,10 @@ func init() {
 	} {
 		register(&cli.Command{
 			Name: string(action), Category: forPublishers, Usage: usage, ArgsUsage: "FILE|NAME|NAME/VERSION...",
-			Flags: []cli.Flag{
+			Flags: append([]cli.Flag{
 				repoFlag(), &cli.StringFlag{Name: "subdir", Usage: "only in `SUBDIR` (default: in all)"}, dryRunFlag(), jsonFlag(),
-			},
+			}, queueFlags()...),
+			Before: checkQueueFlags,
 			Action: func(c *cli.Context) error { return runRetract(c, action) },
 		})
 	}
@@ -25,6 +27,13 @@ func init() {
 func runRetract(c *cli.Context, action publish.Action) error {
 	if c.NArg() == 0 {
 		return usageError(c, "name what to %s", action)
+	}
+	if usesQueue(c) {
+		requests, err := api.Retractions(string(action), c.Args().Slice(), c.String("subdir"))
+		if err != nil {
+			return err
+		}
+		return deliver(c, api.These(requests...), nil, false)
 	}
 	return withPublisher(c, func(p *publish.Publisher) error {
 		report, err := p.Retract(c.Context, action, c.Args().Slice(), publish.RetractOptions{Subdir: c.String("subdir"), DryRun: c.Bool("dry-run")})

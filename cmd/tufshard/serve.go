@@ -1,9 +1,12 @@
 package main
 
 import (
+	"errors"
+	"log/slog"
+
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/config"
+	"github.com/tufshard/tufshard/internal/service"
 	"github.com/tufshard/tufshard/internal/static"
 )
 
@@ -11,25 +14,37 @@ func init() {
 	register(&cli.Command{
 		Name:        "serve",
 		Category:    forPublishers,
-		Usage:       "serve the published tree over HTTP",
+		Usage:       "serve the published tree over HTTP, and with --uploads run the indexer service",
 		Description: "Prints its URL as the first line of standard output, and runs until it is interrupted.",
-		Flags:       append([]cli.Flag{repoFlag()}, listenFlags("127.0.0.1:8080")...),
-		Action:      serveTree,
+		Flags: append([]cli.Flag{
+			repoFlag(),
+			switchFlag("uploads", "accept changes over HTTP, publish them, renew metadata and collect garbage"),
+			switchFlag("no-indexer", "with --uploads, only queue changes for another process; needs no keys"),
+			switchFlag("log-json", "write the log as JSON lines"),
+		}, listenFlags("127.0.0.1:8080")...),
+		Before: noArguments,
+		Action: runServe,
 	})
 }
 
-// serveTree opens neither the keys nor the ledger.
-func serveTree(c *cli.Context) error {
-	if err := noArguments(c); err != nil {
-		return err
+func runServe(c *cli.Context) (err error) {
+	if c.Bool("no-indexer") && !c.Bool("uploads") {
+		return usageError(c, "--no-indexer needs --uploads")
 	}
-	settings, err := config.Load(c.String("repo"))
+	log := slog.New(slog.NewTextHandler(c.App.ErrWriter, nil))
+	if c.Bool("log-json") {
+		log = slog.New(slog.NewJSONHandler(c.App.ErrWriter, nil))
+	}
+	slog.SetDefault(log)
+	s, err := service.Open(c.Context, c.String("repo"), service.Options{Log: log, NoUploads: !c.Bool("uploads"), NoIndexer: c.Bool("no-indexer")})
 	if err != nil {
 		return err
 	}
-	tree, err := settings.OpenStore(c.Context)
+	defer func() { err = errors.Join(err, s.Close()) }()
+	listener, err := static.Listen(endpoint(c))
 	if err != nil {
 		return err
 	}
-	return static.Serve(c.Context, endpoint(c), static.Handler(tree), c.App.Writer)
+	defer listener.Close()
+	return s.Serve(c.Context, listener, func() { say(c, "%s", listener.URL) })
 }

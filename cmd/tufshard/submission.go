@@ -19,6 +19,9 @@ func publishSubmissions(c *cli.Context) error {
 		return usageError(c, "a submission is published as it was signed, without --sync, --skip-invalid or --subdir")
 	}
 	return withSubmissions(c.Args().Slice(), func(submissions []*owner.Submission) error {
+		if usesQueue(c) {
+			return queueSubmissions(c, submissions)
+		}
 		return withPublisher(c, func(p *publish.Publisher) error {
 			report, err := p.Submit(c.Context, submissions, publish.PublishOptions{Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
 			if err != nil {

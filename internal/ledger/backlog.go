@@ -15,8 +15,8 @@ type Backlog struct {
 	// FirstSigned and LastSigned span the changes that wait for the indexes. They are zero if none does.
 	FirstSigned, LastSigned time.Time
 	// Unindexed means that some commit, perhaps a command's, left writes or tasks other than hints.
-	Unindexed bool
-	Hints     bool
+	Unindexed          bool
+	Hints, Unannounced bool
 }
 
 // Backlog is cheap enough to poll.
@@ -27,7 +27,8 @@ func (l *Ledger) Backlog(ctx context.Context) (b Backlog, err error) {
 		COALESCE((SELECT MIN(finished) FROM changes WHERE state = 'signed'), 0),
 		COALESCE((SELECT MAX(finished) FROM changes WHERE state = 'signed'), 0),
 		EXISTS (SELECT 1 FROM tasks WHERE kind <> $1) OR EXISTS (SELECT 1 FROM pending),
-		EXISTS (SELECT 1 FROM tasks WHERE kind = $1)`, string(WriteHints)).Scan(&b.Queued, &first, &last, &b.Unindexed, &b.Hints)
+		EXISTS (SELECT 1 FROM tasks WHERE kind = $1),
+		EXISTS (SELECT 1 FROM changes WHERE announce = 1)`, string(WriteHints)).Scan(&b.Queued, &first, &last, &b.Unindexed, &b.Hints, &b.Unannounced)
 	if err != nil {
 		return b, fmt.Errorf("reading the ledger: %w", err)
 	}

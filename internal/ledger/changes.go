@@ -38,6 +38,8 @@ type Change struct {
 	// CommitID is the change that has committed its stage.
 	CommitID           int64
 	Accepted, Finished time.Time
+	// Indexed is when the batch that published it began.
+	Indexed time.Time
 	// RetryKey, if set, makes a second change with this key the same change.
 	// Digest then tells whether it asked for the same.
 	RetryKey, Digest string
@@ -56,7 +58,7 @@ type Change struct {
 func (c Change) Waiting() bool { return c.State == Staged || c.State == Queued }
 
 const (
-	changeColumns = `id, state, kind, name, actor, stage, commit_id, accepted, finished, digest, spooled, outcome, COALESCE(LENGTH(edit), 0)`
+	changeColumns = `id, state, kind, name, actor, stage, commit_id, accepted, finished, indexed, digest, spooled, outcome, COALESCE(LENGTH(edit), 0)`
 	selectChanges = `SELECT ` + changeColumns + ` FROM changes `
 	isWaiting     = `state IN ('staged', 'queued')`
 )
@@ -67,12 +69,13 @@ func scanChange(rows *sql.Rows) (c Change, err error) {
 }
 
 func (c *Change) scan(rows *sql.Rows, more ...any) error {
-	var accepted, finished int64
+	var accepted, finished, indexed int64
 	var spooled string
 	err := rows.Scan(append([]any{
-		&c.ID, &c.State, &c.Kind, &c.Name, &c.Actor, &c.Stage, &c.CommitID, &accepted, &finished, &c.Digest, &spooled, &c.Outcome, &c.EditSize,
+		&c.ID, &c.State, &c.Kind, &c.Name, &c.Actor, &c.Stage, &c.CommitID, &accepted, &finished, &indexed,
+		&c.Digest, &spooled, &c.Outcome, &c.EditSize,
 	}, more...)...)
-	c.Accepted, c.Finished, c.Spooled = fromMilli(accepted), timeOrZero(finished), strings.Fields(spooled)
+	c.Accepted, c.Finished, c.Indexed, c.Spooled = fromMilli(accepted), timeOrZero(finished), timeOrZero(indexed), strings.Fields(spooled)
 	return err
 }
 

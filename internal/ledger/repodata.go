@@ -52,3 +52,9 @@ func (l *Ledger) ForgetRepodata(ctx context.Context, subdir string) error {
 	_, err := l.db.ExecContext(ctx, `DELETE FROM repodata WHERE subdir = $1`, subdir)
 	return err
 }
+
+// RepodataLost records that a subdir's repodata.json must be written again.
+func (l *Ledger) RepodataLost(ctx context.Context, subdir string) error {
+	_, err := l.exec(ctx, sqlf(`UPDATE repodata SET written = 0 WHERE subdir = $1`, subdir))
+	return err
+}

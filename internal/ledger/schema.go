@@ -30,7 +30,7 @@ CREATE UNIQUE INDEX tokens_name ON tokens (name) WHERE revoked = 0;
 CREATE TABLE changes (
 	id {serial}, state TEXT NOT NULL, kind TEXT NOT NULL, name TEXT NOT NULL, actor TEXT NOT NULL, stage TEXT NOT NULL,
 	accepted BIGINT NOT NULL, finished BIGINT NOT NULL DEFAULT 0, commit_id BIGINT NOT NULL DEFAULT 0,
-	revision BIGINT NOT NULL DEFAULT 0, announce INTEGER NOT NULL DEFAULT 0,
+	revision BIGINT NOT NULL DEFAULT 0, indexed BIGINT NOT NULL DEFAULT 0, announce INTEGER NOT NULL DEFAULT 0,
 	retry_key TEXT, digest TEXT NOT NULL, spooled TEXT NOT NULL, outcome TEXT NOT NULL, request {blob}, edit {blob});
 CREATE INDEX changes_state ON changes (state, finished);
 CREATE UNIQUE INDEX changes_retry_key ON changes (retry_key) WHERE retry_key IS NOT NULL;

@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"database/sql"
+	"strings"
 	"time"
 )
 
@@ -39,10 +40,11 @@ func (c *Commit) saveSettled(ctx context.Context, tx *sql.Tx) error {
 		})
 }
 
-// Parsed stores a worker's result, unless another's came first.
-func (l *Ledger) Parsed(ctx context.Context, id int64, edit []byte) error {
-	_, err := l.exec(ctx, sqlf(`UPDATE changes SET edit = $1, request = NULL WHERE id = $2 AND edit IS NULL AND `+isWaiting, edit, id))
-	return err
+// Parsed stores a worker's result and the spool entries that it needs, unless another's came first.
+func (l *Ledger) Parsed(ctx context.Context, id int64, edit []byte, spooled []string) (kept bool, err error) {
+	n, err := l.exec(ctx, sqlf(`UPDATE changes SET edit = $1, spooled = $2, request = NULL WHERE id = $3 AND edit IS NULL AND `+isWaiting,
+		edit, strings.Join(spooled, " "), id))
+	return n > 0, err
 }
 
 // Unparsable fails a change, unless another worker's result came first.
@@ -54,13 +56,13 @@ func (l *Ledger) Unparsable(ctx context.Context, id int64, outcome string, now t
 
 // Publish records that clients see all that was signed up to a revision, and
 // returns when each of those changes was accepted.
-func (l *Ledger) Publish(ctx context.Context, revision int64, announce bool, now time.Time) ([]time.Time, error) {
+func (l *Ledger) Publish(ctx context.Context, revision int64, announce bool, began, now time.Time) ([]time.Time, error) {
 	flag := 0
 	if announce {
 		flag = 1
 	}
-	q := sqlf(`UPDATE changes SET state = 'published', finished = $1, announce = $2 WHERE state = 'signed' AND revision <= $3 RETURNING accepted`,
-		now.UnixMilli(), flag, revision)
+	q := sqlf(`UPDATE changes SET state = 'published', finished = $1, indexed = $2, announce = $3
+		WHERE state = 'signed' AND revision <= $4 RETURNING accepted`, now.UnixMilli(), began.UnixMilli(), flag, revision)
 	if !l.shared {
 		l.writing.Lock()
 		defer l.writing.Unlock()

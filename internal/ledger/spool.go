@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"fmt"
 	"io"
+	"io/fs"
 	"time"
 )
 
@@ -36,9 +37,15 @@ func (l *Ledger) Unspool(ctx context.Context, name string, w io.Writer) error {
 		return w.Write(data)
 	})
 	if err == nil && len(parts) == 0 {
-		return fmt.Errorf("the ledger's spool has no entry %s", name)
+		return fmt.Errorf("the ledger's spool has no entry %s: %w", name, fs.ErrNotExist)
 	}
 	return err
+}
+
+// HasSpooled reports whether a file is spooled.
+func (l *Ledger) HasSpooled(ctx context.Context, name string) (found bool, err error) {
+	err = l.db.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM spool WHERE name = $1)`, name).Scan(&found)
+	return found, err
 }
 
 // DropSpooled forgets spooled files.

@@ -28,15 +28,20 @@ func (l *Ledger) Members(ctx context.Context, commit Change) ([]Change, error) {
 // CommitStage queues all of commit.Stage as one, if allow accepts its changes.
 func (l *Ledger) CommitStage(ctx context.Context, commit Change, allow func([]Change) error) (Change, error) {
 	commit.State, commit.Kind = Queued, KindCommit
-	err := l.withStage(ctx, commit.Stage, allow, func(tx *sql.Tx, ids string, _ []Change) (err error) {
+	err := l.withQueue(ctx, func(tx *sql.Tx) error {
 		if earlier, err := changeByKey(ctx, tx, commit.RetryKey); !errors.Is(err, ErrNoChange) {
 			commit = earlier
 			return err
 		}
-		if commit, err = l.insertChange(ctx, tx, commit); err != nil {
-			return err
+		staged, err := allowedStage(ctx, tx, commit.Stage, allow)
+		if err == nil {
+			commit, err = l.insertChange(ctx, tx, commit)
 		}
-		_, err = tx.ExecContext(ctx, `UPDATE changes SET state = 'queued', commit_id = $1 WHERE state = 'staged' AND id IN `+ids, commit.ID)
+		if err == nil {
+			// One that a worker fails just now belongs to the commit too, and fails it.
+			_, err = tx.ExecContext(ctx, `UPDATE changes SET commit_id = $1, state = CASE state WHEN 'staged' THEN 'queued' ELSE state END
+				WHERE id IN `+idList(IDs(staged)), commit.ID)
+		}
 		return err
 	})
 	return commit, err
@@ -44,34 +49,38 @@ func (l *Ledger) CommitStage(ctx context.Context, commit Change, allow func([]Ch
 
 // DropStage discards a stage, if allow accepts its changes, and returns them.
 func (l *Ledger) DropStage(ctx context.Context, stage string, by Entry, allow func([]Change) error) (dropped []Change, err error) {
-	err = l.withStage(ctx, stage, allow, func(tx *sql.Tx, ids string, staged []Change) error {
-		dropped, by.Action, by.Detail = staged, "stage drop", fmt.Sprintf("%s: %d changes", stage, len(staged))
-		_, err := tx.ExecContext(ctx, `UPDATE changes SET state = 'dropped', finished = $1, `+forgetInput+` WHERE id IN `+ids, by.Time.UnixMilli())
+	err = l.withQueue(ctx, func(tx *sql.Tx) (err error) {
+		if dropped, err = allowedStage(ctx, tx, stage, allow); err != nil {
+			return err
+		}
+		_, err = tx.ExecContext(ctx, `UPDATE changes SET state = 'dropped', finished = $1, `+forgetInput+` WHERE id IN `+idList(IDs(dropped)), by.Time.UnixMilli())
 		if err != nil {
 			return err
 		}
+		by.Action, by.Detail = "stage drop", fmt.Sprintf("%s: %d changes", stage, len(dropped))
 		return journal(ctx, tx, by)
 	})
 	return dropped, err
 }
 
-// withStage keeps others from adding to a stage between allow and act.
-func (l *Ledger) withStage(ctx context.Context, stage string, allow func([]Change) error, act func(tx *sql.Tx, ids string, staged []Change) error) error {
+// withQueue is a transaction during which no change is added.
+func (l *Ledger) withQueue(ctx context.Context, work func(*sql.Tx) error) error {
 	return l.transact(ctx, func(tx *sql.Tx) error {
 		if l.shared {
 			if _, err := tx.ExecContext(ctx, queueLock); err != nil {
 				return err
 			}
 		}
-		staged, err := collectFrom(ctx, tx, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanChange)
-		if _, err := only(staged, err, ErrNoStage); err != nil {
-			return err
-		}
-		if err := allow(staged); err != nil {
-			return err
-		}
-		return act(tx, idList(IDs(staged)), staged)
+		return work(tx)
 	})
+}
+
+func allowedStage(ctx context.Context, tx *sql.Tx, stage string, allow func([]Change) error) ([]Change, error) {
+	staged, err := collectFrom(ctx, tx, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanChange)
+	if _, err := only(staged, err, ErrNoStage); err != nil {
+		return nil, err
+	}
+	return staged, allow(staged)
 }
 
 // IDs returns the ID of each change.

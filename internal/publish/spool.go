@@ -8,6 +8,8 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"runtime"
+	"slices"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/fault"
@@ -22,10 +24,14 @@ type spool interface {
 	// put durably keeps copies of the archives, checked against their hashes,
 	// and returns their new names.
 	put(ctx context.Context, archives []ingest.Archive) ([]string, error)
+	// receive durably keeps content under a new name. After an error, drop the name.
+	receive(ctx context.Context, name string, content io.Reader) error
 	// fetch makes entries available as local files, until release is called.
 	fetch(ctx context.Context, names []string) (local func(name string) string, release func(), err error)
+	has(ctx context.Context, name string) (bool, error)
 	drop(ctx context.Context, names []string) error
-	// before lists the entries that were put before a time.
+	// before lists the entries that were put before a time, and that neither
+	// a waiting change nor a pending write needs.
 	before(ctx context.Context, t time.Time) ([]string, error)
 }
 
@@ -35,7 +41,7 @@ func newSpool(p *Publisher) (spool, error) {
 	}
 	dir := p.config.Path("spool")
 	folder, err := store.OpenFolder(dir)
-	return folderSpool{dir, folder}, err
+	return folderSpool{dir, folder, p.ledger}, err
 }
 
 // withArchive passes a file's bytes to use, and fails unless they have the archive's hash.
@@ -63,6 +69,7 @@ func discard(r io.Reader) error {
 type folderSpool struct {
 	dir    string
 	folder store.Store
+	ledger *ledger.Ledger
 }
 
 func (f folderSpool) put(ctx context.Context, archives []ingest.Archive) ([]string, error) {
@@ -81,10 +88,48 @@ func (f folderSpool) put(ctx context.Context, archives []ingest.Archive) ([]stri
 	return names, nil
 }
 
+func (f folderSpool) receive(_ context.Context, name string, content io.Reader) error {
+	if err := os.Mkdir(f.dir, 0o700); err == nil {
+		if err := syncFolder(filepath.Dir(f.dir)); err != nil {
+			return err
+		}
+	}
+	file, err := os.OpenFile(f.local(name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
+	if err != nil {
+		return err
+	}
+	if _, err = io.Copy(file, content); err == nil {
+		err = file.Sync()
+	}
+	if err := errors.Join(err, file.Close()); err != nil {
+		return err
+	}
+	return syncFolder(f.dir)
+}
+
+func syncFolder(path string) error {
+	if runtime.GOOS == "windows" { // which cannot, and need not
+		return nil
+	}
+	folder, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(folder.Sync(), folder.Close())
+}
+
 func (f folderSpool) local(name string) string { return filepath.Join(f.dir, name) }
 
 func (f folderSpool) fetch(context.Context, []string) (func(string) string, func(), error) {
 	return f.local, func() {}, nil
+}
+
+func (f folderSpool) has(_ context.Context, name string) (bool, error) {
+	_, err := os.Stat(f.local(name))
+	if errors.Is(err, os.ErrNotExist) {
+		return false, nil
+	}
+	return err == nil, err
 }
 
 func (f folderSpool) drop(ctx context.Context, names []string) error {
@@ -98,7 +143,10 @@ func (f folderSpool) before(ctx context.Context, t time.Time) (names []string, e
 		}
 		return nil
 	})
-	return names, err
+	if err != nil {
+		return nil, err
+	}
+	return unneeded(ctx, f.ledger, names)
 }
 
 // ledgerSpool serves a shared ledger, where any host may have to finish a write.
@@ -114,6 +162,10 @@ func (l ledgerSpool) put(ctx context.Context, archives []ingest.Archive) ([]stri
 		return nil, errors.Join(err, l.drop(context.WithoutCancel(ctx), names))
 	}
 	return names, nil
+}
+
+func (l ledgerSpool) receive(ctx context.Context, name string, content io.Reader) error {
+	return l.ledger.Spool(ctx, name, content, time.Now())
 }
 
 func (l ledgerSpool) fetch(ctx context.Context, names []string) (func(string) string, func(), error) {
@@ -140,6 +192,10 @@ func (l ledgerSpool) fetch(ctx context.Context, names []string) (func(string) st
 	return local, release, nil
 }
 
+func (l ledgerSpool) has(ctx context.Context, name string) (bool, error) {
+	return l.ledger.HasSpooled(ctx, name)
+}
+
 func (l ledgerSpool) drop(ctx context.Context, names []string) error {
 	if len(names) == 0 {
 		return nil
@@ -148,5 +204,34 @@ func (l ledgerSpool) drop(ctx context.Context, names []string) error {
 }
 
 func (l ledgerSpool) before(ctx context.Context, t time.Time) ([]string, error) {
-	return l.ledger.SpooledBefore(ctx, t)
+	names, err := l.ledger.SpooledBefore(ctx, t)
+	if err != nil {
+		return nil, err
+	}
+	return unneeded(ctx, l.ledger, names)
+}
+
+// unneeded reads the queue before the pending writes, which is the way that an entry moves.
+func unneeded(ctx context.Context, l *ledger.Ledger, names []string) ([]string, error) {
+	if len(names) == 0 {
+		return nil, nil
+	}
+	needed, err := l.SpooledForChanges(ctx)
+	if err != nil {
+		return nil, err
+	}
+	channel, err := l.Channel(ctx)
+	if err != nil {
+		return nil, err
+	}
+	pending, err := l.Pending(ctx, channel.Revision)
+	if err != nil {
+		return nil, err
+	}
+	needed = append(needed, spooledIn(pending)...)
+	slices.Sort(needed)
+	return slices.DeleteFunc(names, func(name string) bool {
+		_, found := slices.BinarySearch(needed, name)
+		return found
+	}), nil
 }

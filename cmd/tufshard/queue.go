@@ -1,0 +1,159 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"os"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/service"
+	"github.com/tufshard/tufshard/internal/service/api"
+	"github.com/tufshard/tufshard/internal/service/token"
+)
+
+// This file holds what the commands share that go through the service's queue.
+
+func serverFlag() cli.Flag {
+	return &cli.StringFlag{Name: "server", Usage: "use the indexer service at `URL`, with the token in TUFSHARD_TOKEN, and not --repo"}
+}
+
+func noWaitFlag() cli.Flag {
+	return switchFlag("no-wait", "with --server, return as soon as the change is queued")
+}
+
+func queueFlags() []cli.Flag {
+	return []cli.Flag{
+		serverFlag(), noWaitFlag(),
+		&cli.StringFlag{Name: "stage", Usage: "keep the change invisible until 'tufshard stage commit `NAME`'"},
+	}
+}
+
+// usesQueue goes by what is set, so that an empty variable in --stage "$X" does not publish at once.
+func usesQueue(c *cli.Context) bool { return c.IsSet("server") || c.IsSet("stage") }
+
+func checkQueueFlags(c *cli.Context) error {
+	switch {
+	case usesQueue(c) && (c.Bool("sync") || c.Bool("dry-run")):
+		return usageError(c, "--sync and --dry-run do not go with --server or --stage")
+	case c.IsSet("stage"):
+		return token.CheckLabel("stage", c.String("stage"))
+	}
+	return nil
+}
+
+// withQueue reaches the queue through --server, or else in --repo.
+func withQueue(c *cli.Context, use func(*api.Client) error) error {
+	if !c.IsSet("server") {
+		log := slog.New(slog.NewTextHandler(c.App.ErrWriter, &slog.HandlerOptions{Level: slog.LevelError}))
+		return service.WithLocal(c.Context, c.String("repo"), localActor(), log, use)
+	}
+	client, err := api.NewClient(c.String("server"), os.Getenv("TUFSHARD_TOKEN"), nil)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	return use(client)
+}
+
+func queueInputs(c *cli.Context) error {
+	batch, err := readInputs(c, c.Args().Slice())
+	if err != nil {
+		return err
+	}
+	defer batch.Close()
+	for subdir, given := range batch.Subdirs {
+		if given.Extra != nil {
+			note(c, "warning: the input's info for %s is left out, since a queued change covers one package", subdir)
+		}
+	}
+	if len(batch.OddFiles) > 0 {
+		odd := batch.OddFiles[0]
+		return usageError(c, "the file name %q does not parse to its package, %s, which --server and --stage require", odd.FileName, odd.Name)
+	}
+	return deliver(c, api.Uploads(batch), batch.Skipped, false)
+}
+
+// queueSubmissions sends those of one package oldest first.
+func queueSubmissions(c *cli.Context, submissions []*owner.Submission) error {
+	paths := map[*owner.Submission]string{}
+	for i, submission := range submissions {
+		paths[submission] = c.Args().Get(i)
+	}
+	var requests []api.Request
+	for _, submission := range slices.SortedStableFunc(slices.Values(submissions), func(a, b *owner.Submission) int {
+		return cmp.Compare(a.Targets.Version, b.Targets.Version)
+	}) {
+		requests = append(requests, api.Submission(submission.Name, paths[submission]))
+	}
+	return deliver(c, api.These(requests...), nil, true)
+}
+
+// queuedResult's report covers the changes that have been signed.
+type queuedResult struct {
+	publishResult
+	Changes []api.Change `json:"changes"`
+}
+
+func deliver(c *cli.Context, requests api.Requests, skipped []ingest.Problem, inOrder bool) error {
+	return withQueue(c, func(queue *api.Client) error {
+		changes, err := queue.Deliver(c.Context, requests, api.DeliverOptions{
+			SendOptions: api.SendOptions{Stage: c.String("stage"), Replace: c.Bool("replace")},
+			NoWait:      c.Bool("no-wait") && c.IsSet("server"), InOrder: inOrder,
+		})
+		if err != nil && len(changes) == 0 {
+			return err
+		}
+		if slices.ContainsFunc(changes, func(change api.Change) bool { return !change.Settled() && !change.IndexerAlive }) {
+			note(c, "The indexer's heartbeat is stale. The change is queued, and goes ahead when the indexer is back.")
+		}
+		if c.Bool("json") {
+			return errors.Join(err, printJSON(c, queuedResult{publishResult{reportOf(changes), skipped}, changes}))
+		}
+		for _, problem := range skipped {
+			note(c, "skipped %s", problem)
+		}
+		return errors.Join(err, printQueued(c, changes))
+	})
+}
+
+func reportOf(changes []api.Change) (report publish.Report) {
+	for _, change := range changes {
+		r := change.Result
+		report.Added, report.Replaced, report.Removed = report.Added+r.Added, report.Replaced+r.Replaced, report.Removed+r.Removed
+		report.Deprecated, report.Undeprecated = report.Deprecated+r.Deprecated, report.Undeprecated+r.Undeprecated
+		report.Archives, report.Files = report.Archives+r.Archives, append(report.Files, r.Files...)
+		report.Packages, report.NewPackages = append(report.Packages, r.Packages...), report.NewPackages+r.NewPackages
+	}
+	slices.Sort(report.Files)
+	slices.Sort(report.Packages)
+	report.Packages = slices.Compact(report.Packages)
+	return report
+}
+
+func printQueued(c *cli.Context, changes []api.Change) error {
+	var staged int
+	var published []api.Change
+	for _, change := range changes {
+		switch change.State {
+		case api.Published:
+			published = append(published, change)
+		case api.Staged:
+			staged++
+		case api.Queued, api.Signed:
+			say(c, "Change %d (%s) is queued.", change.ID, cmp.Or(change.Package, "stage "+change.Stage))
+		}
+	}
+	if staged > 0 {
+		say(c, "Staged %s; publish with 'tufshard stage commit %s'.", plural(staged, "change"), changes[0].Stage)
+	}
+	if len(published) == 0 && len(changes) > 0 {
+		return nil
+	}
+	return printReport(c, reportOf(published))
+}

@@ -1,0 +1,52 @@
+package config
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/textfile"
+)
+
+// WithLedger prepares to change the file's ledger setting, and leaves its other lines as they are.
+func (c Config) WithLedger(location string) (save func() error, err error) {
+	file := c.Path(FileName)
+	text, err := textfile.ReadFile(file, maxSize)
+	if err != nil {
+		return nil, err
+	}
+	line, err := toml.Marshal(map[string]string{"ledger": location})
+	if err != nil {
+		return nil, err
+	}
+	if old := regexp.MustCompile(`(?m)^[ \t]*["']?ledger["']?[ \t]*=.*\n?`).FindIndex(text); old != nil && !inTable(text[:old[0]]) {
+		text = slices.Concat(text[:old[0]], line, text[old[1]:])
+	} else {
+		text = slices.Concat(line, text)
+	}
+	if changed := (Config{}); toml.Unmarshal(text, &changed) != nil || changed.Ledger != location {
+		return nil, fault.Input.Errorf("cannot change the ledger setting of %s; write it on one line", file)
+	}
+	return func() error { return replaceFile(file, text) }, nil
+}
+
+func inTable(before []byte) bool { return regexp.MustCompile(`(?m)^[ \t]*\[`).Match(before) }
+
+// replaceFile leaves a file that only its owner can read, since a URL may hold a password.
+func replaceFile(path string, data []byte) error {
+	temp, err := os.CreateTemp(filepath.Dir(path), ".tufshard-")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(temp.Name())
+	_, err = temp.Write(data)
+	if err := errors.Join(err, temp.Sync(), temp.Close()); err != nil {
+		return err
+	}
+	return os.Rename(temp.Name(), path)
+}

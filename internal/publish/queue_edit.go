@@ -1,0 +1,227 @@
+package publish
+
+import (
+	"cmp"
+	"context"
+	"encoding/json/v2"
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+const editVersion = 1
+
+// Edit is a queued change of one package, parsed. It is a retraction if it has
+// an Action, an owner's release if it has that, and otherwise an addition.
+// The tags are the stored format.
+type Edit struct {
+	Version int `json:"version"`
+
+	Action    Action     `json:"action,omitzero"`
+	Selectors []Selector `json:"selectors,omitzero"`
+
+	Release *owner.Release `json:"release,omitzero"`
+
+	// Shard holds the records to add to Subdir, compressed.
+	Subdir string `json:"subdir,omitzero"`
+	Shard  []byte `json:"shard,omitzero"`
+	// Sync also removes the package's other records from Subdir.
+	Sync bool `json:"sync,omitzero"`
+
+	Replace  bool             `json:"replace,omitzero"`
+	Archives []SpooledArchive `json:"archives,omitzero"`
+}
+
+// Selector picks records of a package. Its empty members match anything.
+type Selector struct {
+	Subdir  string `json:"subdir,omitzero"`
+	Version string `json:"version,omitzero"`
+	File    string `json:"file,omitzero"`
+}
+
+// SpooledArchive is an archive that has been checked against its hash.
+type SpooledArchive struct {
+	Subdir   string      `json:"subdir"`
+	FileName string      `json:"file"`
+	Content  ledger.Blob `json:"content"`
+	Indexed  bool        `json:"indexed,omitzero"`
+	// Spooled is empty if the tree is thought to have the archive.
+	Spooled string `json:"spooled,omitzero"`
+}
+
+// AddArchive notes an archive, and the spool entry that holds it.
+func (e *Edit) AddArchive(a ingest.Archive, spooled string) {
+	e.Archives = append(e.Archives, SpooledArchive{a.Subdir, a.FileName, ledger.Blob{SHA256: a.SHA256, Size: a.Size}, a.Indexed, spooled})
+}
+
+// Spooled lists the spool entries that the edit needs.
+func (e Edit) Spooled() (names []string) {
+	for _, a := range e.Archives {
+		if a.Spooled != "" {
+			names = append(names, a.Spooled)
+		}
+	}
+	return names
+}
+
+// Marshal returns the edit as the queue holds it.
+func (e Edit) Marshal() ([]byte, error) {
+	e.Version = editVersion
+	return json.Marshal(e)
+}
+
+func decodeEdit(c ledger.Change) (change, error) {
+	var e Edit
+	if err := json.Unmarshal(c.Edit, &e); err != nil || e.Version != editVersion {
+		return nil, errors.Join(fmt.Errorf("change %d is in format %d; upgrade tufshard", c.ID, e.Version), err)
+	}
+	archives := make([]ingest.Archive, len(e.Archives))
+	for i, a := range e.Archives {
+		// A queued archive's Path is its spool entry; see adoptSpooled.
+		archives[i] = ingest.Archive{Subdir: a.Subdir, FileName: a.FileName, Path: a.Spooled, SHA256: a.Content.SHA256, Size: a.Content.Size, Indexed: a.Indexed}
+	}
+	switch {
+	case e.Action != "":
+		return e.retraction(c.Name), nil
+	case e.Release != nil:
+		roles, err := e.Release.Read()
+		return submitted{Submission: &owner.Submission{Roles: roles, Archives: archives}, replace: e.Replace}, fault.Input.Wrap(err)
+	}
+	records, err := shard.Decode(e.Shard)
+	pkg := ingest.Package{Name: c.Name, Shards: map[string]shard.Shard{e.Subdir: records}, Archives: archives}
+	return addition{Package: pkg, replace: e.Replace, sync: map[string]bool{e.Subdir: e.Sync}}, fault.Input.Wrap(err)
+}
+
+func (e Edit) retraction(name string) retraction {
+	r := retraction{action: e.Action}
+	for _, s := range e.Selectors {
+		text := strings.TrimSuffix(name+"/"+s.Version, "/")
+		if s.File != "" {
+			text = s.File
+		}
+		r.selectors = append(r.selectors, selector{text: text, name: name, subdir: s.Subdir, version: s.Version, file: s.File})
+	}
+	return r
+}
+
+// Outcome says what a queued change did, or why it failed. The tags are the stored format.
+type Outcome struct {
+	Counts
+	Packages    []string `json:"packages,omitzero"`
+	NewPackages int      `json:"new_packages,omitzero"`
+	Files       []string `json:"files,omitzero"`
+	Error       string   `json:"error,omitzero"`
+	// Fault is the exit code of Error.
+	Fault int `json:"fault,omitzero"`
+}
+
+// Failure is the outcome of a change that is refused.
+func Failure(err error) Outcome {
+	const maxLength = 4000
+	text := err.Error()
+	return Outcome{Error: plain.Text(strings.ToValidUTF8(text[:min(len(text), maxLength)], "?")), Fault: fault.ExitCode(err)}
+}
+
+// Marshal returns the outcome as the queue holds it.
+func (o Outcome) Marshal() string {
+	data, _ := json.Marshal(o) // its texts are valid UTF-8
+	return string(data)
+}
+
+// OutcomeOf is zero for a change that has none yet.
+func OutcomeOf(c ledger.Change) (o Outcome) {
+	_ = json.Unmarshal([]byte(c.Outcome), &o)
+	return o
+}
+
+// IsRefusal tells what is wrong with a change from a fault that may pass.
+func IsRefusal(err error) bool {
+	return errors.Is(err, fault.Input) || errors.Is(err, fault.Verification) || errors.Is(err, fault.Expired)
+}
+
+// queued is a change that notes its own outcome.
+type queued struct {
+	ledger.Change
+	outcome Outcome
+}
+
+func (q *queued) packageName() string { return q.Name }
+
+func (q *queued) apply(ctx context.Context, d *draft) error {
+	inner, err := decodeEdit(q.Change)
+	if err != nil {
+		return err
+	}
+	if inner.packageName() != q.Name {
+		return fault.Input.Errorf("it was sent for %s, and is of %s", q.Name, inner.packageName())
+	}
+	before := d.clone()
+	d.counts, d.files = Counts{}, nil
+	if err := inner.apply(ctx, d); err != nil {
+		return err
+	}
+	if err := cmp.Or(d.checkReach(inner), d.checkSpooled(ctx, before.archives)); err != nil {
+		return err
+	}
+	q.outcome = d.outcomeSince(before)
+	d.counts.add(before.counts)
+	d.files = append(before.files, d.files...)
+	return nil
+}
+
+// outcomeSince takes the counts and files of d to be those of one change.
+func (d *draft) outcomeSince(before *draft) Outcome {
+	o := Outcome{Counts: d.counts, Files: d.files}
+	o.Archives = max(0, len(d.archives)-len(before.archives))
+	sameEdit := func(a, b subdirEdit) bool { return sameContent(a.entry, b.entry) }
+	if d.ownerSigned != before.ownerSigned || !maps.EqualFunc(d.edits, before.edits, sameEdit) {
+		o.Packages = []string{d.name}
+	}
+	if d.row == nil && len(before.edits) == 0 {
+		o.NewPackages = len(o.Packages)
+	}
+	return o
+}
+
+// checkReach keeps a change of one package from affecting the rest of the channel.
+func (d *draft) checkReach(c change) error {
+	for subdir := range d.edits {
+		if d.channel.Subdirs[subdir] == nil && !layout.IsPlatform(subdir) {
+			return fault.Input.Errorf("the channel has no subdir %s, and it is no platform's; only the operator can add it", subdir)
+		}
+	}
+	added, _ := c.(addition)
+	for subdir, given := range added.Shards {
+		for _, file := range given.Removed { // repodata.json has one such list for all packages
+			if err := d.checkOwnFile(ledger.FileKey{Subdir: subdir, FileName: file}); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// checkSpooled keeps a commit from owing a write that nobody could ever make.
+func (d *draft) checkSpooled(ctx context.Context, checked map[ledger.FileKey]ingest.Archive) (err error) {
+	for key, archive := range d.archives {
+		found := archive == checked[key]
+		if !found && archive.Path != "" {
+			if found, err = d.spool.has(ctx, archive.Path); err != nil {
+				return err
+			}
+		}
+		if !found {
+			return fault.Input.Errorf("%s/%s has been lost since the change was queued; send it again", key.Subdir, key.FileName)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,95 @@
+package api
+
+import (
+	"bytes"
+	"encoding/json/v2"
+	"io"
+	"mime/multipart"
+	"net/url"
+	"os"
+)
+
+// Request is a change to send.
+type Request struct {
+	// Package is the one that it changes, and Label names it in messages.
+	Package, Label string
+
+	path, contentType string
+	query             url.Values
+	// The body is head, then the file if there is one, then tail.
+	head, tail []byte
+	file       string
+}
+
+func packagePath(name, action string) string {
+	return "/packages/" + url.PathEscape(name) + "/" + action
+}
+
+// Records adds one subdir's repodata, which holds only this package.
+func Records(name, subdir string, repodata []byte) Request {
+	return Request{
+		Package: name, Label: name + " in " + subdir,
+		path: packagePath(name, "records"), query: url.Values{"subdir": {subdir}}, contentType: "application/json", head: repodata,
+	}
+}
+
+// Archive adds the local file at path as subdir/fileName. Unless repodata
+// lists its record, the service makes that from the archive.
+func Archive(name, subdir, fileName, path string, repodata []byte) Request {
+	r := Request{
+		Package: name, Label: subdir + "/" + fileName,
+		path: "/archives/" + url.PathEscape(fileName), query: url.Values{"subdir": {subdir}}, contentType: "application/octet-stream", file: path,
+	}
+	if repodata == nil {
+		return r
+	}
+	// Writing to memory cannot fail.
+	var body bytes.Buffer
+	form := multipart.NewWriter(&body)
+	_ = form.WriteField("repodata", string(repodata))
+	_, _ = form.CreateFormField("archive")
+	split := body.Len()
+	_ = form.Close()
+	r.head, r.tail, r.contentType = body.Bytes()[:split], body.Bytes()[split:], form.FormDataContentType()
+	return r
+}
+
+// Submission publishes the owner's signed release in the local file at path.
+func Submission(name, path string) Request {
+	return Request{Package: name, Label: path, path: packagePath(name, "submission"), contentType: "application/zip", file: path}
+}
+
+// Retract asks to remove, deprecate or undeprecate.
+func Retract(action, name string, selectors []Selector) (Request, error) {
+	body, err := json.Marshal(Retraction{selectors})
+	return Request{Package: name, Label: name, path: packagePath(name, action), contentType: "application/json", head: body}, err
+}
+
+// Commit publishes a stage.
+func Commit(stage string) Request {
+	return Request{Label: "stage " + stage, path: "/stages/" + url.PathEscape(stage) + "/commit"}
+}
+
+// Size is that of the request's body.
+func (r Request) Size() (int64, error) {
+	size := int64(len(r.head) + len(r.tail))
+	if r.file == "" {
+		return size, nil
+	}
+	info, err := os.Stat(r.file)
+	if err != nil {
+		return 0, err
+	}
+	return size + info.Size(), nil
+}
+
+func (r Request) open() (io.ReadCloser, error) {
+	if r.file == "" {
+		return io.NopCloser(bytes.NewReader(r.head)), nil
+	}
+	file, err := os.Open(r.file)
+	return struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(bytes.NewReader(r.head), file, bytes.NewReader(r.tail)), file}, err
+}

@@ -1,0 +1,176 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/service/jobs"
+	"github.com/tufshard/tufshard/internal/service/kafka"
+)
+
+const (
+	// breather lets changes gather for the next commit, and a command take its turn.
+	breather = 15 * time.Millisecond
+	// pollQueue is how soon a running job sees what another process has accepted.
+	pollQueue = 25 * time.Millisecond
+	// hintsDelay is how long hints wait while there are changes to publish.
+	hintsDelay = 2 * time.Second
+)
+
+// indexer is a process's share of a channel's background work. All that commits
+// to the ledger is one job, advance, so that its parts never overtake each other.
+type indexer struct {
+	*channel
+	scheduler jobs.Scheduler
+	upkeep    *publish.Upkeep
+	// bus is nil without Kafka.
+	bus     *kafka.Bus
+	started chan struct{}
+	// failing stops the heartbeat.
+	failing atomic.Bool
+
+	// Only advance uses these.
+	nextUpkeep, hintsSince, indexedAt time.Time
+	indexCost                         time.Duration
+}
+
+// advance works until nothing is left, or its lease ends.
+func (x *indexer) advance(ctx context.Context, until time.Time) error {
+	for {
+		arrived := x.arrived.next()
+		busy, err := x.round(ctx)
+		if err != nil || !busy || !until.IsZero() && time.Now().After(until) {
+			x.arrived.send() // the watcher may have passed over work while this job ran
+			return err
+		}
+		if !jobs.Sleep(ctx, breather) || !await(ctx, arrived, pollQueue-breather) {
+			return ctx.Err()
+		}
+	}
+}
+
+// round does a little of each kind of work, even if another kind fails.
+func (x *indexer) round(ctx context.Context) (busy bool, err error) {
+	signed, signErr := x.sign(ctx)
+	backlog, waiting, indexErr := x.indexIfDue(ctx)
+	if ctx.Err() == nil {
+		x.failing.Store(signErr != nil && signed == 0 || indexErr != nil)
+	}
+	busy = signed > 0 || waiting
+	if backlog.Hints {
+		err = x.noteFault(ctx, "hints", x.hintIfDue(ctx, busy))
+	}
+	return x.keepUp(ctx) || busy, errors.Join(x.noteFault(ctx, "signing", signErr), x.noteFault(ctx, "indexing", indexErr), err)
+}
+
+func (x *indexer) sign(ctx context.Context) (int, error) {
+	backlog, err := x.ledger.Backlog(ctx)
+	if err != nil || !backlog.Queued {
+		return 0, err
+	}
+	settled, err := x.publisher.SignQueued(ctx)
+	for _, change := range settled {
+		x.noteSettled(change)
+	}
+	x.progressed.send()
+	return len(settled), err
+}
+
+// indexIfDue reports whether a batch is waiting for its time.
+func (x *indexer) indexIfDue(ctx context.Context) (backlog ledger.Backlog, waiting bool, err error) {
+	if backlog, err = x.ledger.Backlog(ctx); err != nil {
+		return backlog, false, err
+	}
+	if backlog.FirstSigned.IsZero() && !backlog.Unindexed {
+		if stale, err := x.publisher.IndexesStale(ctx); err != nil || !stale {
+			return backlog, false, err
+		}
+	} else if time.Now().Before(x.batchEnd(backlog)) {
+		return backlog, true, nil
+	}
+	return backlog, false, x.index(ctx)
+}
+
+// batchEnd is when the queue has paused, or the delay is up. Large indexes
+// get no more than a fifth of the time, since each batch leaves copies of them.
+func (x *indexer) batchEnd(backlog ledger.Backlog) time.Time {
+	settings := x.config.Service
+	if backlog.FirstSigned.IsZero() { // a command is at work, or was interrupted
+		return x.indexedAt.Add(settings.BatchDelay.Duration)
+	}
+	end := backlog.LastSigned.Add(settings.BatchPause.Duration)
+	if rested := x.indexedAt.Add(4 * x.indexCost); rested.After(end) {
+		end = rested
+	}
+	if latest := backlog.FirstSigned.Add(settings.BatchDelay.Duration); latest.Before(end) {
+		end = latest
+	}
+	if time.Until(backlog.FirstSigned) > 0 { // by a clock that is ahead, or has been set back since
+		return time.Time{}
+	}
+	return end
+}
+
+func (x *indexer) index(ctx context.Context) error {
+	began := time.Now()
+	x.bus.IndexStatus(kafka.IndexStarted, began)
+	covered, err := x.publisher.IndexBatch(ctx, func() { x.bus.IndexStatus(kafka.IndexInProgress, began) })
+	if err != nil {
+		return err
+	}
+	x.indexedAt, x.indexCost = time.Now(), time.Since(began)
+	accepted, err := x.ledger.Publish(ctx, covered, x.config.Kafka.EventsTopic != "", began, x.indexedAt)
+	if err != nil {
+		return err
+	}
+	x.bus.IndexStatus(kafka.IndexCompleted, began)
+	x.progressed.send()
+	x.arrived.send()
+	x.service.metrics.batches.WithLabelValues(x.name).Observe(x.indexCost.Seconds())
+	for _, at := range accepted {
+		x.service.metrics.visible.WithLabelValues(x.name).Observe(x.indexedAt.Sub(at).Seconds())
+	}
+	x.log.Info("published", "changes", len(accepted), "took", x.indexCost.Round(time.Millisecond))
+	return nil
+}
+
+func (x *indexer) hintIfDue(ctx context.Context, busy bool) error {
+	if x.hintsSince.IsZero() {
+		x.hintsSince = time.Now()
+	}
+	if busy && time.Since(x.hintsSince) < hintsDelay {
+		return nil
+	}
+	x.hintsSince = time.Time{}
+	return x.publisher.WriteHints(ctx)
+}
+
+// keepUp renews and collects a page each, and reports whether there are more.
+// Its failures wait for the next interval, and so do not slow releases.
+func (x *indexer) keepUp(ctx context.Context) bool {
+	if time.Now().Before(x.nextUpkeep) {
+		return false
+	}
+	toRenew, renewErr := x.upkeep.Renew(ctx)
+	toCollect, collectErr := x.upkeep.Collect(ctx)
+	_, _ = x.noteFault(ctx, "renewal", renewErr), x.noteFault(ctx, "gc", collectErr)
+	if !toRenew && !toCollect {
+		x.nextUpkeep = time.Now().Add(x.upkeep.Interval() / 2)
+	}
+	return toRenew || toCollect
+}
+
+// writeRepodata rests afterwards, so that a large channel's files take a quarter of the time at most.
+func (x *indexer) writeRepodata(ctx context.Context) error {
+	began := time.Now()
+	err := x.publisher.WriteRepodata(ctx)
+	x.progressed.send()
+	if !x.isSmall(ctx) {
+		jobs.Sleep(ctx, min(3*time.Since(began), time.Minute))
+	}
+	return err
+}

@@ -1,0 +1,109 @@
+// Package kafka sends a channel's events and status to Kafka, and reads update
+// messages from it. messages.go has their formats.
+package kafka
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"encoding/json/v2"
+	"errors"
+	"log/slog"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/sasl/plain"
+	"github.com/twmb/franz-go/pkg/sasl/scram"
+
+	"github.com/tufshard/tufshard/internal/config"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/service/api"
+)
+
+const deliveryTimeout = 10 * time.Second
+
+// Bus is one channel's connection. The methods that send status do nothing on a nil Bus.
+type Bus struct {
+	settings config.Kafka
+	channel  string
+	log      *slog.Logger
+	options  []kgo.Opt
+	producer *kgo.Client
+}
+
+// Connect returns at once. A broker that is down is retried, and holds up no release.
+func Connect(settings config.Kafka, channelID string, log *slog.Logger) (*Bus, error) {
+	options, err := clientOptions(settings)
+	if err != nil {
+		return nil, err
+	}
+	producer, err := kgo.NewClient(slices.Concat(options, []kgo.Opt{kgo.RecordDeliveryTimeout(deliveryTimeout)})...)
+	if err != nil {
+		return nil, fault.Input.Errorf("kafka: %w", err)
+	}
+	return &Bus{settings, channelID, log, options, producer}, nil
+}
+
+func clientOptions(settings config.Kafka) ([]kgo.Opt, error) {
+	options := []kgo.Opt{kgo.SeedBrokers(settings.Brokers...), kgo.ClientID("tufshard"), kgo.AllowAutoTopicCreation()}
+	if settings.TLS {
+		options = append(options, kgo.DialTLSConfig(&tls.Config{MinVersion: tls.VersionTLS12}))
+	}
+	user, password := os.Getenv("TUFSHARD_KAFKA_USER"), os.Getenv("TUFSHARD_KAFKA_PASSWORD")
+	switch {
+	case settings.SASL == "":
+		return options, nil
+	case user == "" || password == "":
+		return nil, fault.Input.Errorf("kafka.sasl needs TUFSHARD_KAFKA_USER and TUFSHARD_KAFKA_PASSWORD")
+	case settings.SASL == "plain":
+		return append(options, kgo.SASL(plain.Auth{User: user, Pass: password}.AsMechanism())), nil
+	case settings.SASL == "scram-sha-256":
+		return append(options, kgo.SASL(scram.Auth{User: user, Pass: password}.AsSha256Mechanism())), nil
+	}
+	return append(options, kgo.SASL(scram.Auth{User: user, Pass: password}.AsSha512Mechanism())), nil
+}
+
+// Close gives the last status messages a moment.
+func (b *Bus) Close() {
+	if b != nil {
+		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+		defer cancel()
+		_ = b.producer.Flush(ctx)
+		b.producer.Close()
+	}
+}
+
+func (b *Bus) record(topic, key string, m Message) *kgo.Record {
+	m.Version, m.Channel, m.Time = version, b.channel, time.Now().UTC()
+	value, _ := json.Marshal(m) // its texts are valid UTF-8
+	return &kgo.Record{Topic: topic, Key: []byte(cmp.Or(key, b.channel)), Value: value}
+}
+
+// Heartbeat says that the indexer is alive.
+func (b *Bus) Heartbeat() { b.IndexStatus(Heartbeat, time.Time{}) }
+
+// IndexStatus never waits. A status that cannot be sent in time is of no use later.
+func (b *Bus) IndexStatus(status string, began time.Time) {
+	if b == nil || b.settings.StatusTopic == "" {
+		return
+	}
+	b.producer.TryProduce(context.Background(), b.record(b.settings.StatusTopic, "", Message{Type: status, IndexStartTime: began.UTC()}),
+		func(_ *kgo.Record, err error) {
+			if err != nil && status == Heartbeat && !errors.Is(err, kgo.ErrClientClosed) {
+				b.log.Warn("a heartbeat has not reached Kafka", "error", err)
+			}
+		})
+}
+
+// Announce returns once the broker has an event for each change.
+func (b *Bus) Announce(ctx context.Context, changes []api.Change) error {
+	const maxFiles = 1000 // which keeps an event under the broker's default limit
+	var records []*kgo.Record
+	for _, change := range changes {
+		change.IndexerAlive, change.Result.Files = true, change.Result.Files[:min(len(change.Result.Files), maxFiles)]
+		records = append(records, b.record(b.settings.EventsTopic, change.Package, Message{Type: PackageChanged, Change: &change}))
+	}
+	return b.producer.ProduceSync(ctx, records...).FirstErr()
+}

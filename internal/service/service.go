@@ -1,0 +1,148 @@
+// Package service is the indexer: an HTTP API that queues changes in a
+// channel's ledger, and the background work that publishes them.
+//
+// A change is accepted (accept.go), parsed by a worker (parse.go), signed, and
+// then indexed with the rest of its batch (indexer.go). Each of those is one
+// write to the ledger, so a process can stop anywhere, and any number of
+// processes can serve one channel. The routes are in routes.go.
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tufshard/tufshard/internal/config"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/store"
+)
+
+// Options may be left empty.
+type Options struct {
+	Log *slog.Logger
+	// NoUploads serves only the trees, and NoIndexer leaves the queue to other
+	// processes. Neither reads a signing secret.
+	NoUploads, NoIndexer bool
+	// WrapStore, if set, stands between a channel's publisher and its tree.
+	WrapStore func(store.Store) store.Store
+}
+
+// Service holds one channel at the root of its URL, and others under their names.
+type Service struct {
+	options  Options
+	channels map[string]*channel
+	metrics  *metrics
+	// stopping ends the requests that wait for a change.
+	stopping chan struct{}
+}
+
+// Open opens the repo in dir, and those that its settings name.
+func Open(ctx context.Context, dir string, options Options) (*Service, error) {
+	if options.Log == nil {
+		options.Log = slog.Default()
+	}
+	s := &Service{options: options, channels: map[string]*channel{}, stopping: make(chan struct{})}
+	if !options.NoUploads {
+		s.metrics = newMetrics()
+	}
+	settings, err := config.Load(dir)
+	if err != nil {
+		return nil, err
+	}
+	err = s.add(ctx, "", settings)
+	for _, name := range slices.Sorted(maps.Keys(settings.Service.Channels)) {
+		if err == nil {
+			err = s.addNamed(ctx, name, settings.Path(settings.Service.Channels[name]))
+		}
+	}
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+func (s *Service) addNamed(ctx context.Context, name, dir string) error {
+	settings, err := config.Load(dir)
+	if err == nil {
+		err = s.add(ctx, name, settings)
+	}
+	if err != nil {
+		return fmt.Errorf("channel %s: %w", name, err)
+	}
+	return nil
+}
+
+func (s *Service) add(ctx context.Context, name string, settings config.Config) error {
+	c, err := openChannel(ctx, s, name, settings)
+	if err != nil {
+		return err
+	}
+	s.channels[name] = c
+	for _, other := range s.channels {
+		// River's tables would mix their jobs, if two names for one ledger were allowed.
+		if other != c && c.id != "" && other.id == c.id {
+			return fault.Input.Errorf("it has the ledger of another channel of this service")
+		}
+	}
+	return nil
+}
+
+// Close releases the ledgers, once Run has returned.
+func (s *Service) Close() (err error) {
+	for _, c := range s.channels {
+		if c.publisher != nil {
+			err = errors.Join(err, c.publisher.Close())
+		}
+	}
+	return err
+}
+
+// Run does the background work until ctx ends. It calls ready once that is
+// under way: when missing indexes are built, or after a second at most.
+func (s *Service) Run(ctx context.Context, ready func()) error {
+	defer close(s.stopping)
+	group, ctx := errgroup.WithContext(ctx)
+	var started []chan struct{}
+	for _, c := range s.channels {
+		if s.options.NoUploads || s.options.NoIndexer {
+			continue
+		}
+		x, err := startIndexer(ctx, c)
+		if err != nil {
+			group.Go(func() error { return err })
+			return group.Wait()
+		}
+		started = append(started, x.started)
+		group.Go(func() error { return x.run(ctx) })
+	}
+	soon, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	for _, one := range started {
+		select {
+		case <-one:
+		case <-soon.Done():
+		}
+	}
+	ready()
+	<-ctx.Done()
+	return group.Wait()
+}
+
+// ServeHTTP passes a request to its channel.
+func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	r = withoutURLToken(r)
+	first, _, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, "/"), "/")
+	if c := s.channels[first]; c != nil && first != "" {
+		http.StripPrefix("/"+first, c).ServeHTTP(w, r)
+	} else {
+		s.channels[""].ServeHTTP(w, r)
+	}
+}

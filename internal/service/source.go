@@ -1,0 +1,97 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/config"
+	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/store"
+)
+
+// source is the trusted folder or bucket that update messages refer to. Each of
+// its subdirs holds archives, a repodata.json, or both.
+type source struct {
+	store.Store
+	// dir is empty for a bucket.
+	dir string
+}
+
+func openSource(ctx context.Context, settings config.Config) (s source, err error) {
+	place := settings.Path(settings.Kafka.Source)
+	if !strings.Contains(place, "://") {
+		s.dir = place
+	}
+	s.Store, err = store.Open(ctx, place, store.S3Options{Endpoint: settings.S3.Endpoint, Region: settings.S3.Region})
+	return s, err
+}
+
+var listings = []string{"repodata.json", "repodata.json.zst", "repodata.json.gz", "repodata.json.bz2"}
+
+// files lists a subdir's repodata and the wanted archives, and reports whether it holds any package at all.
+func (s source) files(ctx context.Context, subdir string, wanted func(name string) bool) (paths []string, populated bool, err error) {
+	best := len(listings)
+	err = s.List(ctx, subdir, func(entry store.Entry) error {
+		file := strings.TrimPrefix(entry.Path, subdir+"/")
+		if rank := slices.Index(listings, file); rank >= 0 {
+			best, populated = min(best, rank), true
+		} else if layout.IsArchive(file) && !strings.Contains(file, "/") {
+			name, _ := layout.NameOfFile(file)
+			if populated = true; wanted(name) {
+				paths = append(paths, entry.Path)
+			}
+		}
+		return nil
+	})
+	if best < len(listings) {
+		paths = append(paths, subdir+"/"+listings[best])
+	}
+	return paths, populated, err
+}
+
+// read passes the files of a subdir to use. What is invalid among them is skipped.
+func (s source) read(ctx context.Context, subdir string, paths []string, use func(*ingest.Batch) error) error {
+	temp, err := os.MkdirTemp("", "tufshard-source-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(temp)
+	inputs := make([]string, len(paths))
+	for i, file := range paths {
+		if s.dir != "" {
+			inputs[i] = filepath.Join(s.dir, filepath.FromSlash(file))
+			continue
+		}
+		inputs[i] = filepath.Join(temp, path.Base(file))
+		if err := s.download(ctx, file, inputs[i]); err != nil {
+			return err
+		}
+	}
+	batch, err := ingest.Read(ctx, inputs, ingest.Options{Subdir: subdir, SkipInvalid: true})
+	if err != nil {
+		return err
+	}
+	defer batch.Close()
+	return use(batch)
+}
+
+func (s source) download(ctx context.Context, file, to string) error {
+	content, err := s.Open(ctx, file)
+	if err != nil {
+		return err
+	}
+	defer content.Close()
+	local, err := os.Create(to)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(local, content)
+	return errors.Join(err, local.Close())
+}

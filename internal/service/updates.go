@@ -1,0 +1,200 @@
+package service
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/service/api"
+	"github.com/tufshard/tufshard/internal/service/jobs"
+	"github.com/tufshard/tufshard/internal/service/kafka"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+// announce sends an event for each published change, at least once.
+func (x *indexer) announce(ctx context.Context) error {
+	for {
+		stored, err := x.ledger.Unannounced(ctx, 500)
+		if err != nil || len(stored) == 0 {
+			return err
+		}
+		var changes []api.Change
+		for _, change := range stored {
+			if change.Kind != ledger.KindCommit {
+				changes = append(changes, changeOf(change))
+			}
+		}
+		if err := x.bus.Announce(ctx, changes); err != nil {
+			return err
+		}
+		if err := x.ledger.Announced(ctx, ledger.IDs(stored)); err != nil {
+			return err
+		}
+	}
+}
+
+func (x *indexer) consume(ctx context.Context) {
+	if x.config.Kafka.UpdatesTopic == "" {
+		return
+	}
+	_ = x.noteFault(ctx, "consuming", x.bus.Consume(ctx, func(ctx context.Context, wanted kafka.Wanted) error {
+		return x.noteFault(ctx, "reading the source", x.update(ctx, wanted))
+	}))
+}
+
+// update queues whatever the source has new of the wanted packages. It fails
+// while the source is unreadable, so that no message is lost.
+func (c *channel) update(ctx context.Context, wanted kafka.Wanted) error {
+	from, err := openSource(ctx, c.config)
+	if err != nil {
+		return err
+	}
+	state, err := c.ledger.Channel(ctx)
+	if err != nil {
+		return err
+	}
+	subdirs, anything := slices.AppendSeq(layout.Platforms(), maps.Keys(state.Subdirs)), false
+	slices.Sort(subdirs)
+	for _, subdir := range slices.Compact(subdirs) {
+		u := subdirUpdate{channel: c, subdir: subdir, wanted: wanted}
+		paths, populated, err := from.files(ctx, subdir, u.wants)
+		if err == nil && populated {
+			anything, err = true, from.read(ctx, subdir, paths, func(batch *ingest.Batch) error { return u.take(ctx, batch) })
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if !anything {
+		return errors.New("kafka.source has no subdir with repodata or archives")
+	}
+	if wanted.All {
+		defer c.arrived.send()
+		return c.publisher.CheckIndexes(ctx, true)
+	}
+	return nil
+}
+
+type subdirUpdate struct {
+	*channel
+	subdir string
+	wanted kafka.Wanted
+	// incomplete holds the names of which something was skipped, and of which a sync removes nothing.
+	incomplete map[string]bool
+}
+
+func (u *subdirUpdate) wants(name string) bool { return u.wanted.All || u.wanted.Packages[name] }
+
+func (u *subdirUpdate) take(ctx context.Context, batch *ingest.Batch) error {
+	u.incomplete = map[string]bool{}
+	for _, problem := range batch.Skipped {
+		name, _ := layout.NameOfFile(cmp.Or(problem.Record, filepath.Base(problem.File)))
+		if u.incomplete[name] = true; u.wants(name) {
+			u.log.Warn("passed over part of the source", "problem", problem.String())
+		}
+	}
+	seen := map[string]bool{}
+	for packages, err := range batch.Chunks() {
+		if err != nil {
+			return err
+		}
+		for _, pkg := range packages {
+			seen[pkg.Name] = true
+		}
+		if err := u.queueChanged(ctx, packages); err != nil {
+			return err
+		}
+	}
+	if !u.config.Kafka.Sync {
+		return nil
+	}
+	return u.queueAbsent(ctx, seen)
+}
+
+func (u *subdirUpdate) queueAbsent(ctx context.Context, seen map[string]bool) (err error) {
+	names := slices.Collect(maps.Keys(u.wanted.Packages))
+	if u.wanted.All {
+		names, err = u.publisher.NamesIn(ctx, u.subdir)
+	}
+	var absent []ingest.Package
+	for _, name := range names {
+		if !seen[name] {
+			absent = append(absent, ingest.Package{Name: name, Shards: map[string]shard.Shard{u.subdir: {}}})
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return u.queueChanged(ctx, absent)
+}
+
+// queueChanged leaves out what would change nothing, so a repeated message leaves no trace.
+func (u *subdirUpdate) queueChanged(ctx context.Context, packages []ingest.Package) error {
+	packages = slices.DeleteFunc(packages, func(pkg ingest.Package) bool { return !u.wants(pkg.Name) })
+	if len(packages) == 0 {
+		return nil
+	}
+	// The rehearsal does not see changes that are still queued.
+	queue, err := u.ledger.Queue(ctx)
+	if err != nil {
+		return err
+	}
+	inFlux := map[string]bool{}
+	for _, change := range queue {
+		inFlux[change.Name] = true
+	}
+	settings := u.config.Kafka
+	effects, err := u.publisher.Effects(ctx, u.subdir, packages, publish.PublishOptions{Sync: settings.Sync, Replace: settings.Replace})
+	for _, pkg := range packages {
+		if err == nil && (effects[pkg.Name].Any || inFlux[pkg.Name]) {
+			err = u.queue(ctx, pkg, effects[pkg.Name].Archives)
+		}
+	}
+	return err
+}
+
+func (u *subdirUpdate) queue(ctx context.Context, pkg ingest.Package, needed []ingest.Archive) error {
+	if err := u.awaitRoom(ctx); err != nil {
+		return err
+	}
+	spooled, err := u.publisher.ReceiveArchives(ctx, needed)
+	if err != nil {
+		return err
+	}
+	edit := addition(u.subdir, pkg.Shards[u.subdir], u.config.Kafka.Replace)
+	edit.Sync = u.config.Kafka.Sync && !u.incomplete[pkg.Name]
+	for _, archive := range pkg.Archives {
+		if i := slices.Index(needed, archive); i >= 0 {
+			edit.AddArchive(archive, spooled[i])
+		} else {
+			edit.AddArchive(archive, "")
+		}
+	}
+	change := ledger.Change{State: ledger.Queued, Kind: kindUpdate, Name: pkg.Name, Actor: "kafka", Accepted: time.Now(), Spooled: spooled}
+	if change.Edit, err = edit.Marshal(); err == nil {
+		_, err = u.ledger.Enqueue(ctx, change)
+	}
+	u.arrived.send()
+	return err
+}
+
+// awaitRoom leaves half of the queue to uploads.
+func (c *channel) awaitRoom(ctx context.Context) error {
+	for {
+		waiting, err := c.ledger.CountChanges(ctx, ledger.Queued)
+		if err != nil || waiting <= c.config.Service.MaxQueue/2 {
+			return err
+		}
+		if !jobs.Sleep(ctx, pollLedger) {
+			return ctx.Err()
+		}
+	}
+}
