@@ -73,7 +73,9 @@ func (l *look) checkBundledRoots(ctx context.Context, v *view, b *bundle.Bundle)
 	for _, raw := range b.Roots {
 		var root *meta.Role[meta.Root]
 		var err error
-		if i := slices.IndexFunc(v.roots, func(r *meta.Role[meta.Root]) bool { return bytes.Equal(r.Raw, raw) }); i >= 0 {
+		// The top-level chain starts with the given root, which is no file of the channel.
+		i := slices.IndexFunc(v.roots, func(r *meta.Role[meta.Root]) bool { return bytes.Equal(r.Raw, raw) })
+		if i > 0 || i == 0 && l.repo != layout.Top {
 			root = v.roots[i]
 		} else if root, err = meta.Decode[meta.Root](raw); err == nil {
 			err = l.checkOtherRoot(ctx, v, root)
@@ -97,6 +99,9 @@ func (l *look) checkBundledRoots(ctx context.Context, v *view, b *bundle.Bundle)
 // checkOtherRoot judges a bundled root whose bytes are not those of the verified chain.
 func (l *look) checkOtherRoot(ctx context.Context, v *view, root *meta.Role[meta.Root]) error {
 	first, newest := v.roots[0].Version, v.roots[len(v.roots)-1].Version
+	if root.Repo != v.roots[0].Repo {
+		return fmt.Errorf("its root %d belongs to %.150q", root.Version, root.Repo)
+	}
 	if root.Version > newest {
 		next := l.repo.Role(metadata.ROOT, newest+1)
 		return fmt.Errorf("the chain does not reach its root %d; %s is missing or invalid, or the anchor is outdated", root.Version, next)

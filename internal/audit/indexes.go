@@ -72,7 +72,7 @@ func (l *look) vouch(ctx context.Context, subdir, file string, index *shard.Inde
 		if p := l.packages[repo]; p != nil && p.verified && p.shard(subdir) != entry.SHA256 {
 			differing = append(differing, entry)
 		} else if p == nil && l.wants(entry.Name) && l.top.lacks(repo) {
-			l.add(Finding{Severity: Damage, Kind: Inconsistent, Package: entry.Name, File: file, Repair: reindex, Message: "it lists a package that the channel does not have"})
+			l.add(Finding{Severity: Damage, Kind: Inconsistent, Package: entry.Name, File: file, Repair: repairOfIndex(file), Message: "it lists a package that the channel does not have"})
 		}
 	}
 	genuine := make([]bool, len(differing))
@@ -92,7 +92,7 @@ func (l *look) vouchFor(ctx context.Context, subdir, file string, entry shard.En
 	if v := l.look(repo).readSubrepo(ctx, l.packages[repo].anchor); v != nil {
 		result = l.searchHistory(ctx, v, func(t *meta.Targets) bool { return sumOf(t, layout.ShardTarget(subdir)) == entry.SHA256 })
 	}
-	f := Finding{Severity: Damage, Kind: Inconsistent, File: file, Repair: reindex, doubt: unproven,
+	f := Finding{Severity: Damage, Kind: Inconsistent, File: file, Repair: repairOfIndex(file), doubt: unproven,
 		Message: fmt.Sprintf("it lists the shard %x, for which the package's signature is not to be found", entry.SHA256)}
 	switch {
 	case result.err != nil:
@@ -109,4 +109,12 @@ func (l *look) vouchFor(ctx context.Context, subdir, file string, entry shard.En
 	f.Package = entry.Name
 	l.add(f)
 	return false
+}
+
+// repairOfIndex knows that reindex refuses a tree whose current catalog someone else has signed.
+func repairOfIndex(file string) string {
+	if layout.ContentAddressed(file) {
+		return revoke("content")
+	}
+	return reindex
 }

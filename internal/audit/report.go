@@ -134,12 +134,14 @@ func (v *view) links() (links []Link) {
 
 func (a *auditor) expiries() []Expiries {
 	type key struct {
-		kind string
-		day  int64
+		kind    string
+		day     int64
+		expired bool
 	}
 	days := map[key]Expiries{}
 	count := func(kind string, expires int64) {
-		k, at := key{kind, expires / (24 * 60 * 60)}, time.Unix(expires, 0).UTC()
+		at := time.Unix(expires, 0).UTC()
+		k := key{kind, expires / (24 * 60 * 60), a.At.After(at)}
 		day, known := days[k]
 		if !known || at.Before(day.First) {
 			day.First = at

@@ -53,7 +53,7 @@ func (l *look) checkExpiry(role string, header meta.Header) {
 	} else if signedByHand && l.repo == layout.Top {
 		repair = extend
 	}
-	l.add(Finding{Severity: Expiry, Kind: Expired, File: roleFile(l.repo, role, header.Version), Repair: repair,
+	l.add(Finding{Severity: Expiry, Kind: Expired, File: roleFile(l.repo, role, header.Version), Repair: repair, doubt: firm,
 		Message: fmt.Sprintf("%s version %d expired at %s", role, header.Version, utc(header.Expires))})
 }
 

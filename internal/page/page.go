@@ -21,7 +21,9 @@ import (
 
 var (
 	//go:embed style.css
-	style string
+	styleFile string
+	// Browsers hash the style without the carriage returns that a checkout may add.
+	style = strings.ReplaceAll(styleFile, "\r", "")
 	//go:embed layout.html
 	layout string
 )

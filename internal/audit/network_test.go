@@ -1,0 +1,97 @@
+package audit_test
+
+import (
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/tufshard/tufshard/internal/audit"
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
+)
+
+func TestExitCodes(t *testing.T) {
+	c := newChannel(t)
+	answer := func(part string, status int) func(*audit.Options) {
+		return c.serve(func(w http.ResponseWriter, file string) bool {
+			if strings.Contains(file, part) {
+				w.WriteHeader(status)
+			}
+			return strings.Contains(file, part)
+		})
+	}
+	other := publishtest.New(t)
+	for name, test := range map[string]struct {
+		option func(*audit.Options)
+		code   int
+	}{
+		"no credentials":       {answer("", http.StatusUnauthorized), 6},
+		"all forbidden":        {answer("", http.StatusForbidden), 6},
+		"no such folder":       {func(o *audit.Options) { o.Channel = filepath.Join(t.TempDir(), "none") }, 6},
+		"one package fails":    {answer("packages/app/", http.StatusNotImplemented), 6},
+		"repodata fails":       {answer("linux-64/repodata.json", http.StatusNotImplemented), 6},
+		"one package withheld": {answer("packages/app/", http.StatusNotFound), 3},
+		"shards forbidden":     {answer("/shards/", http.StatusForbidden), 3},
+		"403 for a next root":  {answer("/2.root.json", http.StatusForbidden), 0},
+		"another channel":      {func(o *audit.Options) { o.Root = other.Root }, 3},
+		"not a root":           {func(o *audit.Options) { o.Root = []byte("{}") }, 2},
+		"a package's root":     {func(o *audit.Options) { o.Root = c.read("tuf/packages/app/1.root.json") }, 2},
+		"no such package":      {func(o *audit.Options) { o.Packages = []string{"app", "nope"} }, 5},
+		"illegal package":      {func(o *audit.Options) { o.Packages = []string{"../top"} }, 2},
+	} {
+		if err := audit.Check(t.Context(), c.options(test.option)); fault.ExitCode(err) != test.code {
+			t.Errorf("%s: want exit %d, got %v", name, test.code, err)
+		}
+	}
+}
+
+func TestItStopsAskingAChannelThatIsDown(t *testing.T) {
+	c := newChannel(t, func(o *publish.InitOptions) { o.Bins = 512 })
+	var refused atomic.Int64
+	report := c.audit(c.serve(func(w http.ResponseWriter, file string) bool {
+		if !strings.Contains(file, ".bin-") && refused.Load() == 0 {
+			return false
+		}
+		refused.Add(1)
+		w.WriteHeader(http.StatusNotImplemented)
+		return true
+	}))
+	if fault.ExitCode(report.Err()) != 6 || refused.Load() > 400 || report.Findings[0].File != "." {
+		t.Errorf("%d requests: %v", refused.Load(), report.Err())
+	}
+}
+
+func TestABrokenTransferIsNoDamage(t *testing.T) {
+	c := newChannel(t)
+	var broken atomic.Bool
+	expect(t, c.audit(c.serve(func(w http.ResponseWriter, file string) bool {
+		if file != "linux-64/repodata.json" || broken.Swap(true) {
+			return false
+		}
+		w.Header().Set("Content-Length", "1000")
+		must(w.Write(c.read(file)[:100]))
+		return true
+	})))
+}
+
+func TestArchivesAtBaseURL(t *testing.T) {
+	dir := t.TempDir()
+	server := httptest.NewServer(http.FileServer(http.Dir(dir)))
+	t.Cleanup(server.Close)
+	c := newChannel(t, func(o *publish.InitOptions) { o.Config.BaseURL = server.URL })
+	c.retract(publish.Deprecate, "lib/1")
+	check(os.Mkdir(filepath.Join(dir, linux), 0o755))
+	check(os.WriteFile(filepath.Join(dir, linux, "app-1-0.conda"), []byte("app-1-0.conda"), 0o644))
+	check(os.WriteFile(filepath.Join(dir, linux, "lib-2-0.conda"), []byte("app-1-0.conda"), 0o644))
+	expect(t, c.audit())
+	report := c.audit(func(o *audit.Options) { o.Archives = true })
+	expect(t, report, "damage altered lib linux-64/lib-2-0.conda", "damage missing base noarch/base-1-0.conda", "hint missing lib linux-64/lib-1-0.conda")
+	if report.Checked.Archives != 1 {
+		t.Errorf("%+v", report.Checked)
+	}
+}
