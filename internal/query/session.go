@@ -24,7 +24,7 @@ import (
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// AllSubdirs, among Options.Subdirs, stands for every subdir of the channel.
+// AllSubdirs stands for every subdir of the channel in Options.Subdirs.
 const AllSubdirs = "all"
 
 // Options are common to Search, WhoNeeds and Update. Messages for the user go

@@ -48,7 +48,8 @@ func neededBy(summary *schema.Summary, positions []uint32) [][]string {
 	if positions == nil {
 		return nil
 	}
-	needs, specs := make([][]string, summary.VersionsLength()), make([]string, len(positions))
+	records := min(summary.VersionsLength(), len(summary.Table().Bytes)) // the length is not to be trusted
+	needs, specs := make([][]string, records), make([]string, len(positions))
 	var group schema.Group
 	for i, position := range positions {
 		summary.Needs(&group, int(position))
