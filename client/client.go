@@ -40,7 +40,7 @@ type Options struct {
 	Offline bool
 	// RequireOwned fails unless a channel's offline key vouches for each of these packages.
 	RequireOwned []string
-	// Concurrency limits the requests in flight. The default is 256.
+	// Concurrency limits the requests in flight. The default is 512.
 	Concurrency int
 	// Timeout is how long a request may go without progress. The default is 10 seconds.
 	Timeout time.Duration

@@ -1,9 +1,9 @@
 package meta
 
 import (
+	"bytes"
 	"encoding/hex"
 	"maps"
-	"regexp"
 	"slices"
 	"strconv"
 	"time"
@@ -74,7 +74,9 @@ func encodeMap[V any](e *encoder, prefix string, members map[string]*V, encode f
 	e.require(members != nil)
 	e.raw(prefix + "{")
 	separator := ""
-	for _, name := range slices.Sorted(maps.Keys(members)) {
+	names := slices.AppendSeq(make([]string, 0, len(members)), maps.Keys(members))
+	slices.Sort(names)
+	for _, name := range names {
 		if members[name] == nil {
 			e.unusual = true
 			return
@@ -152,14 +154,31 @@ func (e *encoder) targets(s *Targets) {
 	e.end(s.UnrecognizedFields, s.Version)
 }
 
-// canonicalDepends matches a shard's custom value where it is already canonical.
-var canonicalDepends = regexp.MustCompile(`^\{"depends":\[(?:"[-.0-9_a-z]+"(?:,"[-.0-9_a-z]+")*)?\]\}$`)
+// isCanonicalDepends reports whether a custom value is a shard's, and already canonical.
+func isCanonicalDepends(custom []byte) bool {
+	list, opens := bytes.CutPrefix(custom, []byte(`{"depends":[`))
+	list, closes := bytes.CutSuffix(list, []byte(`]}`))
+	if !opens || !closes || len(list) == 0 {
+		return opens && closes
+	}
+	for quoted := range bytes.SplitSeq(list, []byte(",")) {
+		if len(quoted) < 3 || quoted[0] != '"' || quoted[len(quoted)-1] != '"' {
+			return false
+		}
+		for _, c := range quoted[1 : len(quoted)-1] {
+			if (c < 'a' || c > 'z') && (c < '0' || c > '9') && c != '-' && c != '.' && c != '_' {
+				return false
+			}
+		}
+	}
+	return true
+}
 
 func (e *encoder) target(t *metadata.TargetFiles) {
 	e.require(len(t.UnrecognizedFields) == 0)
 	e.raw("{")
 	if t.Custom != nil {
-		e.require(canonicalDepends.Match(*t.Custom))
+		e.require(isCanonicalDepends(*t.Custom))
 		e.raw(`"custom":`)
 		e.out = append(append(e.out, *t.Custom...), ',')
 	}

@@ -160,7 +160,9 @@ func (v *View) provedAbsent(repo layout.Repo) bool {
 }
 
 func (v *View) followHints(repo layout.Repo) {
-	response, err := v.channel.sites.First().Get(v.early.ctx, transport.Request{Path: repo.Hints(), Limit: bundle.MaxHintsSize})
+	site := v.channel.sites.First()
+	site.Prepare()
+	response, err := site.Get(v.early.ctx, transport.Request{Path: repo.Hints(), Limit: bundle.MaxHintsSize})
 	var names []string
 	err = errors.Join(err, decoding(func() (err error) {
 		names, err = bundle.DecodeHints(response.Body, v.plan.ClosureIn)

@@ -42,12 +42,23 @@ type Response struct {
 // Get reads a whole file, trying again after failures that may pass.
 func (s *Site) Get(ctx context.Context, request Request) (Response, error) {
 	var body []byte
-	response, err := s.do(ctx, s.client.files, request, func(ctx context.Context, r io.Reader, size int64) (err error) {
+	via := s.client.files
+	if request.Signed && request.Limit > wideFile {
+		via = s.client.streams
+	}
+	response, err := s.do(ctx, via, request, func(ctx context.Context, r io.Reader, size int64) (err error) {
 		body, err = s.client.readAll(ctx, r, size, request)
 		return err
 	})
 	response.Body = body
 	return response, err
+}
+
+// Prepare opens spare connections for a burst of requests that is about to come.
+func (s *Site) Prepare() {
+	if s.base != nil && cap(s.client.slots) > firstStreams {
+		s.client.files.Transport.(*pools).of(s.base).prepare()
+	}
 }
 
 // Stream passes a file of any size to read. After a failure that may pass, it

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
+	"net/url"
 	"slices"
 	"sync"
 	"time"
@@ -14,6 +14,7 @@ import (
 // How many connections a host gets.
 const (
 	multiplexedConns = 4
+	preparedConns    = 2
 	keepAliveConns   = 64
 	// Servers that close every connection are simple ones with a short backlog.
 	cautiousConns = 5
@@ -36,20 +37,24 @@ type pools struct {
 }
 
 func (p *pools) RoundTrip(request *http.Request) (*http.Response, error) {
-	key := origin(request.URL)
+	if scheme := request.URL.Scheme; scheme != "http" && scheme != "https" {
+		return nil, permanent{fmt.Errorf("redirected to a %.20q URL", scheme)}
+	}
+	return p.of(request.URL).roundTrip(request)
+}
+
+func (p *pools) of(u *url.URL) *pool {
+	key := origin(u)
 	entry, ok := p.hosts.Load(key)
 	if !ok {
-		scheme, address := request.URL.Scheme, hostPort(request.URL)
-		if scheme != "http" && scheme != "https" {
-			return nil, permanent{fmt.Errorf("redirected to a %.20q URL", scheme)}
-		}
+		scheme, address := u.Scheme, hostPort(u)
 		entry, _ = p.hosts.LoadOrStore(key, &pool{multiplexed: scheme == "https", dial: func() (*http.ClientConn, error) {
 			ctx, cancel := context.WithTimeout(context.Background(), p.timeout)
 			defer cancel()
 			return p.dialer.NewClientConn(ctx, scheme, address)
 		}})
 	}
-	return entry.(*pool).roundTrip(request)
+	return entry.(*pool)
 }
 
 func (p *pools) CloseIdleConnections() {
@@ -124,11 +129,15 @@ func (p *pool) finish(c *conn, keptAlive bool) {
 	defer p.mu.Unlock()
 	c.busy--
 	p.keepsAlive = p.keepsAlive || keptAlive
+	p.closeLater()
+	p.dispatch()
+}
+
+func (p *pool) closeLater() {
 	if p.idle == nil {
 		p.idle = time.AfterFunc(maxIdle, p.closeIdle)
 	}
 	p.idle.Reset(maxIdle)
-	p.dispatch()
 }
 
 // dispatch hands out free slots and dials for those who are left. It needs p.mu.
@@ -147,6 +156,16 @@ func (p *pool) dispatch() {
 	}
 	for p.worthDialing(busy) {
 		p.dialing++
+		go p.connect()
+	}
+}
+
+// prepare dials only over TLS. A simple server, which is likelier without it,
+// may serve nobody else while a connection stays silent.
+func (p *pool) prepare() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for ; p.multiplexed && len(p.conns)+p.dialing < preparedConns; p.dialing++ {
 		go p.connect()
 	}
 }
@@ -174,6 +193,7 @@ func (p *pool) connect() {
 	if p.dialing--; err == nil {
 		p.multiplexed = dialed.Available() > 1
 		p.conns = append(p.conns, &conn{ClientConn: dialed, multiplexed: p.multiplexed})
+		p.closeLater()
 		p.dispatch()
 		return
 	}
@@ -200,42 +220,4 @@ func (p *pool) closeIdle() {
 			_ = c.Close()
 		}
 	}
-}
-
-// conn counts its own requests, under its pool's lock.
-type conn struct {
-	*http.ClientConn
-	multiplexed bool
-	busy        int
-}
-
-// take does not Reserve on HTTP/2, where reservations deadlock if the server
-// then states a lower limit than was assumed.
-func (c *conn) take() bool {
-	if c.multiplexed {
-		if free := c.Available(); free == 0 || c.busy >= free+c.InFlight() {
-			return false
-		}
-	} else if c.Reserve() != nil {
-		return false
-	}
-	c.busy++
-	return true
-}
-
-func (c *conn) giveBack() {
-	if c.busy--; !c.multiplexed {
-		c.Release()
-	}
-}
-
-type pooledBody struct {
-	io.ReadCloser
-	once   sync.Once
-	finish func()
-}
-
-func (b *pooledBody) Close() error {
-	defer b.once.Do(b.finish)
-	return b.ReadCloser.Close()
 }

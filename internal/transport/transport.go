@@ -21,7 +21,7 @@ import (
 
 // Defaults for Options.
 const (
-	DefaultConcurrency = 256
+	DefaultConcurrency = 512
 	DefaultTimeout     = 10 * time.Second
 )
 
@@ -29,10 +29,12 @@ const (
 	maxRedirects = 10
 	// A server may send this much of a response before it is read. Files are
 	// read hundreds at a time, so theirs is small.
-	fileWindow   = 384 << 10
+	fileWindow   = 160 << 10
 	streamWindow = 8 << 20
+	// A file whose signed length is above wideFile is worth a connection with the larger window.
+	wideFile = 4 * fileWindow
 	// Only largeBodies responses of unknown length may grow past smallBody at once.
-	smallBody   = 64 << 10
+	smallBody   = 32 << 10
 	largeBodies = 3
 )
 
