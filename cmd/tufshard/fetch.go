@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"encoding/hex"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -64,6 +65,8 @@ func fetchPackages(c *cli.Context) (err error) {
 	if c.NArg() == 0 {
 		return usageError(c, "name a package")
 	}
+	// Untouched memory spares a short run the collections of a heap that starts small.
+	defer runtime.KeepAlive(make([]byte, 16<<20))
 	channels, err := newClient(c)
 	if err != nil {
 		return err

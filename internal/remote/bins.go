@@ -97,42 +97,47 @@ func (s binSource) Fetch(ctx context.Context, file trust.File, accept func([]byt
 	if s.channel.options.Offline {
 		return fmt.Errorf("%s: %w", file.Role, errOffline)
 	}
-	return s.channel.sites.Try(ctx, func(site *transport.Site, fresh bool) error {
-		body, compressed, err := s.download(ctx, site, transport.Request{Path: layout.Top.Dir() + "/" + file.Name(), Limit: file.Limit, Fresh: fresh})
-		if err != nil {
-			return err
+	var bin []byte
+	take := func(body []byte) (err error) {
+		if err = accept(body); err == nil {
+			bin = body
 		}
-		err = decoding(func() (err error) {
-			if compressed {
-				packed := body
-				if body, err = zst.Decompress(packed, file.Limit); err != nil {
-					return trust.Unreadable(file.Role, packed, err)
-				}
+		return err
+	}
+	plain := transport.Request{Path: layout.Top.Dir() + "/" + file.Name(), Limit: file.Limit, Inspect: func(body []byte) error {
+		return decoding(func() error { return take(body) })
+	}}
+	packed := transport.Request{Path: layout.Compressed(plain.Path), Limit: file.Limit, Inspect: func(body []byte) error {
+		return decoding(func() error {
+			unpacked, err := zst.Decompress(body, file.Limit)
+			if err != nil {
+				return trust.Unreadable(file.Role, body, err)
 			}
-			return accept(body)
+			return take(unpacked)
 		})
-		if err != nil {
-			return fmt.Errorf("%s: %w", site, err)
-		}
-		s.channel.content.Keep(sha256.Sum256(body), body)
-		return nil
+	}}
+	err := s.channel.sites.Try(ctx, func(site *transport.Site, fresh bool) error {
+		plain.Fresh, packed.Fresh = fresh, fresh
+		return s.download(ctx, site, packed, plain)
 	})
+	if err == nil {
+		s.channel.content.Keep(sha256.Sum256(bin), bin)
+	}
+	return err
 }
 
-func (s binSource) download(ctx context.Context, site *transport.Site, request transport.Request) (body []byte, compressed bool, err error) {
-	probing := request.Fresh || !s.noZst.Load()
+func (s binSource) download(ctx context.Context, site *transport.Site, packed, plain transport.Request) error {
+	probing := packed.Fresh || !s.noZst.Load()
 	if probing {
-		packed := request
-		packed.Path = layout.Compressed(request.Path)
-		if response, err := site.Get(ctx, packed); !transport.Missing(err) {
-			return response.Body, true, err
+		if _, err := site.Get(ctx, packed); !transport.Missing(err) {
+			return err
 		}
 	}
-	response, err := site.Get(ctx, request)
+	_, err := site.Get(ctx, plain)
 	if err == nil && probing && !s.noZst.Swap(true) {
 		state := s.channel.state.Copy(layout.Top).State
 		state.HasZst = cache.Probed(false, s.Now)
 		s.channel.state.KeepState(layout.Top, state)
 	}
-	return response.Body, false, err
+	return err
 }

@@ -110,9 +110,9 @@ func (f *files) indexRoots() error {
 	last := int64(0)
 	for _, raw := range f.bundle.Roots {
 		err := acceptWithin(trust.File{Role: metadata.ROOT, Limit: trust.MaxRootSize}, raw, func(raw []byte) error {
-			root, err := meta.Decode[meta.Root](raw)
+			root, err := trust.Decode[meta.Root](metadata.ROOT, raw)
 			if err != nil {
-				return trust.Unreadable(metadata.ROOT, raw, err)
+				return err
 			}
 			if root.Version <= last {
 				return fault.Verification.Errorf("bundle refused: its roots are not in rising order")
@@ -152,7 +152,7 @@ func (f *files) anchor(ctx context.Context, target *metadata.TargetFiles, sum [3
 	if err := f.indexRoots(); err != nil {
 		return nil, err
 	}
-	if root, err := meta.Decode[meta.Root](anchor); err == nil && f.roots[root.Version] != nil {
+	if root, err := trust.Decode[meta.Root](metadata.ROOT, anchor); err == nil && f.roots[root.Version] != nil {
 		return nil, fault.Verification.Errorf("bundle refused: its root version %d is not the signed anchor", root.Version)
 	}
 	return anchor, nil

@@ -10,8 +10,15 @@ import (
 	"github.com/tufshard/tufshard/internal/trust"
 )
 
-// maxSubRepoBundle limits a sub-repo's bundle, compressed or not.
-const maxSubRepoBundle = 2 << 20
+// Limits on a sub-repo's bundle, of which hundreds are read at once.
+const (
+	maxSubRepoBundle  = 256 << 10
+	maxSubRepoDecoded = 2 << 20
+	smallBundle       = 64 << 10
+)
+
+// largeBundles bounds the sub-repo bundles above smallBundle that are decoded but not yet verified.
+var largeBundles = make(chan struct{}, 8)
 
 // reply is what a site gave for a repo's mutable file. It is not yet verified.
 type reply struct {
@@ -30,17 +37,33 @@ func (r reply) weight() int64 {
 	return int64(len(r.Body))
 }
 
-func bundleLimit(repo layout.Repo) int64 {
+func bundleLimits(repo layout.Repo) (compressed, decoded int64) {
 	if repo == layout.Top {
-		return trust.MaxRoleSize
+		return trust.MaxRoleSize, trust.MaxRoleSize
 	}
-	return maxSubRepoBundle
+	return maxSubRepoBundle, maxSubRepoDecoded
+}
+
+// decodeNewBundle is decodeBundle for a file from a site. Call done when it has been judged.
+func decodeNewBundle(repo layout.Repo, file []byte) (roles *bundle.Bundle, done func(), err error) {
+	if repo == layout.Top {
+		roles, err = decodeBundle(repo, file)
+		return roles, func() {}, err
+	}
+	var small bundle.Bundle
+	if decoding(func() (err error) { small, err = bundle.Decode(file, smallBundle); return err }) == nil {
+		return &small, func() {}, nil
+	}
+	largeBundles <- struct{}{}
+	roles, err = decodeBundle(repo, file)
+	return roles, func() { <-largeBundles }, err
 }
 
 func decodeBundle(repo layout.Repo, file []byte) (*bundle.Bundle, error) {
 	var roles bundle.Bundle
 	err := decoding(func() (err error) {
-		roles, err = bundle.Decode(file, bundleLimit(repo))
+		_, limit := bundleLimits(repo)
+		roles, err = bundle.Decode(file, limit)
 		return err
 	})
 	if err != nil {
@@ -85,7 +108,8 @@ func (w *visit) download(ctx context.Context, site *transport.Site, fresh bool) 
 	}
 	probe := before.HasBundle
 	if fresh || !probe.Lacks(w.view.Now) {
-		r := w.get(ctx, site, transport.Request{Path: w.repo.Bundle(), Limit: bundleLimit(w.repo), Fresh: fresh}, before)
+		limit, _ := bundleLimits(w.repo)
+		r := w.get(ctx, site, transport.Request{Path: w.repo.Bundle(), Limit: limit, Fresh: fresh}, before)
 		if probe = cache.Probed(!transport.Missing(r.err), w.view.Now); probe.Value {
 			if !r.unchanged {
 				r.State.HasBundle = probe

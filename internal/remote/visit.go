@@ -146,7 +146,9 @@ func (w *visit) run(ctx context.Context, answer reply, source *files) (_ *Repo, 
 		source.bundle, err = w.heldBundle()
 	default:
 		repo.Bundle = answer.Body
-		source.bundle, err = decodeBundle(w.repo, answer.Body)
+		var done func()
+		source.bundle, done, err = decodeNewBundle(w.repo, answer.Body)
+		defer done()
 	}
 	if err == nil && w.repo != layout.Top {
 		repo.Anchor, err = source.anchor(ctx, w.listing.Target, w.anchor.Sum)

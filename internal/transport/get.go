@@ -29,6 +29,9 @@ type Request struct {
 	ETag, Modified string
 	// Fresh asks caches on the way to stand aside.
 	Fresh bool
+	// Inspect, if set, judges the body while it still counts against the limit on
+	// large bodies, so that they cannot pile up behind a slow check.
+	Inspect func(body []byte) error
 }
 
 // Response is a file, or word that the caller's copy is current.
@@ -50,7 +53,9 @@ func (s *Site) Get(ctx context.Context, request Request) (Response, error) {
 		body, err = s.client.readAll(ctx, r, size, request)
 		return err
 	})
-	response.Body = body
+	if err == nil {
+		response.Body = body
+	}
 	return response, err
 }
 
@@ -126,8 +131,10 @@ func (c *Client) readAll(ctx context.Context, body io.Reader, size int64, reques
 	var buffer bytes.Buffer
 	if !request.Signed {
 		buffer.Grow(int(min(max(size, 0), smallBody)) + bytes.MinRead)
-		if n, err := buffer.ReadFrom(io.LimitReader(body, smallBody)); err != nil || n < smallBody {
-			return buffer.Bytes(), err
+		if n, err := buffer.ReadFrom(io.LimitReader(body, smallBody)); err != nil {
+			return nil, err
+		} else if n < smallBody {
+			return buffer.Bytes(), request.inspect(ctx, buffer.Bytes())
 		}
 		if err := c.acquireLarge(ctx); err != nil {
 			return nil, err
@@ -135,15 +142,23 @@ func (c *Client) readAll(ctx context.Context, body io.Reader, size int64, reques
 		defer c.large.release()
 	}
 	buffer.Grow(int(max(size, 0)) + bytes.MinRead)
-	_, err := buffer.ReadFrom(body)
-	return buffer.Bytes(), err
+	if _, err := buffer.ReadFrom(body); err != nil {
+		return nil, err
+	}
+	return buffer.Bytes(), request.inspect(ctx, buffer.Bytes())
+}
+
+func (r Request) inspect(ctx context.Context, body []byte) error {
+	if r.Inspect == nil {
+		return nil
+	}
+	watchOf(ctx).pause()
+	return r.Inspect(body)
 }
 
 func (c *Client) acquireLarge(ctx context.Context) error {
-	if w, ok := ctx.Value(watchKey{}).(*watch); ok {
-		w.pause()
-		defer w.resume()
-	}
+	watchOf(ctx).pause()
+	defer watchOf(ctx).resume()
 	return c.large.acquire(ctx)
 }
 

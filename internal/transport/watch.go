@@ -43,10 +43,17 @@ func (c *Client) watch(ctx context.Context, endless bool) (context.Context, *wat
 	return context.WithValue(ctx, watchKey{}, w), w
 }
 
-func watchOf(ctx context.Context) *watch { return ctx.Value(watchKey{}).(*watch) }
+// watchOf is nil for a file in a folder.
+func watchOf(ctx context.Context) *watch {
+	w, _ := ctx.Value(watchKey{}).(*watch)
+	return w
+}
 
 // pause stops the clock while the request waits for this program, not the server.
 func (w *watch) pause() {
+	if w == nil {
+		return
+	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.paused = true
@@ -56,6 +63,9 @@ func (w *watch) pause() {
 }
 
 func (w *watch) resume() {
+	if w == nil {
+		return
+	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.paused = false

@@ -50,7 +50,7 @@ func (r *Repo) loadRoot() error {
 	if before.File != nil {
 		raw = before.File
 	}
-	root, err := decode[meta.Root](metadata.ROOT, raw)
+	root, err := Decode[meta.Root](metadata.ROOT, raw)
 	if err != nil {
 		return err
 	}
@@ -70,7 +70,7 @@ func (r *Repo) loadRoot() error {
 }
 
 func (r *Repo) acceptRoot(raw []byte) error {
-	next, err := decode[meta.Root](metadata.ROOT, raw)
+	next, err := Decode[meta.Root](metadata.ROOT, raw)
 	if err != nil {
 		return err
 	}

@@ -5,7 +5,6 @@
 package trust
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -24,7 +23,7 @@ const (
 	MaxRootSize      = 512 << 10
 	MaxTimestampSize = 64 << 10
 	// MaxRoleSize limits a snapshot or a targets role.
-	MaxRoleSize = 16 << 20
+	MaxRoleSize = 8 << 20
 	// MaxNewRoots limits the roots that one refresh follows.
 	MaxNewRoots = 1024
 	// maxDelegations limits the roles that one search visits.
@@ -134,7 +133,7 @@ func (r *Repo) topLevel(role string) check {
 // open decodes a role and checks its signatures and its repo's name. The same
 // bytes under the same keys need no second look at their signatures.
 func open[T metadata.Roles](r *Repo, c check, raw []byte) (*meta.Role[T], Seen, error) {
-	role, err := decode[T](c.role, raw)
+	role, err := Decode[T](c.role, raw)
 	if err != nil {
 		return nil, Seen{}, err
 	}
@@ -145,22 +144,6 @@ func open[T metadata.Roles](r *Repo, c check, raw []byte) (*meta.Role[T], Seen, 
 		}
 	}
 	return role, seen, r.checkName(c.role, role.Header)
-}
-
-func decode[T metadata.Roles](name string, raw []byte) (*meta.Role[T], error) {
-	role, err := meta.Decode[T](raw)
-	if err != nil {
-		return nil, Unreadable(name, raw, err)
-	}
-	return role, nil
-}
-
-// Unreadable refuses a file that could not be decoded, naming the usual cause.
-func Unreadable(name string, raw []byte, err error) error {
-	if bytes.HasPrefix(bytes.TrimSpace(raw), []byte("<")) {
-		return refuse(name, "the server sent a web page instead; check the URL, and for a login portal")
-	}
-	return refuse(name, "%w", err)
 }
 
 func (r *Repo) checkName(role string, header meta.Header) error {
