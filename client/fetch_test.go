@@ -173,8 +173,8 @@ func TestHintsDecideNothing(t *testing.T) {
 	}
 	w.hint("app", many...)
 	w.put(layout.Package("other").Bundle(), []byte("forged"))
-	if got := namesIn(w.succeeds()); got != "app base data lib" || len(w.requests()) > 2100 {
-		t.Errorf("got %q", got)
+	if got, made := namesIn(w.succeeds()), len(w.requests()); got != "app base data lib" || made > 2048+16+20 {
+		t.Errorf("got %q in %d requests", got, made)
 	}
 	for _, hostile := range []http.HandlerFunc{endless, trickle} {
 		w.cache = t.TempDir()

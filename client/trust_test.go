@@ -2,6 +2,7 @@ package client_test
 
 import (
 	"bytes"
+	"context"
 	"encoding/json/jsontext"
 	"fmt"
 	"os"
@@ -14,6 +15,8 @@ import (
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/trust"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -270,4 +273,59 @@ func TestGarbageCollection(t *testing.T) {
 		w.now = present
 		w.succeeds(offline)
 	})
+}
+
+func TestOutdatedViewCannotMoveAnAnchorBack(t *testing.T) {
+	w := newWorld(t, false)
+	channel := must(remote.Open(remote.Options{Location: w.url, Root: w.root()}))
+	defer channel.Close()
+	outdated, lib := must(channel.Refresh(t.Context(), remote.Plan{})), w.packages["lib"]
+	must(outdated.Names(t.Context()))
+	old := lib.Repo
+	w.reanchor(lib)
+	w.rotate(lib)
+	current := must(channel.Refresh(t.Context(), remote.Plan{}))
+	if roots := must(current.Roots(t.Context(), must(current.Package(t.Context(), "lib")))); len(roots) != 2 || roots[0].Version != 2 {
+		t.Errorf("got %d roots from version %d", len(roots), roots[0].Version)
+	}
+	w.write(lib.path, old, 0)
+	if _, err := outdated.Package(t.Context(), "lib"); fault.ExitCode(err) != 3 {
+		t.Errorf("the revoked keys gave %v", err)
+	}
+}
+
+func TestEndlessRootChain(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, true)
+	for range trust.MaxNewRoots + 1 {
+		check(w.top.SignRoot(w.top.listed(), w.in(365), w.top.rootKey))
+	}
+	w.advance(w.top)
+	source := rootsOf(w.save())
+	if _, err := trust.Refresh(t.Context(), source, trust.Config{Name: w.top.Name, Root: w.root()}); fault.ExitCode(err) != 3 {
+		t.Errorf("got %v", err)
+	}
+}
+
+type rootsOf map[string][]byte
+
+func (rootsOf) Kept(string, [32]byte) []byte { return nil }
+
+func (r rootsOf) Fetch(_ context.Context, file trust.File, accept func([]byte) error) error {
+	if raw, ok := r[layout.Top.Dir()+"/"+file.Name()]; ok {
+		return accept(raw)
+	}
+	return trust.ErrNoNewerRoot
+}
+
+func TestSignedLengthHasACeiling(t *testing.T) {
+	w := newWorld(t, false)
+	lib := w.packages["lib"]
+	target := lib.shards[layout.ShardTarget(linux)]
+	for length, text := range map[int64]string{65 << 20: "a length of at most", 1 << 50: "the closure's shards"} {
+		target.Length = length
+		lib.shards[layout.ShardTarget(linux)] = target
+		w.advance(lib)
+		_ = w.fails(fault.Verification, text)
+	}
 }

@@ -93,37 +93,46 @@ func (w *visit) answer(ctx context.Context, site *transport.Site, fresh bool) re
 	case <-ctx.Done():
 		return reply{err: ctx.Err()}
 	}
-	if w.first.site == site && !fresh {
-		w.view.early.held.Add(-w.first.weight())
-		return w.first
+	r := w.first
+	if r.site == site && !fresh {
+		w.view.early.held.Add(-r.weight())
+	} else {
+		r = w.download(ctx, site, fresh || w.view.plan.pastCaches)
 	}
-	return w.download(ctx, site, fresh || w.view.plan.pastCaches)
-}
-
-// download gets the bundle or, where there is none, the timestamp.
-func (w *visit) download(ctx context.Context, site *transport.Site, fresh bool) reply {
-	var before cache.HTTPState
-	if w.heldFrom(site) {
-		before = w.held.State
+	if !r.Loose && transport.Missing(r.err) {
+		return w.timestamp(ctx, site, fresh || w.view.plan.pastCaches, cache.Probed(false, w.view.Now))
 	}
-	probe := before.HasBundle
-	if fresh || !probe.Lacks(w.view.Now) {
-		limit, _ := bundleLimits(w.repo)
-		r := w.get(ctx, site, transport.Request{Path: w.repo.Bundle(), Limit: limit, Fresh: fresh}, before)
-		if probe = cache.Probed(!transport.Missing(r.err), w.view.Now); probe.Value {
-			if !r.unchanged {
-				r.State.HasBundle = probe
-			}
-			return r
-		}
-	}
-	r := w.get(ctx, site, transport.Request{Path: w.repo.Timestamp(), Limit: trust.MaxTimestampSize, Fresh: fresh}, before)
-	r.Loose, r.State.HasBundle = true, probe
 	return r
 }
 
-func (w *visit) get(ctx context.Context, site *transport.Site, request transport.Request, before cache.HTTPState) reply {
-	url := site.URL(request.Path)
+// download makes one request: for the bundle, unless the site is known to lack it.
+func (w *visit) download(ctx context.Context, site *transport.Site, fresh bool) reply {
+	if probe := w.stateAt(site).HasBundle; probe.Lacks(w.view.Now) && !fresh {
+		return w.timestamp(ctx, site, fresh, probe)
+	}
+	limit, _ := bundleLimits(w.repo)
+	r := w.get(ctx, site, transport.Request{Path: w.repo.Bundle(), Limit: limit, Fresh: fresh})
+	if !r.unchanged {
+		r.State.HasBundle = cache.Probed(true, w.view.Now)
+	}
+	return r
+}
+
+func (w *visit) timestamp(ctx context.Context, site *transport.Site, fresh bool, hasBundle cache.Probe) reply {
+	r := w.get(ctx, site, transport.Request{Path: w.repo.Timestamp(), Limit: trust.MaxTimestampSize, Fresh: fresh})
+	r.Loose, r.State.HasBundle = true, hasBundle
+	return r
+}
+
+func (w *visit) stateAt(site *transport.Site) cache.HTTPState {
+	if w.heldFrom(site) {
+		return w.held.State
+	}
+	return cache.HTTPState{}
+}
+
+func (w *visit) get(ctx context.Context, site *transport.Site, request transport.Request) reply {
+	url, before := site.URL(request.Path), w.stateAt(site)
 	if before.URL == url && !request.Fresh {
 		request.ETag, request.Modified = before.ETag, before.Modified
 	}

@@ -1,0 +1,122 @@
+package cache
+
+import (
+	"bytes"
+	"errors"
+	"net/http"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/trust"
+)
+
+var repo = layout.Package("a")
+
+func open(t *testing.T, dir string) *Channel {
+	t.Helper()
+	channel, err := At(dir).Channel("id", [32]byte{})
+	if err == nil {
+		err = channel.Load()
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	return channel
+}
+
+type sighting struct {
+	anchor Pin
+	seen   trust.Seen
+}
+
+func sighted(anchor byte, top, root, version int64, keys string) sighting {
+	return sighting{Pin{[32]byte{anchor}, [2]int64{1, top}}, trust.Seen{
+		Version: version, Sum: [32]byte{anchor, byte(version)}, Era: [2]int64{root}, Keys: trust.Keys{Prints: keys, Threshold: 1},
+	}}
+}
+
+func TestProcessesAgreeWhoeverSavesLast(t *testing.T) {
+	for name, c := range map[string]struct{ loser, winner sighting }{
+		"a higher version":         {sighted(1, 1, 1, 5, "k"), sighted(1, 1, 1, 6, "k")},
+		"a new root, the same key": {sighted(1, 1, 2, 5, "k"), sighted(1, 1, 1, 6, "k")},
+		"a key that only joined":   {sighted(1, 1, 2, 5, "k l"), sighted(1, 1, 1, 6, "k")},
+		"a revoked key":            {sighted(1, 1, 1, 99, "k"), sighted(1, 1, 2, 5, "l")},
+		"a later anchor":           {sighted(1, 1, 9, 99, "k"), sighted(2, 2, 1, 1, "k")},
+	} {
+		for _, order := range [][]sighting{{c.loser, c.winner}, {c.winner, c.loser}} {
+			dir := t.TempDir()
+			for i, process := range []*Channel{open(t, dir), open(t, dir)} {
+				process.Remember(repo, order[i].anchor, "timestamp", order[i].seen)
+				process.Remember(layout.Package("own"+"ab"[i:i+1]), Pin{}, "root", trust.Seen{Version: 1})
+				if err := process.Save(); err != nil {
+					t.Fatal(err)
+				}
+			}
+			after := open(t, dir)
+			if got, _ := after.Recall(repo); got.Roles["timestamp"].Sum != c.winner.seen.Sum || len(after.lines) != 3 {
+				t.Errorf("%s: got %+v among %d repos", name, got, len(after.lines))
+			}
+		}
+	}
+}
+
+func TestNewerTrustFileIsRefused(t *testing.T) {
+	channel := open(t, t.TempDir())
+	if err := os.WriteFile(channel.trustFile(), []byte("tufshard-trust 2 anything\n"), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	if err := channel.Load(); err == nil || !strings.Contains(err.Error(), "newer tufshard") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestValidatorsGoWithTheFile(t *testing.T) {
+	channel, now := open(t, t.TempDir()), time.Now()
+	file := channel.copyFile(repo, bodySuffix(false))
+	state := HTTPState{URL: "u", ETag: "e", Modified: "m", CacheControl: "max-age=60", HasBundle: Probed(true, now)}
+	for name, change := range map[string]func(mtime time.Time) error{
+		"time": func(mtime time.Time) error { return os.Chtimes(file, now, mtime.Add(time.Second)) },
+		"size": func(time.Time) error { return os.Truncate(file, 2) },
+		"content": func(mtime time.Time) error {
+			return errors.Join(os.WriteFile(file, []byte("BODY"), 0o644), os.Chtimes(file, now, mtime))
+		},
+	} {
+		channel.KeepCopy(repo, Copy{Body: []byte("body"), State: state}, Copy{})
+		held := channel.Copy(repo)
+		if !bytes.Equal(held.Body, []byte("body")) || held.State.ETag != "e" || held.State.Size != 4 {
+			t.Fatalf("got %+v", held)
+		}
+		if err := change(time.Unix(0, held.State.MtimeNS)); err != nil {
+			t.Fatal(err)
+		}
+		if got := channel.Copy(repo).State; got.ETag+got.Modified+got.CacheControl != "" || !got.HasBundle.Value {
+			t.Errorf("after a change of %s: %+v", name, got)
+		}
+	}
+}
+
+func TestFresh(t *testing.T) {
+	now := time.Now()
+	for _, c := range []struct {
+		control, age string
+		later        time.Duration
+		want         bool
+	}{
+		{"public, Max-Age=60", "", 59 * time.Second, true},
+		{"max-age=60", "", 60 * time.Second, false},
+		{"max-age=60", "50", 11 * time.Second, false},
+		{"max-age=60", "", -time.Second, false},
+		{"max-age=60, no-cache", "", 0, false},
+		{"s-maxage=60", "", 0, false},
+		{"max-age=-1", "", 0, false},
+	} {
+		var state HTTPState
+		state.Update(http.Header{"Cache-Control": {c.control}, "Age": {c.age}}, now)
+		if state.Fresh(now.Add(c.later)) != c.want {
+			t.Errorf("%+v is wrong", c)
+		}
+	}
+}
