@@ -37,6 +37,7 @@ var sections = []section{
 	{name: "query", run: querySection},
 	{name: "release", run: releaseSection},
 	{name: "maintain", run: maintainSection},
+	{name: "service", run: serviceSection},
 	{name: "archives", run: archivesSection},
 	{name: "scale", run: scaleSection, optIn: true},
 }
@@ -59,6 +60,7 @@ type Options struct {
 	Seed                                uint64
 	Names, Records, Bins, Archives      int
 	ScaleNames, ScaleBins, ScaleRecords int
+	ServiceTime                         time.Duration
 	Runs, SlowRuns                      int
 }
 

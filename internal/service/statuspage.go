@@ -44,7 +44,9 @@ func (statusView) Tone(state string) string {
 }
 
 // Took is how long a change was under way.
-func (statusView) Took(c api.Change) time.Duration { return c.Finished.Sub(c.Accepted).Round(10 * time.Millisecond) }
+func (statusView) Took(c api.Change) time.Duration {
+	return c.Finished.Sub(c.Accepted).Round(10 * time.Millisecond)
+}
 
 // Some shortens a list of names.
 func (statusView) Some(names []string) []string {

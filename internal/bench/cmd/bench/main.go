@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/tufshard/tufshard/internal/bench"
 )
@@ -48,6 +49,7 @@ func run() error {
 	flag.IntVar(&o.ScaleRecords, "scale-records", 5, "records per name in the scale section")
 	flag.IntVar(&o.Runs, "runs", 5, "runs of each quick case")
 	flag.IntVar(&o.SlowRuns, "slow-runs", 1, "runs of each case that goes over the whole channel")
+	flag.DurationVar(&o.ServiceTime, "service-time", time.Minute, "how long the service gets 60 releases a second; each higher rate gets a quarter of it")
 	flag.Parse()
 	if flag.NArg() > 0 {
 		return fmt.Errorf("unexpected argument %q; see -h", flag.Arg(0))
