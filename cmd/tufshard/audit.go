@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -48,6 +49,10 @@ func runAudit(c *cli.Context) error {
 	}
 	if err := checkAuditOutputs(c); err != nil {
 		return err
+	}
+	if os.Getenv("GOGC") == "" {
+		// An audit keeps little and reads gigabytes, so it collects garbage all the time.
+		defer debug.SetGCPercent(debug.SetGCPercent(250))
 	}
 	var bars progressBars
 	report, err := audit.Run(c.Context, audit.Options{

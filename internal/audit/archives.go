@@ -80,7 +80,7 @@ func (l *look) checkArchives(ctx context.Context, archives []archive, p *package
 			intact[a] = true
 		}
 	}
-	if p.archives = len(intact); inDoubt(l.findings) {
+	if p.archives = len(intact); l.inDoubt() {
 		p.intact = intact
 	}
 }
@@ -88,6 +88,7 @@ func (l *look) checkArchives(ctx context.Context, archives []archive, p *package
 func (l *look) archiveSite() (*transport.Site, bool) {
 	d := l.top.description
 	if d == nil {
+		l.skipped = true
 		return nil, false // that has a finding of its own
 	}
 	if d.BaseURL == "" {

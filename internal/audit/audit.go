@@ -156,6 +156,7 @@ func decodeGivenRoot(raw []byte) (root *meta.Role[meta.Root], channelID string, 
 }
 
 // passes repeats until every problem is firm or has been seen twice in a row.
+// One that is unproven gets all the passes.
 func (a *auditor) passes(ctx context.Context) ([]Finding, error) {
 	var kept []Finding
 	var previous map[Finding]bool
@@ -169,7 +170,7 @@ func (a *auditor) passes(ctx context.Context) ([]Finding, error) {
 		for _, f := range found {
 			if current[f] = true; f.doubt == firm {
 				kept = append(kept, f)
-			} else if !previous[f] && (f.Severity != Hint || n == 1) {
+			} else if f.doubt == unproven || !previous[f] && (f.Severity != Hint || n == 1) {
 				again = true
 			}
 		}

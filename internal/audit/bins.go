@@ -75,7 +75,8 @@ func (l *look) readBins(ctx context.Context, top, previous *topRepo) {
 	}
 	for name, target := range top.Targets.Signed.Targets {
 		if repo, an, ok := l.anchorOf(top.targetsFile(), name, target); ok {
-			an.owned, top.anchors[repo] = true, an
+			an.owned = true
+			top.anchors[repo] = an
 		}
 	}
 	if top.lacks(layout.Catalog) {

@@ -67,6 +67,7 @@ func (l *look) checkFront(ctx context.Context, f *front) {
 	signed := l.catalog.subdirs[f.subdir]
 	switch {
 	case !l.catalog.verified:
+		l.skipped = true
 		l.checkWithoutCatalog(ctx, f)
 	case signed == nil:
 		l.checkUnclaimed(f)

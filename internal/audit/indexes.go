@@ -28,7 +28,7 @@ func (l *look) checkIndexes(ctx context.Context, fronts []*front) {
 	for _, f := range fronts {
 		own := l.look("")
 		own.checkFront(ctx, f)
-		l.settled[f.subdir] = !inDoubt(own.findings)
+		l.settled[f.subdir] = !own.inDoubt()
 		l.findings = append(l.findings, own.findings...)
 	}
 }

@@ -263,3 +263,29 @@ func TestAbsentRepodata(t *testing.T) {
 	remove(noarch)
 	expect(t, c.audit())
 }
+
+func TestAFailureThatPassesHidesNothing(t *testing.T) {
+	c := newChannel(t)
+	c.patch(`{"packages.conda":{"app-1-0.conda":{"license":"MIT"}}}`)
+	// withhold fails the first requests for files, as many as one pass makes.
+	withhold := func(part string, requests int64) func(*audit.Options) {
+		var n atomic.Int64
+		return c.serve(func(w http.ResponseWriter, file string) bool {
+			withheld := strings.Contains(file, part) && n.Add(1) <= requests
+			if withheld {
+				w.WriteHeader(http.StatusNotFound)
+			}
+			return withheld
+		})
+	}
+	const file = "linux-64/repodata.json"
+	good := c.read(file)
+	c.write(file, bytes.Replace(good, []byte("MIT"), []byte("BSD"), 1))
+	expect(t, c.audit(withhold(c.shardFile("app", linux), 2)), "damage altered app "+file)
+	c.write(file, good)
+
+	f := c.open(layout.Package("app"))
+	f.set(layout.SourceTarget(linux), shardOf("app", ""), nil)
+	f.sign()
+	expect(t, c.audit(withhold("patch_instructions", 1)), "damage inconsistent app linux-64/shards/*")
+}

@@ -78,6 +78,9 @@ type look struct {
 	repo layout.Repo
 	// owned is set where the root and the targets are a publisher's.
 	owned bool
+	// skipped is set if some other failure kept a check from being made. Should
+	// that failure pass, the check must not be lost with it.
+	skipped bool
 
 	mu       sync.Mutex
 	findings []Finding
@@ -173,6 +176,7 @@ func (l *look) fetch(ctx context.Context, b blob, repair string) []byte {
 	return data
 }
 
-func inDoubt(findings []Finding) bool {
-	return slices.ContainsFunc(findings, func(f Finding) bool { return f.doubt != firm })
+// inDoubt reports whether another look could have another outcome.
+func (l *look) inDoubt() bool {
+	return l.skipped || slices.ContainsFunc(l.findings, func(f Finding) bool { return f.doubt != firm })
 }

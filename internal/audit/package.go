@@ -16,8 +16,9 @@ import (
 // packageRepo is what is kept of a package.
 type packageRepo struct {
 	summary
-	anchor anchor
-	shards []shardRef
+	anchor  anchor
+	shards  []shardRef
+	inDoubt bool
 	// records counts those that clients get, and archives those that were downloaded and right.
 	records, archives int
 	// intact spares a later pass the archives that were right.
@@ -92,7 +93,7 @@ func (a *auditor) wants(name string) bool {
 
 func (a *auditor) isSettled(repo layout.Repo) bool {
 	p := a.packages[repo]
-	if p == nil || inDoubt(p.findings) || p.anchor != a.top.anchors[repo] {
+	if p == nil || p.inDoubt || p.anchor != a.top.anchors[repo] {
 		return false
 	}
 	for subdir, signed := range a.catalog.subdirs {
@@ -114,7 +115,7 @@ func (a *auditor) readPackage(ctx context.Context, repo layout.Repo) (*packageRe
 		l.checkArchives(ctx, archives, p)
 	}
 	l.checkHints(ctx)
-	p.summary = l.summarise(v)
+	p.summary, p.inDoubt = l.summarise(v), l.inDoubt()
 	return p, a.rememberSubrepo(v, p.anchor, archives)
 }
 

@@ -114,6 +114,7 @@ func (l *look) checkRepodata(ctx context.Context, f *front, signed *signedSubdir
 			if verdict = l.look(""); index != nil {
 				verdict.judgeRepodata(ctx, f.subdir, f.repodata[i], index)
 			}
+			l.skipped = l.skipped || verdict.skipped || index == nil
 		}
 		for _, finding := range verdict.findings {
 			if finding.File == f.repodata[0].path {
@@ -157,7 +158,7 @@ func (l *look) checkAbsentRepodata(ctx context.Context, f *front) {
 func (l *look) judgeRepodata(ctx context.Context, subdir string, file servedRepodata, index *shard.Index) {
 	// A shard that cannot be read has a finding of its own.
 	current := l.compareRepodata(ctx, subdir, file.document, index, true)
-	if current.same() {
+	if l.skipped = current.unread; current.same() {
 		return
 	}
 	if !l.catalog.verified {

@@ -36,7 +36,7 @@ type Report struct {
 	Expiries []Expiries `json:"expiries"`
 }
 
-// Checked counts what verified.
+// Checked counts the bins, packages and archives that verified, and their shards and records.
 type Checked struct {
 	Subdirs  []string `json:"subdirs"`
 	Bins     int      `json:"bins"`

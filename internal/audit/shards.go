@@ -102,6 +102,7 @@ func (l *look) checkDerivation(subdir string, b blob, published, source shard.Sh
 	var instructions *patch.Instructions
 	if !l.owned {
 		if !l.catalog.verified || signed != nil && signed.patchLost {
+			l.skipped = true
 			return
 		}
 		if signed != nil {

@@ -14,8 +14,11 @@ import (
 	"github.com/tufshard/tufshard/internal/layout"
 )
 
-// recoverSince raises the ledger above what the saved audit has seen.
-const recoverSince = "tufshard recover --since FILE"
+const (
+	// recoverSince raises the ledger above what the saved audit has seen.
+	recoverSince = "tufshard recover --since FILE"
+	ifRestored   = "if the ledger went back too, run '" + recoverSince + "'"
+)
 
 // compare reports what has changed. It also carries into a.seen what that lacks
 // or has lower, so that saving over a rollback does not make the next audit forget it.
@@ -32,21 +35,23 @@ func (a *auditor) compare(before *saved.Audit) (findings []Finding, err error) {
 		return nil, err
 	}
 	newRegistrar := oldTop != nil && newTop != nil && revoked(oldTop.Keys[binRole], newTop.Keys[binRole])
+	// The top-level repo sorts last, and its rollback decides what a new anchor means.
+	slices.Reverse(paths)
+	topWentBack := false
 	for _, path := range paths {
 		old, errOld := before.Get(path)
 		now, errNew := a.seen.Get(path)
 		if err := cmp.Or(errOld, errNew); err != nil {
 			return nil, err
 		}
-		c := change{look: a.look(path), old: old, now: now, newRegistrar: newRegistrar}
-		if now != nil {
-			c.compare()
-		} else if c.now = old; path != layout.Top && a.top.lacks(path) && a.wants(packageOf(path)) {
-			c.damage(Vanished, a.top.binFile(path.AnchorTarget()), recoverSince, "it no longer has the anchor, which even a removed package keeps")
-		}
+		c := change{look: a.look(path), old: old, now: now, newRegistrar: newRegistrar, topWentBack: topWentBack}
+		keep := c.judge()
 		findings = append(findings, c.findings...)
+		if path == layout.Top {
+			topWentBack = slices.ContainsFunc(findings, func(f Finding) bool { return f.Severity == Damage })
+		}
 		if a.Save != "" {
-			if err := a.seen.Put(c.now); err != nil {
+			if err := a.seen.Put(keep); err != nil {
 				return nil, err
 			}
 		}
@@ -60,10 +65,28 @@ type change struct {
 	old, now *saved.Repo
 	// newRegistrar is set if the offline targets key has replaced the key of the bins.
 	newRegistrar bool
+	topWentBack  bool
 }
 
 func (c change) hint(kind Kind, file, format string, args ...any) {
 	c.add(Finding{Severity: Hint, Kind: kind, File: file, Message: fmt.Sprintf(format, args...)})
+}
+
+// judge returns what to save of the repo.
+func (c change) judge() *saved.Repo {
+	bin := c.top.binFile(c.repo.AnchorTarget())
+	switch {
+	case c.now == nil:
+		if c.repo != layout.Top && c.top.lacks(c.repo) && c.wants(packageOf(c.repo)) {
+			c.damage(Vanished, bin, reindex, "it no longer has the anchor, which even a removed package keeps; %s", ifRestored)
+		}
+	case c.topWentBack && c.now.Anchor != c.old.Anchor:
+		c.damage(AnchorReplaced, bin, reindex, "the anchor %.12s is gone, and the top-level repo went back; %s", c.old.Anchor, ifRestored)
+	default:
+		c.compare()
+		return c.now
+	}
+	return c.old
 }
 
 func (c change) compare() {
@@ -171,7 +194,7 @@ func (c change) excused(keys string) bool {
 }
 
 func (c change) wentBack(file, role string, old, now saved.Role) {
-	c.damage(WentBack, file, reindexOf(c.repo), "%s went back from version %d to %d; if the ledger went back too, run '%s'", role, old.Version, now.Version, recoverSince)
+	c.damage(WentBack, file, reindexOf(c.repo), "%s went back from version %d to %d; %s", role, old.Version, now.Version, ifRestored)
 }
 
 func (c change) twoContents(file string, version int64) {

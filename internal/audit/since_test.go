@@ -145,3 +145,16 @@ func TestAnotherChannelsAudit(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestReplayingTheAnchorsFromBeforeARevocation(t *testing.T) {
+	c := newChannel(t)
+	old := c.files()
+	c.revoke("registrar")
+	since, _ := c.save()
+	c.restore(old)
+	for range 2 {
+		report := c.audit(since)
+		report.Findings = slices.DeleteFunc(report.Findings, func(f audit.Finding) bool { return f.Package != "app" })
+		expect(t, report, "damage anchor_replaced app tuf/top/*")
+	}
+}
