@@ -35,9 +35,9 @@ func (p *Publisher) completeRotation(ctx context.Context, outcome *KeyOutcome) e
 	if err := p.rotateSubrepos(ctx, channel, outcome); err != nil {
 		return err
 	}
-	damage := p.exclusively(ctx, func() error { return p.settle(ctx, revoke, outcome) })
-	if damage != nil && (!revoke || !isBeyondRepair(damage)) {
-		return damage
+	damage, err := p.settle(ctx, revoke, outcome)
+	if err != nil {
+		return err
 	}
 	if outcome.NewRootFile, err = p.refreshRootFile(ctx); err != nil {
 		return err
@@ -51,21 +51,24 @@ func (p *Publisher) completeRotation(ctx context.Context, outcome *KeyOutcome) e
 	}))
 }
 
-// isBeyondRepair reports lost records, which running a revocation again would not bring back.
-func isBeyondRepair(err error) bool { return errors.Is(err, fault.Verification) }
-
 // settle moves the anchors. A thief may also have altered files that are not
-// ahead of the ledger, so a revocation goes on to check them all.
-func (p *Publisher) settle(ctx context.Context, revoke bool, outcome *KeyOutcome) error {
-	if !revoke {
-		return p.finishIfAble(ctx)
-	}
-	if err := p.updateTop(ctx); err != nil {
-		return errors.New(err.Error()) // whatever its kind, the revocation is not done
-	}
-	repair, err := p.reindex(ctx, ReindexOptions{})
-	outcome.Overruled = union(outcome.Overruled, repair.Files)
-	return err
+// ahead of the ledger, so a revocation goes on to check them all. damage is
+// what that cannot repair, and what revoking again would not bring back.
+func (p *Publisher) settle(ctx context.Context, revoke bool, outcome *KeyOutcome) (damage, err error) {
+	err = p.exclusively(ctx, func() error {
+		if !revoke {
+			return p.finishIfAble(ctx)
+		}
+		if err := p.updateTop(ctx); err != nil {
+			return err
+		}
+		repair, err := p.reindex(ctx, ReindexOptions{})
+		if outcome.Overruled = union(outcome.Overruled, repair.Files); errors.Is(err, fault.Verification) {
+			damage, err = fmt.Errorf("the keys are revoked, but the tree is not whole: %w", err), nil
+		}
+		return err
+	})
+	return damage, err
 }
 
 func needsNewRoot(channel *ledger.Channel, row *ledger.Repo) bool {
