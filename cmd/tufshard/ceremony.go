@@ -62,7 +62,7 @@ func ceremonyFlags() []cli.Flag {
 	for _, role := range []string{"root", "targets"} {
 		flags = append(flags,
 			&cli.StringSliceFlag{Name: "add-" + role + "-key", TakesFile: true, Usage: "add the " + role + " key `KEY`: a public or private PEM file, or NAME://KEY"},
-			&cli.StringSliceFlag{Name: "remove-" + role + "-key", Usage: "remove the " + role + " key with this `ID`"},
+			&cli.StringSliceFlag{Name: "remove-" + role + "-key", Usage: "remove the " + role + " key with this `ID`, or in this .pub file"},
 			&cli.IntFlag{Name: role + "-threshold", DefaultText: "unchanged", Usage: "`N` " + role + " keys must sign"})
 	}
 	return slices.Concat(flags, revokeFlags(), []cli.Flag{

@@ -53,7 +53,7 @@ func withOfflineKeys(c *cli.Context, use func(*publish.Publisher, *keyring.Offli
 
 // quorumChange reads the flags with these names.
 func quorumChange(c *cli.Context, ring *keyring.Offline, add, remove, threshold string) (publish.QuorumChange, error) {
-	change := publish.QuorumChange{Remove: c.StringSlice(remove), Threshold: c.Int(threshold)}
+	change := publish.QuorumChange{Threshold: c.Int(threshold)}
 	if c.IsSet(threshold) && change.Threshold < 1 {
 		return change, usageError(c, "--%s must be at least 1", threshold)
 	}
@@ -63,6 +63,15 @@ func quorumChange(c *cli.Context, ring *keyring.Offline, add, remove, threshold 
 			return change, err
 		}
 		change.Add = append(change.Add, key)
+	}
+	for _, id := range c.StringSlice(remove) {
+		if strings.Trim(id, "0123456789abcdef") != "" {
+			key, err := ring.Public(c.Context, id)
+			if id = key.ID(); err != nil {
+				return change, err
+			}
+		}
+		change.Remove = append(change.Remove, id)
 	}
 	return change, nil
 }

@@ -7,10 +7,12 @@ import (
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/tufshard/tufshard/internal/kmstest"
 )
 
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"tufshard": main})
+	testscript.Main(m, map[string]func(){"tufshard": main, kmstest.Program: kmstest.Main})
 }
 
 // scriptCommands are the commands that scripts have beyond testscript's own.

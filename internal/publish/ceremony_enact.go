@@ -58,7 +58,7 @@ func (s *step) enact(ctx context.Context, top *repo, c *ceremony.Ceremony, inten
 	}
 	top.row.Secrets = s.channel.Secrets
 	if c.NextRoot != nil {
-		top.Roots, top.unchained = append(slices.Clip(top.Roots), c.NextRoot.File()), !c.NextRoot.Meets(c.Root().Keys.Root)
+		top.Roots = append(slices.Clip(top.Roots), c.NextRoot.File())
 	}
 	if len(c.NextTargets) > 0 {
 		top.Targets = c.FinalTargets().File()

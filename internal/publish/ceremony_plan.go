@@ -114,8 +114,8 @@ func (plan *keyPlan) readPublished(ctx context.Context) (err error) {
 		if err != nil {
 			return err
 		}
-		if stored.Unchained {
-			c.Roots = nil
+		if len(c.Roots) > 0 && root.Follows(c.Root()) != nil {
+			c.Roots = nil // the chain was broken here
 		}
 		c.Roots = append(c.Roots, root)
 	}

@@ -89,7 +89,7 @@ func (s *step) save(r *repo) {
 	if s.saveRoots(r) {
 		bundleStage = stageBundles
 	}
-	if r.unchained && path != layout.Top {
+	if r.unchained {
 		bundleStage = stageIndexes // it verifies only under the new anchor, so that goes first
 	}
 	s.saveRole(path, stageRoles, metadata.TARGETS, r.saved.Targets, r.Targets)

@@ -14,8 +14,8 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata/updater"
 
 	"github.com/tufshard/tufshard/client"
+	"github.com/tufshard/tufshard/internal/audit"
 	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/publish"
 )
 
 // reader is a tufshard client that remembers what it has trusted.
@@ -111,7 +111,7 @@ func (w *world) verifies(warm reader, when string, names ...string) {
 	}
 }
 
-// healthy also wants no work left, and nothing for reindex to repair.
+// healthy also wants no work left, and nothing for audit to find.
 func (w *world) healthy(warm reader, names ...string) {
 	w.t.Helper()
 	w.verifies(warm, "at the end", names...)
@@ -119,7 +119,7 @@ func (w *world) healthy(warm reader, names ...string) {
 	if p := status.Pending; status.Err() != nil || p.Writes+len(p.Tasks)+len(p.Claims) > 0 || p.Rotation != nil {
 		w.t.Fatalf("status: %v, %+v", status.Err(), p)
 	}
-	if repair := must(w.Reindex(w.t.Context(), publish.ReindexOptions{})); len(repair.Files) > 0 {
-		w.t.Fatalf("reindex repaired %v", repair.Files)
+	if report := must(audit.Run(w.t.Context(), audit.Options{Channel: w.Public, Root: w.Root, At: w.Now()})); len(report.Findings) > 0 {
+		w.t.Fatalf("audit found %+v", report.Findings)
 	}
 }

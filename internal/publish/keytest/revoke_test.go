@@ -184,7 +184,7 @@ func TestLostRootKeysNeedANewRootFile(t *testing.T) {
 	})
 	request.BreakChain = true
 	w.Root = must(os.ReadFile(w.change(request).NewRootFile))
-	old.refuses("app", "root")
+	old.refuses("app", "root refused")
 	warm := w.newReader()
 	w.healthy(warm, "app")
 	w.change(rotation(false, "freshness", "root"))

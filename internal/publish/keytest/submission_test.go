@@ -147,7 +147,7 @@ func TestASubmissionIsUntrustedInput(t *testing.T) {
 		{bad, "foreign target", func(c *crafted) { list(c, "linux-64/sources/msgpack.zst", c.shard) }},
 		{bad, "not its source", func(c *crafted) { list(c, "noarch/sources/msgpack.zst", shard.Shard{Records: c.shard.Records[:1]}) }},
 		{bad, "nothing is deprecated", func(c *crafted) { list(c, "noarch/sources/msgpack.zst", c.shard) }},
-		{bad, "missing", func(c *crafted) { list(c, "linux-64/shards/msgpack.zst", c.shard); c.files = nil }},
+		{bad, "missing", func(c *crafted) { list(c, "linux-64/shards/msgpack.zst", shard.Shard{}); c.files = nil }},
 		{bad, "not true", func(c *crafted) { c.depends = `[]` }},
 		{bad, "not true", func(c *crafted) { c.extra = func(t *meta.Targets) { t.Targets["noarch/shards/msgpack.zst"].Length++ } }},
 		{bad, "empty", func(c *crafted) { c.shard.Records = nil }},
