@@ -85,6 +85,9 @@ func (l *look) checkOlderRoots(ctx context.Context) {
 		case err != nil:
 		case version == l.root.Version && !sameSigned(root, l.root):
 			err = errors.New("it is not the given root, which has this version")
+		case next != nil && breaksChain(root, next):
+			l.add(Finding{Severity: Hint, Kind: Unchecked, File: l.repo.Role(metadata.ROOT, version), Message: fmt.Sprintf(
+				"clients with this root or an older one cannot follow: root %d begins a new chain, as after --break-chain", next.Version)})
 		case next != nil && signs(root, next) != nil:
 			err = fmt.Errorf("its keys have not signed root %d", next.Version)
 		}
@@ -93,6 +96,17 @@ func (l *look) checkOlderRoots(ctx context.Context) {
 			next = nil
 		}
 	}
+}
+
+// breaksChain reports whether too few of a root's keys even claim to have signed the next.
+func breaksChain(root, next *meta.Role[meta.Root]) bool {
+	authority, claimed := meta.AuthorityOf(root.Signed, metadata.ROOT), 0
+	for _, signature := range next.Signatures {
+		if slices.Contains(authority.KeyIDs, signature.KeyID) {
+			claimed++
+		}
+	}
+	return claimed < authority.Threshold
 }
 
 // sameSigned allows for a root.json that an editor has laid out anew.

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/client"
+	"github.com/tufshard/tufshard/internal/audit"
 	"github.com/tufshard/tufshard/internal/exact"
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/keyring"
@@ -186,9 +187,13 @@ func TestLostRootKeysNeedANewRootFile(t *testing.T) {
 	w.Root = must(os.ReadFile(w.change(request).NewRootFile))
 	old.refuses("app", "root refused")
 	warm := w.newReader()
-	w.healthy(warm, "app")
+	w.verifies(warm, "on the new chain", "app")
 	w.change(rotation(false, "freshness", "root"))
-	w.healthy(warm, "app")
+	w.verifies(warm, "one root later", "app")
+	report := must(audit.Run(t.Context(), audit.Options{Channel: w.Public, Root: w.Root}))
+	if len(report.Findings) != 1 || report.Err() != nil || !strings.Contains(report.Findings[0].Message, "new chain") {
+		t.Errorf("audit found %v", report.Findings)
+	}
 }
 
 func TestRotatingToAStoredSecret(t *testing.T) {
