@@ -22,6 +22,7 @@ func init() {
 		Flags: []cli.Flag{
 			repoFlag(),
 			&cli.StringFlag{Name: "root", Usage: "verify from `FILE` (default: the repo's root.json)", TakesFile: true},
+			&cli.StringFlag{Name: "since", Usage: "also compare with `FILE`, from 'audit --save'", TakesFile: true},
 			switchFlag("yes", "adopt the tree without asking"),
 			dryRunFlag(), jsonFlag(),
 		},
@@ -33,7 +34,7 @@ func init() {
 func runRecover(c *cli.Context) error {
 	bars := new(progressBars)
 	defer bars.clear()
-	wanted := publish.RecoverOptions{RootFile: c.String("root"), Confirm: func(plan publish.Recovery) (bool, error) {
+	wanted := publish.RecoverOptions{RootFile: c.String("root"), Since: c.String("since"), Confirm: func(plan publish.Recovery) (bool, error) {
 		if !c.Bool("json") {
 			showRecovery(c, plan, say)
 		} else if !c.Bool("yes") && !c.Bool("dry-run") {

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/audit"
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/publish"
@@ -168,6 +169,7 @@ func TestAnySequenceGivesTheShardsOfItsFinalState(t *testing.T) {
 				pick(m.random, m.publish, m.publish, m.publish, m.retract, m.retract, m.patch, m.collect, m.damage)()
 				m.compare(agreed(t, m.c, warm, propertyNames...))
 			}
+			succeed(t, audit.Check(t.Context(), audit.Options{Channel: m.c.Public, Root: m.c.Root, At: m.c.Now()}))
 			rebuilt := m.rebuilt()
 			for _, subdir := range []string{linux, noarch} {
 				got, _ := indexAt(t, m.c, layout.Index(subdir))

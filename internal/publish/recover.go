@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/tufshard/tufshard/internal/audit/saved"
 	"github.com/tufshard/tufshard/internal/config"
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
@@ -19,10 +20,10 @@ import (
 // can find, since clients may have seen later ones than the tree still holds.
 const VersionMargin = 1000
 
-// Versions holds the highest version of each role, bins included, of each repo.
-type Versions map[layout.Repo]map[string]int64
+// highestVersions holds the highest version of each role, bins included, of each repo.
+type highestVersions map[layout.Repo]map[string]int64
 
-func (v Versions) raise(path layout.Repo, role string, version int64) {
+func (v highestVersions) raise(path layout.Repo, role string, version int64) {
 	if v[path] == nil {
 		v[path] = map[string]int64{}
 	}
@@ -33,9 +34,8 @@ func (v Versions) raise(path layout.Repo, role string, version int64) {
 type RecoverOptions struct {
 	// RootFile stands in for the repo's root.json.
 	RootFile string
-	// Seen is what a saved audit knows of the channel with the ID SeenID.
-	Seen   Versions
-	SeenID string
+	// Since names a saved audit to compare with, and whose versions to stay above.
+	Since string
 	// Confirm is shown the plan, and must agree before anything changes.
 	Confirm func(Recovery) (bool, error)
 }
@@ -71,8 +71,15 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options Opt
 	if err != nil {
 		return result, err
 	}
-	if wanted.Seen != nil && wanted.SeenID != id {
-		return result, fault.Input.Errorf("the saved audit is of channel %s, and root.json of %s", wanted.SeenID, id)
+	var since *saved.Audit
+	if wanted.Since != "" {
+		if since, err = saved.Read(wanted.Since); err != nil {
+			return result, err
+		}
+		defer since.Close()
+		if since.ChannelID != id {
+			return result, fault.Input.Errorf("%s is an audit of channel %s, and root.json is of %s", wanted.Since, since.ChannelID, id)
+		}
 	}
 	_, statErr := os.Stat(c.Path(c.Ledger))
 	p, err := open(ctx, c, options, true)
@@ -87,7 +94,7 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options Opt
 		}
 	}()
 	err = p.exclusively(ctx, func() error {
-		plan, err := p.planRecovery(ctx, id, root, wanted.Seen)
+		plan, err := p.planRecovery(ctx, id, root, since)
 		if err != nil {
 			return err
 		}

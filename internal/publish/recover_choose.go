@@ -9,7 +9,6 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/ledger"
 	"github.com/tufshard/tufshard/internal/meta"
@@ -27,12 +26,8 @@ func (plan *recoveryPlan) choose(ctx context.Context, path layout.Repo, found *r
 			row = inTree
 		}
 	}
-	if seen := plan.seen[path][metadata.ROOT]; seen > row.Root().Version {
-		return fault.Verification.Errorf("%s: the saved audit saw root %d, and the newest left is %d; a root cannot be skipped", path, seen, row.Root().Version)
-	}
-	if seen := plan.seen[path]; seen[metadata.TIMESTAMP] > row.Timestamp.Version {
-		plan.differ(path, "the saved audit saw timestamp %d and targets %d, and the newest left are %d and %d; what changed since is lost",
-			seen[metadata.TIMESTAMP], seen[metadata.TARGETS], row.Timestamp.Version, row.Targets.Version)
+	if err := plan.compareWithAudit(ctx, row); err != nil {
+		return err
 	}
 	name, _ := path.PackageName()
 	plan.record(func(*ledger.Commit) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/audit/saved"
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/keyring"
 	"github.com/tufshard/tufshard/internal/layout"
@@ -26,7 +27,7 @@ const lostSecret = "(unknown)"
 type recoveryPlan struct {
 	*step
 	known   map[layout.Repo]*ledger.Repo
-	seen    Versions
+	since   *saved.Audit // may be nil
 	secrets map[keys.Role][]*keys.Secret
 	// registrar is the ID of the secret that signs the bins.
 	registrar string
@@ -37,7 +38,7 @@ type recoveryPlan struct {
 	subdirs  map[string]*ledger.Subdir
 	odd      map[ledger.FileKey]string
 	// highest covers the tree, the ledger and the saved audit.
-	highest Versions
+	highest highestVersions
 	// immutable lists the tree's files that gc may one day delete.
 	immutable   []string
 	lostSecrets map[keys.Role]bool
@@ -45,14 +46,14 @@ type recoveryPlan struct {
 	renewed     int
 }
 
-func (p *Publisher) planRecovery(ctx context.Context, id string, root *meta.Role[meta.Root], seen Versions) (*recoveryPlan, error) {
+func (p *Publisher) planRecovery(ctx context.Context, id string, root *meta.Role[meta.Root], since *saved.Audit) (*recoveryPlan, error) {
 	channel, err := p.existingChannel(ctx, id)
 	if err != nil {
 		return nil, err
 	}
 	plan := &recoveryPlan{
-		step: p.newStep(rehearsal, channel), seen: seen, known: map[layout.Repo]*ledger.Repo{}, rows: map[layout.Repo]*ledger.Repo{},
-		secrets: map[keys.Role][]*keys.Secret{}, highest: Versions{}, lostSecrets: map[keys.Role]bool{},
+		step: p.newStep(rehearsal, channel), since: since, known: map[layout.Repo]*ledger.Repo{}, rows: map[layout.Repo]*ledger.Repo{},
+		secrets: map[keys.Role][]*keys.Secret{}, highest: highestVersions{}, lostSecrets: map[keys.Role]bool{},
 	}
 	if err := plan.gather(ctx); err != nil {
 		return nil, err
@@ -87,8 +88,8 @@ func (plan *recoveryPlan) gather(ctx context.Context) (err error) {
 	if err := plan.finishEarlierWrites(ctx); err != nil {
 		return err
 	}
-	for path, versions := range plan.seen {
-		plan.highest[path] = maps.Clone(versions)
+	if err := plan.raiseToAudit(); err != nil {
+		return err
 	}
 	err = plan.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
 		plan.known[row.Path] = row

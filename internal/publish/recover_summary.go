@@ -54,12 +54,17 @@ func (plan *recoveryPlan) fileChanges(ctx context.Context, old, now *ledger.Repo
 			changes["gone"] = append(changes["gone"], file)
 		}
 	}
+	return cmp.Or(listChanges(changes), "; its sources or its list of removed files have changed")
+}
+
+// listChanges writes file names under their kind of change.
+func listChanges(changes map[string][]string) string {
 	var text strings.Builder
 	for _, kind := range slices.Sorted(maps.Keys(changes)) {
 		slices.Sort(changes[kind])
 		fmt.Fprintf(&text, "; %s: %s", kind, strings.Join(changes[kind], " "))
 	}
-	return cmp.Or(text.String(), "; its sources or its list of removed files have changed")
+	return text.String()
 }
 
 func (plan *recoveryPlan) recordsOf(ctx context.Context, row *ledger.Repo) (map[string]shard.Record, error) {

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/audit"
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/publish"
@@ -147,22 +148,49 @@ func TestRecoverLowersNothingWhenTheTreeIsTheOlder(t *testing.T) {
 	}
 }
 
+func savedAudit(t *testing.T, c *publishtest.Channel) string {
+	file := filepath.Join(t.TempDir(), "audit")
+	succeed(t, audit.Check(t.Context(), audit.Options{Channel: c.Public, Root: c.Root, At: c.Now(), Save: file}))
+	return file
+}
+
 func TestRecoverHeedsASavedAudit(t *testing.T) {
 	c := publishtest.New(t)
+	since := func(file string) (string, error) {
+		result, err := publish.Recover(t.Context(), c.Dir, publish.RecoverOptions{Confirm: agree, Since: file}, c.Options())
+		return fmt.Sprint(result.Differences), err
+	}
 	c.Add(chain...)
-	id := recoverChannel(t, c).ChannelID
-	with := func(id, role string) error {
-		seen := publish.Versions{layout.Package("app"): {role: 50000}}
-		_, err := publish.Recover(t.Context(), c.Dir, publish.RecoverOptions{Confirm: agree, Seen: seen, SeenID: id}, c.Options())
-		return err
+	early := savedAudit(t, c)
+	checked(tryPublish(t, c.Publisher, publish.PublishOptions{Replace: true}, publishtest.Record{
+		Subdir: linux, Name: "lib", Version: "1", Build: "0", SHA256: strings.Repeat("ee", 32), FileName: "lib-1-0.conda",
+	}, made(linux, "lib", "2"), made(linux, "new", "1")))(t)
+	restore := backUp(t, c, "[lp]") // the ledger and the tree
+	differences := checked(since(early))(t)
+	for _, want := range []string{"ALTERED: linux-64/lib-1-0.conda; added: linux-64/lib-2-0.conda", "packages/new not in the saved audit"} {
+		if !strings.Contains(differences, want) {
+			t.Errorf("%s lacks %q", differences, want)
+		}
 	}
-	if other, root := with("other", "targets"), with(id, "root"); !errors.Is(other, fault.Input) || !errors.Is(root, fault.Verification) {
-		t.Errorf("another channel's audit: %v; a lost root: %v", other, root)
+
+	// Clients have seen versions that are a margin ahead of the backup.
+	c.Add(made(linux, "app", "2"))
+	warm, late := watch(t, c), savedAudit(t, c)
+	warm.verified(t, "app")
+	c.Advance(200 * 24 * time.Hour)
+	checked(c.Renew(t.Context(), false))(t)
+	withNewRoots := savedAudit(t, c)
+	restore()
+	if _, err := since(withNewRoots); !errors.Is(err, fault.Verification) {
+		t.Errorf("a root that clients have seen is lost: %v", err)
 	}
-	succeed(t, with(id, "targets"))
-	if _, ok := treeHashes(t, c)["tuf/packages/app/51000.targets.json"]; !ok {
-		t.Error("the audit's version was not passed")
+	if _, err := since(savedAudit(t, publishtest.New(t))); !errors.Is(err, fault.Input) {
+		t.Errorf("another channel's audit: %v", err)
 	}
+	if differences := checked(since(late))(t); !strings.Contains(differences, "what changed since is lost") {
+		t.Errorf("the differences are %s", differences)
+	}
+	warm.verified(t, "app")
 }
 
 func TestRecoverRefusesWhatDoesNotVerify(t *testing.T) {
