@@ -68,7 +68,7 @@ func TestAnyOneFileMayBeStale(t *testing.T) {
 		w.reanchor(w.packages["data"])
 		w.top.freshKey = newKey()
 		w.rotate(w.top)
-		warm, current := w.cache, w.save()
+		current := w.save()
 		w.succeeds()
 		for path, data := range current {
 			if slices.Equal(data, earlier[path]) {
@@ -76,10 +76,8 @@ func TestAnyOneFileMayBeStale(t *testing.T) {
 			}
 			w.restore(current)
 			w.cdn(path, earlier)
-			w.cache = warm
 			w.succeeds()
-			w.cache = t.TempDir()
-			if _, err := w.fetch(); err != nil {
+			if _, err := w.fetch(func(r *run) { r.CacheDir = "" }); err != nil {
 				t.Errorf("with a stale %s: %v", path, err)
 			}
 		}

@@ -141,7 +141,7 @@ func TestOneTimestampVersionWithTwoContents(t *testing.T) {
 }
 
 func TestDamageToAnyCacheFile(t *testing.T) {
-	bothWays(t, func(t *testing.T, w *world) {
+	bothWays(t, func(_ *testing.T, w *world) {
 		w.maxAge = 600
 		w.rotate(w.top)
 		w.succeeds(specs("data"))

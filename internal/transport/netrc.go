@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/textfile"
 )
 
 type login struct{ user, password string }
@@ -18,7 +19,7 @@ type login struct{ user, password string }
 // user named has to exist.
 func netrcReader(named string) func() (map[string]login, error) {
 	return sync.OnceValues(func() (map[string]login, error) {
-		text, err := os.ReadFile(cmp.Or(named, os.Getenv("NETRC"), defaultNetrc()))
+		text, err := textfile.ReadFile(cmp.Or(named, os.Getenv("NETRC"), defaultNetrc()), maxSettingsFile)
 		if err != nil && named != "" {
 			return nil, fault.Input.Errorf("read the .netrc file: %w", err)
 		}

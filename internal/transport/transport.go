@@ -12,11 +12,11 @@ import (
 	"errors"
 	"net"
 	"net/http"
-	"os"
 	"sync/atomic"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/textfile"
 )
 
 // Defaults for Options.
@@ -27,6 +27,8 @@ const (
 
 const (
 	maxRedirects = 10
+	// maxSettingsFile limits a CA file or .netrc.
+	maxSettingsFile = 16 << 20
 	// A server may send this much of a response before it is read. Files are
 	// read hundreds at a time, so theirs is small.
 	fileWindow   = 160 << 10
@@ -133,7 +135,7 @@ func certificates(file string) (*x509.CertPool, error) {
 	if file == "" {
 		return nil, nil
 	}
-	pem, err := os.ReadFile(file)
+	pem, err := textfile.ReadFile(file, maxSettingsFile)
 	if err != nil {
 		return nil, fault.Input.Errorf("read the CA file: %w", err)
 	}

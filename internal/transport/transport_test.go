@@ -139,7 +139,7 @@ func TestCredentialsStayWithTheirServer(t *testing.T) {
 			http.NotFound(w, r)
 		}
 	})
-	netrc := Options{Netrc: writeFile(t, "netrc", "machine 127.0.0.1 login me password s3cret")}
+	netrc := Options{Netrc: writeFile(t, "netrc", "\ufeffmachine 127.0.0.1 login me password s3cret")}
 	const basic = "Basic bWU6czNjcmV0"
 	for want, sites := range map[string][]*Site{
 		"Bearer s3cret": {siteAt(t, home+"/t/s3cret/c?sig=s3cret", "s3cret", netrc)},
