@@ -3,6 +3,8 @@ package matchspec
 import (
 	"errors"
 	"fmt"
+	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 
@@ -134,6 +136,25 @@ func TestOverlaps(t *testing.T) {
 					t.Errorf("the overlap of %q and %q is not %v", a, b, want)
 				}
 			}
+		}
+	}
+}
+
+func TestOverlapsAgreesWithTryingEveryVersion(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	clause := func() string {
+		forms := []string{"V", "V.*", "!=V", "!=V.*", "<V", "<=V", ">V", ">=V", "~=V"}
+		return strings.Replace(forms[random.IntN(len(forms))], "V", []string{"1", "1.0", "1.1", "1.2", "2", "2.1"}[random.IntN(6)], 1)
+	}
+	var versions []Version
+	for i := range 4 * 4 * 2 {
+		versions = append(versions, VersionOf(fmt.Sprintf("%d.%d.%d", i/8, i/2%4, i%2)))
+	}
+	for range 3000 {
+		a, b := mustParse(t, "p "+clause()+","+clause()), mustParse(t, "p "+clause()+"|"+clause()+","+clause())
+		want := slices.ContainsFunc(versions, func(v Version) bool { return a.MatchesVersion(v) && b.MatchesVersion(v) })
+		if a.Overlaps(b) != want {
+			t.Fatalf("the overlap of %q and %q is not %v", a, b, want)
 		}
 	}
 }
