@@ -84,7 +84,7 @@ func (a *auditor) report(findings []Finding, before *saved.Audit) *Report {
 	r := &Report{
 		Channel: a.site.String(), ChannelID: a.channelID, At: a.At.UTC().Truncate(time.Second), Only: a.Packages,
 		Checked: Checked{Subdirs: a.subdirs(), Bins: len(a.top.bins)}, Findings: sorted(findings), Counts: map[Severity]int{},
-		Chain: append(a.top.view.links(), a.catalog.view.links()...), Expiries: a.expiries(),
+		Chain: append(a.top.links(), a.catalog.links()...), Expiries: a.expiries(),
 	}
 	if before != nil {
 		r.Since = before.Time

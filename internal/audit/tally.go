@@ -29,7 +29,8 @@ type hasher struct {
 }
 
 func (h *hasher) begin(section, extension, key string) []byte {
-	text := append(h.buffer[:0], h.secret[:]...)
+	text := h.buffer[:0]
+	text = append(text, h.secret[:]...)
 	for _, part := range [...]string{section, extension, key} {
 		text = append(binary.AppendUvarint(text, uint64(len(part))), part...)
 	}

@@ -104,7 +104,10 @@ func (h *header) decode(line []byte) error {
 	if h.Version > version {
 		return fmt.Errorf("it is a saved audit of version %d, and this tufshard reads version %d; upgrade tufshard", h.Version, version)
 	}
-	if err != nil || h.Version != version {
+	if err != nil {
+		return fmt.Errorf("%w, or it was edited: %w", errNotSaved, err)
+	}
+	if h.Version != version {
 		return errNotSaved
 	}
 	return nil

@@ -54,7 +54,7 @@ func TestBadFiles(t *testing.T) {
 		{"{\n", "not a file of"},
 		{`{"signed":{}}`, "not a file of"},
 		{`{"tufshard_audit":2,"time":1}`, "upgrade tufshard"},
-		{sample[:strings.Index(sample, `{"repo":"top"`)], "1 of its 2 repos"},
+		{strings.Split(sample, `{"repo":"top"`)[0], "1 of its 2 repos"},
 		{sample[:len(sample)-9], "line 3"},
 		{strings.Replace(sample, "packages/a", "packages/../a", 1), "is no repo"},
 		{strings.Replace(sample, "packages/a", "top", 1), "comes twice"},
