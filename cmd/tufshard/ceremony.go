@@ -49,6 +49,10 @@ func init() {
 				Flags: []cli.Flag{repoFlag(), jsonFlag()}, Action: finishCeremony,
 			},
 			{
+				Name: "cancel", ArgsUsage: "ID", Usage: "forget an open ceremony",
+				Flags: []cli.Flag{repoFlag()}, Action: cancelCeremony,
+			},
+			{
 				Name: "run", Usage: "start, sign and finish in one, with all keys at hand",
 				Flags: slices.Concat(ceremonyFlags(), keyFlags(), []cli.Flag{offlineKeysFlag()}), Before: noArguments,
 				Action: func(c *cli.Context) error { return beginCeremony(c, "") },
@@ -182,6 +186,13 @@ func signCeremony(c *cli.Context, file string) error {
 	printSummary(c, read.Summary())
 	say(c, "Signed %s with %s.", file, strings.Join(used, ", "))
 	return nil
+}
+
+func cancelCeremony(c *cli.Context) error {
+	if c.NArg() != 1 {
+		return usageError(c, "give the ID of one ceremony")
+	}
+	return withPublisher(c, func(p *publish.Publisher) error { return p.CancelCeremony(c.Context, c.Args().First()) })
 }
 
 func finishCeremony(c *cli.Context) error {

@@ -130,7 +130,7 @@ func (p *Publisher) FinishCeremony(ctx context.Context, c *ceremony.Ceremony) (o
 		}
 		i := slices.IndexFunc(s.channel.Ceremonies, func(open ledger.Ceremony) bool { return open.ID == c.ID() })
 		if i < 0 {
-			return fault.Input.Errorf("this repo did not start ceremony %s: the file was altered, or the ledger replaced; start another", c.ID())
+			return fault.Input.Errorf("this repo did not start ceremony %s, or has cancelled it; the file may have been altered, so start another", c.ID())
 		}
 		intent = s.channel.Ceremonies[i]
 		if err := c.CheckSigned(); err != nil {
@@ -148,6 +148,19 @@ func (p *Publisher) FinishCeremony(ctx context.Context, c *ceremony.Ceremony) (o
 		return outcome, p.completeRotation(ctx, &outcome)
 	}
 	return outcome, p.publishCeremony(ctx, c, intent, nil, &outcome)
+}
+
+// CancelCeremony forgets an open ceremony, which can then no longer be finished.
+func (p *Publisher) CancelCeremony(ctx context.Context, id string) error {
+	return p.keyStep(ctx, false, func(s *step) error {
+		open := len(s.channel.Ceremonies)
+		s.channel.Ceremonies = slices.DeleteFunc(s.channel.Ceremonies, func(c ledger.Ceremony) bool { return c.ID == id })
+		if len(s.channel.Ceremonies) == open {
+			return fault.Input.Errorf("no open ceremony has the ID %.64q; 'tufshard status' lists them", id)
+		}
+		s.journal("ceremony", "cancelled "+id)
+		return nil
+	})
 }
 
 // keyStep takes its turn for one step, which for a revocation overrules the tree.
@@ -189,41 +202,13 @@ func (s *step) checkFeasible(ctx context.Context, c *ceremony.Ceremony, intent l
 	if _, err := s.edit(ctx, "claim", claimsOf(c, submissions), nil); err != nil {
 		return err
 	}
-	err := s.checkTree(ctx)
-	if !c.Revoke || !errors.Is(err, fault.Verification) {
-		return err
+	if !c.Revoke {
+		return s.checkTree(ctx)
 	}
-	if intent.Secrets.Freshness == "" {
-		s.warnf("the tree has timestamps that the ledger has not signed, so the freshness secret is stolen too; " +
-			"clients that saw them recover only after 'tufshard key rotate freshness --revoke'")
-	}
-	return nil
-}
-
-// secretsNeededBy returns those of the current secrets that must be at hand.
-func (s *step) secretsNeededBy(c *ceremony.Ceremony, intent ledger.Ceremony) ledger.Secrets {
-	needed := s.channel.Secrets
-	signsSubrepos := intent.Secrets != (ledger.Secrets{}) || len(intent.Released)+len(c.Claims) > 0 || s.channel.Rotation != nil
-	if !signsSubrepos {
-		needed.Content = ""
-		if c.FinalTargets().Bins == c.Targets.Bins {
-			needed.Registrar = ""
-		}
-	}
-	for _, role := range keyring.Roles {
-		if c.Revoke && *intent.Secrets.Of(role) != "" {
-			*needed.Of(role) = ""
-		}
-	}
-	return needed
-}
-
-func (p *Publisher) checkSecrets(ctx context.Context, needed ledger.Secrets) (err error) {
-	for _, role := range keyring.Roles {
-		if id := *needed.Of(role); id != "" {
-			_, missing := p.secrets.Secret(ctx, role, id)
-			err = errors.Join(err, missing)
-		}
+	top, err := s.ledger.Repos(ctx, layout.Top)
+	if err == nil && intent.Secrets.Freshness == "" && errors.Is(s.checkNotAhead(ctx, layout.Top, top[layout.Top]), fault.Verification) {
+		s.warnf("the tree has a top-level timestamp that the ledger has not signed; " +
+			"clients that saw it recover only after 'tufshard key rotate freshness --revoke'")
 	}
 	return err
 }

@@ -123,59 +123,6 @@ func (plan *keyPlan) readPublished(ctx context.Context) (err error) {
 	return err
 }
 
-func (plan *keyPlan) chooseSecrets(ctx context.Context) error {
-	for _, role := range plan.request.Rotate {
-		if !slices.Contains(KeyRoles, role) {
-			return fault.Input.Errorf("unknown role %q: use %s", role, strings.Join(KeyRoles, ", "))
-		}
-	}
-	for _, id := range plan.request.NewSecrets {
-		if err := plan.takeSecret(ctx, id); err != nil {
-			return err
-		}
-	}
-	for _, role := range keyring.Roles {
-		if !plan.request.rotates(string(role)) {
-			continue
-		}
-		if plan.next[role] == nil {
-			secret, err := keys.NewSecret()
-			if err != nil {
-				return err
-			}
-			plan.next[role], plan.generated[role] = secret, secret
-		}
-		*plan.intent.Secrets.Of(role) = plan.next[role].ID()
-		plan.intent.Roles = append(plan.intent.Roles, string(role))
-	}
-	return nil
-}
-
-func (plan *keyPlan) takeSecret(ctx context.Context, id string) error {
-	if _, err := keys.ParseSecret(id); err == nil {
-		return fault.Input.Errorf("--new-secret takes a secret's ID, never the secret; this one has been on a command line, so make another")
-	}
-	in := plan.channel.Secrets
-	if slices.Contains(append([]string{in.Registrar, in.Content, in.Freshness}, plan.channel.FormerSecrets...), id) {
-		return fault.Input.Errorf("the secret %s is or was in use; make another with 'tufshard key generate --secret'", id)
-	}
-	for _, role := range keyring.Roles {
-		if !plan.request.rotates(string(role)) || plan.next[role] != nil {
-			continue
-		}
-		// Not Secret, which remembers what it has found for any role.
-		stored, err := plan.secrets.All(ctx, role)
-		if err != nil {
-			return err
-		}
-		if i := slices.IndexFunc(stored, func(s *keys.Secret) bool { return s.ID() == id }); i >= 0 {
-			plan.next[role] = stored[i]
-			return nil
-		}
-	}
-	return fault.Input.Errorf("no file, variable or command gives a secret with the ID %.20q for a role that is rotated; see 'tufshard key list'", id)
-}
-
 func (plan *keyPlan) draftRoot(context.Context) (err error) {
 	c, request := plan.ceremony, plan.request
 	current := c.Root().Keys
@@ -303,15 +250,4 @@ func (plan *keyPlan) check(ctx context.Context) error {
 		return fault.Input.Errorf("another root would lock out clients that start from the first: they follow only %d", trust.MaxNewRoots)
 	}
 	return plan.checkFeasible(ctx, c, plan.intent, plan.request.Claims)
-}
-
-// store saves what was generated, and returns the files.
-func (plan *keyPlan) store() ([]string, error) {
-	files, err := plan.ring.Save()
-	for _, role := range keyring.Roles {
-		if secret := plan.generated[role]; secret != nil && err == nil {
-			files, err = append(files, plan.secrets.File(role, secret.ID())), plan.secrets.Save(role, secret)
-		}
-	}
-	return files, err
 }

@@ -133,6 +133,11 @@ func (s *step) rolesToRenew(ctx context.Context, r *repo, all bool, tally *Renew
 		want.targets = (want.targets || all) && s.canSign(ctx, r, tally, metadata.TARGETS, r.Targets.Expires, keys.Content)
 		want.root = want.root && s.canSign(ctx, r, tally, metadata.ROOT, r.Root().Expires, keys.Registrar, keys.Content)
 	}
+	if want != (roles{}) && ownerMustSign(s.channel, &r.row) && !s.hasSecret(ctx, r, keys.Freshness) {
+		tally.note("a former freshness secret is not on this host; the owner must sign a new root, with 'tufshard owner sign --handover'",
+			stuckRoles{1, metadata.TIMESTAMP + " of " + string(r.row.Path), r.Timestamp.Expires})
+		return roles{}
+	}
 	if want != (roles{}) && !s.canSign(ctx, r, tally, metadata.TIMESTAMP, r.Timestamp.Expires, keys.Freshness) {
 		return roles{}
 	}

@@ -115,7 +115,7 @@ func (s *step) reclaim(ctx context.Context, row *ledger.Repo) (func(file string)
 func isStockIndex(file string) bool {
 	subdir, name := path.Split(file)
 	stem, _, _ := strings.Cut(name, ".")
-	return layout.CheckSubdir(strings.TrimSuffix(subdir, "/")) == nil && !layout.IsArchive(name) &&
+	return layout.CheckSubdir(strings.TrimSuffix(subdir, "/")) == nil && !layout.IsArchive(name) && !strings.Contains(name, "-") &&
 		slices.Contains([]string{"repodata", "current_repodata", "repodata_shards", "repodata_shards_daily", "repodata_shards_weekly"}, stem)
 }
 

@@ -143,6 +143,11 @@ func TestOutdatedCeremonies(t *testing.T) {
 	must(w.finish(winner))
 	w.refusesToFinish(overtaken, "outdated")
 
+	cancelled := w.signed(w.start(publish.KeyRequest{Extend: true}), w.ring())
+	check(w.CancelCeremony(t.Context(), w.status().Pending.Ceremonies[0]))
+	w.refusesToFinish(cancelled, "cancelled")
+	wantError(t, w.CancelCeremony(t.Context(), must(ceremony.Read(cancelled)).ID()), fault.Input, "no open ceremony")
+
 	secretless := w.signed(w.start(rotation(false, "registrar")), w.ring())
 	for _, key := range must(w.Keys(t.Context(), w.ring())) {
 		if key.State == publish.KeyWaiting {

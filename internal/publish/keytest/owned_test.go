@@ -217,3 +217,17 @@ func TestEveryOnlineSecretCannotForgeAnOwnedPackage(t *testing.T) {
 	warm.refuses("app", "targets refused: version 1 is a rollback")
 	w.newReader("app").refuses("app", "must be owned")
 }
+
+func TestAnOwnerHealsALostFreshnessSecret(t *testing.T) {
+	w := newWorld(t)
+	alice, warm := w.owned("app"), w.newReader("app")
+	warm.want("app", "1")
+	w.lose("freshness")
+	w.change(rotation(true, "freshness"))
+	w.Advance(8 * day)
+	_, err := w.Renew(t.Context(), false)
+	wantError(t, err, fault.Expired, "owner sign --handover")
+	wantError(t, w.submit(alice.sign()), fault.Input, "freshness key")
+	check(w.submit(alice.edit(owner.Edit{Handover: w.handover("app")})))
+	w.healthy(warm, "app", "lib")
+}
