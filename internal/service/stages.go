@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/ledger"
 	"github.com/tufshard/tufshard/internal/service/api"
 	"github.com/tufshard/tufshard/internal/service/token"
@@ -87,6 +88,9 @@ func (c *channel) commitStage(w http.ResponseWriter, r *http.Request, who caller
 	a, err := newArrival(r, who, ledger.KindCommit, "")
 	if err != nil {
 		return err
+	}
+	if err := a.readQuery(r.URL.RawQuery, nil); err != nil {
+		return fault.Input.Wrap(err)
 	}
 	a.Stage, a.Accepted, a.Digest = r.PathValue("stage"), time.Now(), hex.EncodeToString(a.digest.Sum(nil))
 	if err := token.CheckLabel("stage", a.Stage); err != nil {

@@ -164,11 +164,14 @@ func (c *channel) postRetraction(action publish.Action) func(http.ResponseWriter
 			return fault.Input.Errorf(`the body must be like {"selectors":[{"version":"1.0"}]}: %w`, err)
 		}
 		if len(body.Selectors) == 0 || len(body.Selectors) > maxSelectors {
-			return fault.Input.Errorf("give 1 to %d selectors; {} selects the whole package", maxSelectors)
+			return fault.Input.Errorf("give 1 to %d selectors", maxSelectors)
 		}
 		edit := publish.Edit{Action: action}
-		for _, selector := range body.Selectors {
-			edit.Selectors = append(edit.Selectors, publish.Selector(selector))
+		for _, s := range body.Selectors {
+			if s.All != (s.Version == "" && s.File == "") {
+				return fault.Input.Errorf(`a selector has a version or a file, or else "all":true`)
+			}
+			edit.Selectors = append(edit.Selectors, publish.Selector{Subdir: s.Subdir, Version: s.Version, File: s.File})
 		}
 		if err := a.take(edit, nil); err != nil {
 			return err

@@ -65,9 +65,11 @@ type Retraction struct {
 	Selectors []Selector `json:"selectors"`
 }
 
-// Selector picks records of a package. Its empty members match anything.
+// Selector picks records of a package, in Subdir or everywhere. Every version
+// takes All, so that a value that was left empty by mistake selects nothing.
 type Selector struct {
 	Subdir  string `json:"subdir,omitzero"`
+	All     bool   `json:"all,omitzero"`
 	Version string `json:"version,omitzero"`
 	File    string `json:"file,omitzero"`
 }

@@ -45,7 +45,7 @@ func parseSelector(text, subdir string) (name string, s Selector, err error) {
 	case !hasSlash && (layout.IsArchive(text) || strings.HasSuffix(text, ".whl")):
 		name, s = nameOfText, Selector{Subdir: subdir, File: text}
 	default:
-		name, s = first, Selector{Subdir: subdir, Version: rest}
+		name, s = first, Selector{Subdir: subdir, Version: rest, All: !hasSlash}
 	}
 	if layout.CheckName(name) != nil {
 		return "", s, fault.Input.Errorf("%.230q names no package; give a file name, NAME or NAME/VERSION", text)

@@ -1,0 +1,109 @@
+package service
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/service/api"
+)
+
+func (f *fixture) stage(name string, r api.Request) api.Change {
+	f.t.Helper()
+	return f.expect(f.send(r, api.SendOptions{Stage: name}), api.Staged, "")
+}
+
+func (f *fixture) catalogVersion() int64 {
+	return must(f.Ledger().Repos(f.t.Context(), layout.Catalog))[layout.Catalog].Targets.Version
+}
+
+func TestAStageIsInvisibleUntilItsCommit(t *testing.T) {
+	f := started(t)
+	f.publish(release("a", "1"))
+	member := f.stage("s", f.archive("a", "2"))
+	f.stage("s", retract(publish.Remove, "a", "3")) // which exists only by the time of the commit
+	for i := range 600 {
+		f.send(release(fmt.Sprint("p", i%3), fmt.Sprint(i)), api.SendOptions{Stage: "s"})
+	}
+	dropped := f.stage("other", f.archive("b", "1"))
+	f.publish(release("a", "3"))
+	f.has("a", "1 3")
+	f.has("p0", "")
+	if _, err := os.Stat(filepath.Join(f.Public, "noarch/a-2-0.conda")); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("a staged archive is in the tree: %v", err)
+	}
+	if stages := must(f.admin.Stages(t.Context())); len(stages) != 2 || fmt.Sprint(stages[1].Packages, len(stages[1].Changes)) != "[a p0 p1 p2] 602" {
+		t.Errorf("the stages are %+v", stages)
+	}
+
+	before := f.catalogVersion()
+	if r := f.publish(api.Commit("s")).Result; r.Added != 601 || r.Removed != 1 || r.NewPackages != 3 || f.catalogVersion() != before+1 {
+		t.Errorf("the commit did %+v, in %d batches", r, f.catalogVersion()-before)
+	}
+	f.expect(member, api.Published, "")
+	f.has("a", "1 2")
+
+	must(f.admin.DropStage(t.Context(), "other"))
+	f.expect(dropped, api.Dropped, "")
+	if _, err := f.admin.Send(t.Context(), api.Commit("other"), api.SendOptions{}); !errors.Is(err, fault.Input) || len(f.spooled()) > 0 {
+		t.Errorf("committing a dropped stage: %v, with %v spooled", err, f.spooled())
+	}
+	f.audit(false)
+}
+
+func TestAStageIsAllOrNothing(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t).start(Options{NoIndexer: true})
+	good := f.send(f.archive("a", "1"), api.SendOptions{Stage: "s"})
+	f.send(api.Archive("b", "noarch", "b-1-0.conda", f.file([]byte("no zip")), nil), api.SendOptions{Stage: "s"})
+	commit, later := f.send(api.Commit("s"), api.SendOptions{}), f.send(release("a", "2"), api.SendOptions{})
+	f.start(Options{}).expect(commit, api.Failed, "b-1-0.conda")
+	f.expect(later, api.Published, "")
+
+	refused := f.stage("s", retract(publish.Remove, "c", ""))
+	f.expect(f.send(api.Commit("s"), api.SendOptions{}), api.Failed, "matches no record")
+	f.expect(refused, api.Failed, "matches no record")
+	f.expect(good, api.Staged, "")
+	f.has("a", "2")
+
+	f.publish(api.Commit("s"))
+	f.has("a", "1 2")
+}
+
+func TestATokenCannotJoinAStageBeyondItsScope(t *testing.T) {
+	f := started(t)
+	a, b := f.as(f.newToken("a", "a*")), f.as(f.newToken("b", "b*"))
+	must(a.Send(t.Context(), release("a", "1"), api.SendOptions{Stage: "s"}))
+	if _, err := b.Send(t.Context(), release("b", "1"), api.SendOptions{Stage: "s"}); !errors.Is(err, fault.Input) {
+		t.Errorf("joining: %v", err)
+	}
+	commit := must(a.Deliver(t.Context(), api.These(api.Commit("s")), api.DeliverOptions{}))[0]
+	if _, err := b.Change(t.Context(), commit.ID); err == nil || commit.State != api.Published {
+		t.Errorf("another's commit, which is %s: %v", commit.State, err)
+	}
+}
+
+func TestGCSparesWaitingUploads(t *testing.T) {
+	f := started(t)
+	f.stage("s", f.archive("a", "1"))
+	queued := f.start(Options{NoIndexer: true}).send(f.archive("b", "1"), api.SendOptions{})
+	must(f.Receive(t.Context(), must(os.Open(f.file(nil))))) // as a killed service leaves it
+	for _, file := range f.spooled() {
+		if err := os.Chtimes(filepath.Join(f.Dir, file), time.Time{}, time.Now().AddDate(0, -1, 0)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if must(f.GC(t.Context(), 0, false)); len(f.spooled()) != 2 {
+		t.Errorf("the spool has %v", f.spooled())
+	}
+	f.start(Options{}).expect(queued, api.Published, "")
+	f.publish(api.Commit("s"))
+	f.audit(true)
+}
