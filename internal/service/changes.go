@@ -16,7 +16,7 @@ import (
 const (
 	maxWait = 30 * time.Second
 	// pollChange is how soon a caller learns what another process has done.
-	pollChange = 100 * time.Millisecond
+	pollChange = 250 * time.Millisecond
 )
 
 // heartbeat reports whether some process is working off the queue.

@@ -74,9 +74,10 @@ func (x *indexer) sign(ctx context.Context) (int, error) {
 	}
 	settled, err := x.publisher.SignQueued(ctx)
 	for _, change := range settled {
-		x.noteSettled(change)
+		if x.noteSettled(change); change.State == ledger.Failed {
+			x.progressed.send()
+		}
 	}
-	x.progressed.send()
 	return len(settled), err
 }
 

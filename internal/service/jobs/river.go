@@ -2,8 +2,10 @@ package jobs
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"log/slog"
+	"os"
 	"sync"
 	"time"
 
@@ -81,7 +83,9 @@ func migrate(ctx context.Context, pool *pgxpool.Pool, log *slog.Logger) error {
 }
 
 func (s *shared) configure(tasks []Task) *river.Config {
+	host, _ := os.Hostname()
 	c := &river.Config{
+		ID:     fmt.Sprintf("%.60s-%d-%s", host, os.Getpid(), rand.Text()[:8]),
 		Logger: s.log, Workers: river.NewWorkers(), Queues: map[string]river.QueueConfig{},
 		FetchCooldown: 10 * time.Millisecond, FetchPollInterval: 500 * time.Millisecond,
 		MaxAttempts: 5, JobTimeout: -1, SoftStopTimeout: time.Millisecond,

@@ -15,11 +15,10 @@ import (
 	"github.com/tufshard/tufshard/client"
 	"github.com/tufshard/tufshard/internal/bench/synth"
 	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 const (
-	// maxWatched releases a second are fetched until they show, so that the readers do not take the service's cores.
+	// maxWatched releases a second are timed. The others are fetched at the end, so that the reader does not take the service's cores.
 	maxWatched = 60
 	pollFetch  = 100 * time.Millisecond
 )
@@ -60,42 +59,24 @@ func (r Result) Err() error { return errors.Join(r.Failures[:min(len(r.Failures)
 
 // Run sends every release on time, however the earlier ones fare, and returns when a fetch has seen each.
 func (l Load) Run(ctx context.Context) Result {
-	result := Result{Accepted: map[int64]synth.Record{}}
-	var mu sync.Mutex
-	var running sync.WaitGroup
-	var unwatched []synth.Record
+	w := &watcher{Load: l, result: Result{Accepted: map[int64]synth.Record{}}}
+	sent, watched := make(chan struct{}), make(chan struct{})
+	go func() { w.watch(ctx, sent); close(watched) }()
+	var senders sync.WaitGroup
 	start, every := time.Now(), (l.Rate+maxWatched-1)/maxWatched
 	for n := 0; n < int(l.Duration.Seconds()*float64(l.Rate)) && ctx.Err() == nil; n++ {
-		record, due := l.Release(n), start.Add(time.Duration(n)*time.Second/time.Duration(l.Rate))
-		time.Sleep(time.Until(due))
-		running.Go(func() {
-			change, err := l.send(ctx, record)
-			if err == nil && n%every == 0 {
-				err = l.await(ctx, record)
-			}
-			mu.Lock()
-			defer mu.Unlock()
-			if change.ID != 0 {
-				result.Accepted[change.ID] = record
-			}
-			switch {
-			case err != nil:
-				result.Failures = append(result.Failures, fmt.Errorf("%s: %w", record.FileName(), err))
-			case n%every == 0:
-				result.Delays = append(result.Delays, time.Since(due))
-			default:
-				unwatched = append(unwatched, record)
-			}
+		r := release{l.Release(n), start.Add(time.Duration(n) * time.Second / time.Duration(l.Rate)), n%every == 0}
+		time.Sleep(time.Until(r.due))
+		senders.Go(func() {
+			change, err := l.send(ctx, r.Record)
+			w.add(r, change.ID, err)
 		})
 	}
-	running.Wait()
-	for i := 0; i < len(unwatched) && len(result.Failures) == 0; i++ {
-		if err := l.await(ctx, unwatched[i]); err != nil {
-			result.Failures = append(result.Failures, fmt.Errorf("%s: %w", unwatched[i].FileName(), err))
-		}
-	}
-	slices.Sort(result.Delays)
-	return result
+	senders.Wait()
+	close(sent)
+	<-watched
+	slices.Sort(w.result.Delays)
+	return w.result
 }
 
 func (l Load) send(ctx context.Context, record synth.Record) (api.Change, error) {
@@ -104,36 +85,6 @@ func (l Load) send(ctx context.Context, record synth.Record) (api.Change, error)
 		return api.Change{}, err
 	}
 	return l.Service.Send(ctx, api.Records(record.Name, record.Subdir, repodata), api.SendOptions{})
-}
-
-func (l Load) await(ctx context.Context, record synth.Record) error {
-	start := time.Now()
-	for {
-		if seen, err := l.sees(ctx, record); seen || err != nil {
-			return err
-		}
-		waited := time.Since(start)
-		if waited > l.Patience {
-			return fmt.Errorf("it did not show within %s", l.Patience)
-		}
-		time.Sleep(max(pollFetch, waited/5))
-	}
-}
-
-func (l Load) sees(ctx context.Context, record synth.Record) (bool, error) {
-	result, err := l.Reader.Fetch(ctx, client.Request{Specs: []string{record.Name}, Subdir: record.Subdir, NoDeps: true, Refresh: true})
-	if errors.Is(err, client.ErrNotFound) {
-		return false, nil
-	} else if err != nil {
-		return false, err
-	}
-	for _, found := range result.Packages[0].Shards {
-		decoded, err := found.Decode()
-		if err != nil || slices.ContainsFunc(decoded.Records, func(r shard.Record) bool { return r.FileName() == record.FileName() }) {
-			return err == nil, err
-		}
-	}
-	return false, nil
 }
 
 // Releases returns new builds of a generated channel's names, spread over all of

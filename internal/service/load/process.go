@@ -15,6 +15,7 @@ import (
 // Process is a `tufshard serve --uploads` on loopback, which keeps its port across restarts.
 type Process struct {
 	Program, Repo string
+	Flags         []string
 	Log           io.Writer
 	// URL is set by the first Start.
 	URL string
@@ -28,7 +29,7 @@ func (p *Process) Start(ctx context.Context) error {
 	if address == "" {
 		address = "127.0.0.1:0"
 	}
-	p.command = exec.CommandContext(ctx, p.Program, "serve", "--uploads", "--repo", p.Repo, "--listen", address)
+	p.command = exec.CommandContext(ctx, p.Program, append([]string{"serve", "--uploads", "--repo", p.Repo, "--listen", address}, p.Flags...)...)
 	p.command.Stderr = p.Log
 	stdout, err := p.command.StdoutPipe()
 	if err == nil {
@@ -46,6 +47,9 @@ func (p *Process) Start(ctx context.Context) error {
 	}
 	return nil
 }
+
+// PID is that of the last Start.
+func (p *Process) PID() int { return p.command.Process.Pid }
 
 // Signal sends a signal.
 func (p *Process) Signal(signal os.Signal) error { return p.command.Process.Signal(signal) }
