@@ -30,6 +30,8 @@ type change struct {
 	content, roles, roots, bundle, timestamp []store.File
 	// sound is the content that the copy was found to have.
 	sound map[string]bool
+	// dropsHints says that upstream no longer has the hints that the copy has.
+	dropsHints bool
 }
 
 func newChange(path layout.Repo, repo *trust.Repo, before *held) *change {
@@ -55,8 +57,14 @@ func (r *run) planUpstream(ctx context.Context, repo *remote.Repo, before *held,
 	if err != nil {
 		return nil, err
 	}
-	if before != nil {
-		if err := before.checkSuccessor(ctx, repo.Repo, chain, bins); err != nil {
+	floor := before
+	if floor == nil {
+		if floor, err = r.heldUnder(ctx, repo); err != nil {
+			return nil, err
+		}
+	}
+	if floor != nil {
+		if err := floor.checkSuccessor(ctx, repo.Repo, chain, bins); err != nil {
 			return nil, fmt.Errorf("%s: upstream is behind the copy or at odds with it: %w", repo.Path, err)
 		}
 	}

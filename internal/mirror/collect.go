@@ -76,12 +76,22 @@ func (r *run) collect(ctx context.Context) error {
 			if err := r.dest.checkUnchanged(ctx, []layout.Repo{layout.Top, layout.Catalog}); err != nil {
 				return err
 			}
-			if err := r.dest.Delete(ctx, batch); err != nil {
+			if err := r.delete(ctx, batch); err != nil {
 				return err
 			}
-			r.report.Deleted += len(batch)
 		}
 	}
 	r.dest.state.Superseded = superseded
 	return r.saveState(ctx)
+}
+
+func (r *run) delete(ctx context.Context, files []string) error {
+	if len(files) == 0 {
+		return nil
+	}
+	err := r.dest.Delete(ctx, files)
+	if err == nil {
+		r.report.Deleted += len(files)
+	}
+	return err
 }

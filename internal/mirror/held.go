@@ -1,7 +1,6 @@
 package mirror
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -13,6 +12,7 @@ import (
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/remote"
 	"github.com/tufshard/tufshard/internal/trust"
 )
 
@@ -84,6 +84,23 @@ func (r *run) verifyHeld(ctx context.Context, source storedFiles, listed *metada
 	return h, nil
 }
 
+// heldUnder returns the copy's roles if upstream's newest root still accepts them.
+// A moved anchor is no reason to go back while the keys of those roles stand.
+func (r *run) heldUnder(ctx context.Context, upstream *remote.Repo) (*held, error) {
+	if !r.dest.has(upstream.Path.Bundle()) {
+		return nil, nil
+	}
+	file, err := r.dest.read(ctx, upstream.Path.Bundle(), bundle.MaxSize)
+	roles, _ := bundle.Decode(file, trust.MaxRoleSize)
+	h := &held{seen: trust.State{}}
+	source := offered{metadata.TIMESTAMP: roles.Timestamp, metadata.SNAPSHOT: roles.Snapshot, metadata.TARGETS: roles.Targets}
+	h.Repo, _ = trust.Refresh(ctx, source, trust.Config{Name: upstream.Root.Repo, Root: upstream.Root.Raw, Remember: h.remember})
+	if h.Repo == nil {
+		return nil, err
+	}
+	return h, nil
+}
+
 // storedFiles is a trust.Source on the copy: a bundle if given, and the loose files.
 type storedFiles struct {
 	dest  *destination
@@ -147,45 +164,4 @@ func rootIn(roles *bundle.Bundle, version int64) (_ []byte, last int64) {
 		}
 	}
 	return nil, last
-}
-
-// offered is a trust.Source of roles that are at hand.
-type offered map[string][]byte
-
-func (offered) Kept(string, [32]byte) []byte { return nil }
-
-func (o offered) Fetch(_ context.Context, file trust.File, accept func([]byte) error) error {
-	if file.Role == metadata.ROOT {
-		return trust.ErrNoNewerRoot
-	}
-	return accept(o[file.Role])
-}
-
-// checkSuccessor runs TUF's workflow on upstream's roles as a client would that
-// had last seen the copy's. So it needs no cache, and allows what new keys allow.
-func (h *held) checkSuccessor(ctx context.Context, next *trust.Repo, roots []*root, bins offered) error {
-	if i := h.Root.Version - roots[0].Version; i >= int64(len(roots)) {
-		return fault.Verification.Errorf("root version %d is a rollback from the trusted version %d", next.Root.Version, h.Root.Version)
-	} else if i > 0 && !bytes.Equal(roots[i].Raw, h.Root.Raw) {
-		return fault.Verification.Errorf("root version %d differs from the trusted file of that version", h.Root.Version)
-	}
-	delete(h.seen, metadata.ROOT)
-	source := offered{metadata.TIMESTAMP: next.Timestamp.Raw, metadata.SNAPSHOT: next.Snapshot.Raw, metadata.TARGETS: next.Targets.Raw}
-	replay, err := trust.Refresh(ctx, source, trust.Config{Name: next.Root.Repo, Root: next.Root.Raw, State: h.seen, Floors: bins != nil})
-	if err != nil {
-		return err
-	}
-	for name := range bins {
-		if _, err := replay.Delegated(ctx, bins, replay.Targets, name); err != nil {
-			return err
-		}
-	}
-	if h.Root.Version == next.Root.Version && (forks(h.Snapshot, next.Snapshot) || forks(h.Targets, next.Targets)) {
-		return fault.Verification.Errorf("its snapshot or targets differ from the trusted file of the same version")
-	}
-	return nil
-}
-
-func forks[T metadata.Roles](a, b *meta.Role[T]) bool {
-	return a.Version == b.Version && !bytes.Equal(a.Raw, b.Raw)
 }

@@ -130,7 +130,7 @@ func (r *run) planIndexFile(ctx context.Context, c *change, next *indexChange, p
 		return nil
 	}
 	if trust.CheckTarget(path, target, file) != nil {
-		file = zst.Compress(guess.Marshal())
+		file = zst.CompressIndex(guess.Marshal())
 	}
 	if trust.CheckTarget(path, target, file) != nil {
 		if file, err = r.view.Target(ctx, r.catalog.Repo, path); err != nil {

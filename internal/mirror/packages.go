@@ -81,10 +81,14 @@ func (r *run) copyBatch(ctx context.Context, names []string) (blocking []error, 
 		return nil, err
 	}
 	stages, repos := make([][]store.File, len(new(change).stages())), []layout.Repo{layout.Top}
+	var obsolete []string
 	for i, c := range changes {
 		if failures[i] != nil {
 			blocking = append(blocking, failures[i])
 			continue
+		}
+		if c.dropsHints {
+			obsolete = append(obsolete, c.path.Hints())
 		}
 		count := 0
 		for n, files := range c.stages() {
@@ -93,6 +97,9 @@ func (r *run) copyBatch(ctx context.Context, names []string) (blocking []error, 
 		if count > 0 && c.repo != nil {
 			repos = append(repos, c.path)
 		}
+	}
+	if err := r.delete(ctx, obsolete); err != nil {
+		return nil, err
 	}
 	return blocking, r.dest.write(ctx, stages, repos...)
 }
@@ -108,7 +115,6 @@ func (r *run) planPackage(ctx context.Context, name string) (c *change, err erro
 	if err != nil {
 		return nil, err
 	}
-	r.dest.spare(path.Hints())
 	if err := r.planListedShards(ctx, c, name); err != nil {
 		return nil, err
 	}

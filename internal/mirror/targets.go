@@ -101,10 +101,10 @@ func (r *run) planListedShards(ctx context.Context, c *change, name string) erro
 
 // planHints takes of upstream's hints, which are unsigned, only the channel's own names.
 func (r *run) planHints(ctx context.Context, c *change) error {
-	if !hasDependencies(c) {
-		return nil
+	response, err := transport.Response{}, transport.ErrAbsent
+	if hasDependencies(c) {
+		response, err = r.channel.Sites().First().Get(ctx, transport.Request{Path: c.path.Hints(), Limit: bundle.MaxHintsSize})
 	}
-	response, err := r.channel.Sites().First().Get(ctx, transport.Request{Path: c.path.Hints(), Limit: bundle.MaxHintsSize})
 	closures := map[string][]string{}
 	for _, subdir := range r.view.Description.Subdirs {
 		var names []string
@@ -114,6 +114,7 @@ func (r *run) planHints(ctx context.Context, c *change) error {
 		closures[subdir] = slices.DeleteFunc(names, func(name string) bool { return !r.isAnchored(name) })
 	}
 	if err != nil {
+		c.dropsHints = transport.Missing(err) && r.dest.has(c.path.Hints())
 		return ctx.Err() // hints are optional
 	}
 	return r.dest.need(ctx, &c.roles, c.path.Hints(), sameOrOwn(response.Body, bundle.EncodeHints(closures)))

@@ -1,0 +1,46 @@
+package upstreamtest
+
+import (
+	"path/filepath"
+
+	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/keys"
+)
+
+// Change holds a ceremony with the channel's own offline keys.
+func (u *Upstream) Change(request publish.KeyRequest) {
+	u.t.Helper()
+	request.Algorithm = keys.Ed25519
+	_, err := u.ChangeKeys(u.t.Context(), request, &keyring.Offline{Dir: filepath.Join(u.Dir, "keys", "offline")})
+	u.check(err)
+}
+
+// Own hands a package to an owner, and returns what releases a version as that owner.
+func (u *Upstream) Own(name string) (release func(subdir, version string) (path string)) {
+	u.t.Helper()
+	dir := u.t.TempDir()
+	folder := func() owner.Folder {
+		return owner.Folder{Dir: dir, Keys: &keyring.Offline{Dir: owner.KeyDir(dir)},
+			Out: filepath.Join(u.t.TempDir(), "next.submission"), Now: u.Now(), Lifetime: owner.DefaultLifetime}
+	}
+	submission := func(result owner.Result, err error) []*owner.Submission {
+		u.check(err)
+		read, err := owner.ReadSubmission(result.Submission)
+		u.check(err)
+		u.t.Cleanup(func() { u.check(read.Close()) })
+		return []*owner.Submission{read}
+	}
+	handover, err := u.Handover(u.t.Context(), name)
+	u.check(err)
+	u.Change(publish.KeyRequest{Claims: submission(folder().Init(u.t.Context(), name, handover, owner.NewKeys{}, false))})
+	return func(subdir, version string) string {
+		input, path := u.Archives(subdir, name, version)
+		signed := submission(folder().Sign(u.t.Context(), owner.Edit{Add: publishtest.Read(u.t, input)}))
+		_, err := u.Submit(u.t.Context(), signed, publish.PublishOptions{})
+		u.check(err)
+		return path
+	}
+}

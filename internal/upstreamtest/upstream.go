@@ -1,0 +1,145 @@
+// Package upstreamtest serves a real channel over HTTP to the tests of what
+// reads it, and lets them see its requests and tamper with it.
+package upstreamtest
+
+import (
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/tufshard/tufshard/internal/archive/archivetest"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/static"
+)
+
+// Upstream is a channel and its server.
+type Upstream struct {
+	*publishtest.Channel
+	URL string
+
+	t        testing.TB
+	mu       sync.Mutex
+	requests []string
+	before   func(path string)
+}
+
+// New serves an empty channel.
+func New(t testing.TB, configure ...func(*publish.InitOptions)) *Upstream {
+	t.Helper()
+	u := &Upstream{Channel: publishtest.New(t, configure...), t: t}
+	files, err := static.Folder(u.Public)
+	u.check(err)
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		path := strings.TrimPrefix(r.URL.Path, "/")
+		u.mu.Lock()
+		u.requests = append(u.requests, path)
+		before := u.before
+		u.mu.Unlock()
+		if before != nil {
+			before(path)
+		}
+		files.ServeHTTP(w, r)
+	}))
+	t.Cleanup(server.Close)
+	u.URL = server.URL
+	return u
+}
+
+func (u *Upstream) check(err error) {
+	u.t.Helper()
+	if err != nil {
+		u.t.Fatal(err)
+	}
+}
+
+// Remote reads the channel on its clock, with no cache.
+func (u *Upstream) Remote() remote.Options {
+	return remote.Options{Location: u.URL, Root: u.Root, Now: u.Now}
+}
+
+// Requests returns the sorted paths that were asked for since the last call.
+func (u *Upstream) Requests() (paths []string) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	paths, u.requests = u.requests, nil
+	slices.Sort(paths)
+	return paths
+}
+
+// Before sets a function that runs before each answer.
+func (u *Upstream) Before(hook func(path string)) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.before = hook
+}
+
+// Archives writes a real archive into a new channel folder. Each of extra is one more member of its record.
+func (u *Upstream) Archives(subdir, name, version string, extra ...string) (dir, path string) {
+	u.t.Helper()
+	dir, path = u.t.TempDir(), subdir+"/"+name+"-"+version+"-0.conda"
+	u.write(filepath.Join(dir, path), archivetest.Build(u.t, filepath.Base(path), archivetest.Index(name, version, subdir, extra...)))
+	return dir, path
+}
+
+// Release publishes a real archive, and returns its path.
+func (u *Upstream) Release(subdir, name, version string, extra ...string) (path string) {
+	u.t.Helper()
+	dir, path := u.Archives(subdir, name, version, extra...)
+	_, err := u.Publish(u.t.Context(), publishtest.Read(u.t, dir), publish.PublishOptions{Replace: true})
+	u.check(err)
+	return path
+}
+
+// Take retracts what a selector matches.
+func (u *Upstream) Take(action publish.Action, selector string) {
+	u.t.Helper()
+	_, err := u.Retract(u.t.Context(), action, []string{selector}, publish.RetractOptions{})
+	u.check(err)
+}
+
+// RenewDue renews what is due.
+func (u *Upstream) RenewDue() {
+	u.t.Helper()
+	_, err := u.Renew(u.t.Context(), false)
+	u.check(err)
+}
+
+// File returns a published file.
+func (u *Upstream) File(path string) []byte {
+	u.t.Helper()
+	data, err := os.ReadFile(filepath.Join(u.Public, path))
+	u.check(err)
+	return data
+}
+
+// Put replaces a published file, or with nil deletes it, and returns what undoes that.
+func (u *Upstream) Put(path string, data []byte) (restore func()) {
+	u.t.Helper()
+	name := filepath.Join(u.Public, path)
+	old, _ := os.ReadFile(name)
+	if u.check(os.RemoveAll(name)); data != nil {
+		u.write(name, data)
+	}
+	return func() { u.Put(path, old) }
+}
+
+func (u *Upstream) write(name string, data []byte) {
+	u.t.Helper()
+	u.check(os.MkdirAll(filepath.Dir(name), 0o755))
+	u.check(os.WriteFile(name, data, 0o644))
+}
+
+// Snapshot copies the published tree as it is now.
+func (u *Upstream) Snapshot() (dir string) {
+	u.t.Helper()
+	dir = u.t.TempDir()
+	u.check(os.CopyFS(dir, os.DirFS(u.Public)))
+	return dir
+}
