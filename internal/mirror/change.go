@@ -30,8 +30,8 @@ type change struct {
 	content, roles, roots, bundle, timestamp []store.File
 	// sound is the content that the copy was found to have.
 	sound map[string]bool
-	// dropsHints says that upstream no longer has the hints that the copy has.
-	dropsHints bool
+	// obsolete is what must go at once, since nothing will be written over it.
+	obsolete []string
 }
 
 func newChange(path layout.Repo, repo *trust.Repo, before *held) *change {

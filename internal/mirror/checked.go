@@ -65,7 +65,7 @@ func (c *checked) add(file store.Entry, basis [32]byte) {
 	c.now = append(c.now, one[:]...)
 }
 
-// save keeps the earlier stamps too if this run looked at little, as one that failed does.
+// save leaves the earlier stamps in place if this run looked at little, as one that failed does.
 func (c *checked) save() {
 	if len(c.now)/len(stamp{}) >= len(c.before)/2 {
 		c.channel.KeepNote(checkedNote, c.now)

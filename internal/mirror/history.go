@@ -26,6 +26,9 @@ func signs(by, signed *root) bool {
 // from which the bundle is made.
 func (r *run) planHistory(ctx context.Context, c *change, chain []*root) ([]*root, error) {
 	first, err := r.numberedFirst(ctx, c.path, chain[0])
+	if c.before == nil && c.path != layout.Top {
+		r.dropOverruledRoots(c, chain, first != nil)
+	}
 	if err != nil || first == nil {
 		return chain, err
 	}
@@ -57,6 +60,17 @@ func (r *run) planHistory(ctx context.Context, c *change, chain []*root) ([]*roo
 			older[0].Version-1, older[0].Version)
 	}
 	return append(older, chain[1:]...), nil
+}
+
+// dropOverruledRoots removes what a thief added to the chain before the anchor was
+// replaced. A stock client would ask for the next root, and fail on theirs.
+func (r *run) dropOverruledRoots(c *change, chain []*root, anchorIsNumbered bool) {
+	if file := c.path.Role(metadata.ROOT, chain[0].Version); !anchorIsNumbered && r.dest.has(file) {
+		c.obsolete = append(c.obsolete, file)
+	}
+	for version := c.repo.Root.Version + 1; r.dest.has(c.path.Role(metadata.ROOT, version)); version++ {
+		c.obsolete = append(c.obsolete, c.path.Role(metadata.ROOT, version))
+	}
 }
 
 // numberedFirst returns the file that N.root.json must be for the root that

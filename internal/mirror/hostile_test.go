@@ -64,6 +64,19 @@ func TestOnePackageIsNotRolledBack(t *testing.T) {
 	}
 }
 
+func TestAReplacedAnchorEndsAThiefsRoots(t *testing.T) {
+	w := newWorld(t)
+	w.update()
+	for _, repo := range []layout.Repo{layout.Package("app"), layout.Catalog} {
+		for version := int64(2); version <= 4; version++ {
+			w.put(repo.Role("root", version), []byte("a thief's"))
+		}
+	}
+	w.Change(publish.KeyRequest{Rotate: []string{"registrar"}, Revoke: true})
+	w.update()
+	w.exact()
+}
+
 func TestTwoFilesOfOneVersionAreRefused(t *testing.T) {
 	w := newWorld(t)
 	app := layout.Package("app")

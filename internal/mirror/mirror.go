@@ -137,6 +137,9 @@ func (r *run) attempt(ctx context.Context) (err error) {
 
 // publish writes what names the packages: the top level, the catalog, the indexes.
 func (r *run) publish(ctx context.Context, top, catalog *change) error {
+	if err := r.delete(ctx, catalog.obsolete); err != nil {
+		return err
+	}
 	stages := slices.Concat([][]store.File{slices.Concat(top.content, catalog.content), slices.Concat(top.roles, catalog.roles)},
 		top.switchOver(), catalog.switchOver())
 	if err := r.dest.write(ctx, stages, top.path, catalog.path); err != nil {

@@ -87,9 +87,7 @@ func (r *run) copyBatch(ctx context.Context, names []string) (blocking []error, 
 			blocking = append(blocking, failures[i])
 			continue
 		}
-		if c.dropsHints {
-			obsolete = append(obsolete, c.path.Hints())
-		}
+		obsolete = append(obsolete, c.obsolete...)
 		count := 0
 		for n, files := range c.stages() {
 			stages[n], count = append(stages[n], files...), count+len(files)

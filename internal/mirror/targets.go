@@ -114,7 +114,9 @@ func (r *run) planHints(ctx context.Context, c *change) error {
 		closures[subdir] = slices.DeleteFunc(names, func(name string) bool { return !r.isAnchored(name) })
 	}
 	if err != nil {
-		c.dropsHints = transport.Missing(err) && r.dest.has(c.path.Hints())
+		if transport.Missing(err) && r.dest.has(c.path.Hints()) {
+			c.obsolete = append(c.obsolete, c.path.Hints())
+		}
 		return ctx.Err() // hints are optional
 	}
 	return r.dest.need(ctx, &c.roles, c.path.Hints(), sameOrOwn(response.Body, bundle.EncodeHints(closures)))
