@@ -19,8 +19,9 @@ test:
 demo: build
 	@sh $(SCRIPTS)/demo.sh
 
+# One package at a time, because a test restarts PostgreSQL.
 interop:
-	$(SCRIPTS)/with-services.sh -- go test -tags interop -count=1 -run '^TestInterop' $(TESTFLAGS) $(INTEROP)
+	$(SCRIPTS)/with-services.sh -- go test -tags interop -p 1 -count=1 -run '^TestInterop' $(TESTFLAGS) $(INTEROP)
 
 # Quiet, so that standard output is only the report.
 bench:

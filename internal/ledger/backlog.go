@@ -12,8 +12,8 @@ import (
 type Backlog struct {
 	// Queued changes wait to be signed.
 	Queued bool
-	// FirstSigned and LastSigned span the changes that wait for the indexes. They are zero if none does.
-	FirstSigned, LastSigned time.Time
+	// FirstAccepted and LastSigned span the changes that wait for the indexes. They are zero if none does.
+	FirstAccepted, LastSigned time.Time
 	// Unindexed means that some commit, perhaps a command's, left writes or tasks other than hints.
 	Unindexed          bool
 	Hints, Unannounced bool
@@ -24,7 +24,7 @@ func (l *Ledger) Backlog(ctx context.Context) (b Backlog, err error) {
 	var first, last int64
 	err = l.db.QueryRowContext(ctx, `SELECT
 		EXISTS (SELECT 1 FROM changes WHERE state = 'queued'),
-		COALESCE((SELECT MIN(finished) FROM changes WHERE state = 'signed'), 0),
+		COALESCE((SELECT MIN(accepted) FROM changes WHERE state = 'signed'), 0),
 		COALESCE((SELECT MAX(finished) FROM changes WHERE state = 'signed'), 0),
 		EXISTS (SELECT 1 FROM tasks WHERE kind <> $1) OR EXISTS (SELECT 1 FROM pending),
 		EXISTS (SELECT 1 FROM tasks WHERE kind = $1),
@@ -32,7 +32,7 @@ func (l *Ledger) Backlog(ctx context.Context) (b Backlog, err error) {
 	if err != nil {
 		return b, fmt.Errorf("reading the ledger: %w", err)
 	}
-	b.FirstSigned, b.LastSigned = timeOrZero(first), timeOrZero(last)
+	b.FirstAccepted, b.LastSigned = timeOrZero(first), timeOrZero(last)
 	return b, nil
 }
 

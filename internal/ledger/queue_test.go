@@ -80,7 +80,7 @@ func testSettle(t *testing.T, l *Ledger) {
 	is(t, l.Commit(ctx, &Commit{Channel: &Channel{Revision: 9}, Settled: settled}), ErrStale)
 	equal(t, must(l.Backlog(ctx)), Backlog{Queued: true})
 	commit(t, l, Commit{Settled: settled})
-	equal(t, must(l.Backlog(ctx)), Backlog{FirstSigned: at(2), LastSigned: at(2)})
+	equal(t, must(l.Backlog(ctx)), Backlog{FirstAccepted: at(0), LastSigned: at(2)})
 	equal(t, len(must(l.SpooledForChanges(ctx))), 0)
 	equal(t, len(must(l.Publish(ctx, 1, true, at(3), at(4)))), 0)
 	equal(t, must(l.Publish(ctx, 2, true, at(3), at(4))), []time.Time{at(0)})

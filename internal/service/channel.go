@@ -35,7 +35,9 @@ type channel struct {
 	// those who wait for a change. Both also poll, for the sake of other processes.
 	arrived, progressed signal
 	complaints          complaints
-	packages            atomic.Pointer[counted]
+	// inRound is set while the indexer signs or indexes.
+	inRound  atomic.Bool
+	packages atomic.Pointer[counted]
 }
 
 func openChannel(ctx context.Context, s *Service, name string, settings config.Config) (*channel, error) {
@@ -55,7 +57,7 @@ func openChannel(ctx context.Context, s *Service, name string, settings config.C
 		tree = s.options.WrapStore(tree)
 	}
 	warn := func(message string) { c.complain(slog.LevelWarn, "warning", message) }
-	if c.publisher, err = publish.Open(ctx, settings.Dir, publish.Options{Actor: "service", Store: tree, Warn: warn}); err != nil {
+	if c.publisher, err = publish.Open(ctx, settings.Dir, publish.Options{Actor: "service", Store: tree, Warn: warn, Progress: c.giveWay}); err != nil {
 		return nil, err
 	}
 	c.ledger = c.publisher.Ledger()

@@ -3,6 +3,8 @@ package service
 import (
 	"context"
 	"errors"
+	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -18,7 +20,7 @@ const (
 	// pollQueue is how soon a running job sees what another process has accepted.
 	pollQueue = 25 * time.Millisecond
 	// hintsDelay is how long hints wait while there are changes to publish.
-	hintsDelay = 2 * time.Second
+	hintsDelay = 3 * time.Second
 )
 
 // indexer is a process's share of a channel's background work. All that commits
@@ -55,6 +57,8 @@ func (x *indexer) advance(ctx context.Context, until time.Time) error {
 
 // round does a little of each kind of work, even if another kind fails.
 func (x *indexer) round(ctx context.Context) (busy bool, err error) {
+	x.inRound.Store(true)
+	defer x.inRound.Store(false)
 	signed, signErr := x.sign(ctx)
 	backlog, waiting, indexErr := x.indexIfDue(ctx)
 	if ctx.Err() == nil {
@@ -86,7 +90,7 @@ func (x *indexer) indexIfDue(ctx context.Context) (backlog ledger.Backlog, waiti
 	if backlog, err = x.ledger.Backlog(ctx); err != nil {
 		return backlog, false, err
 	}
-	if backlog.FirstSigned.IsZero() && !backlog.Unindexed {
+	if backlog.FirstAccepted.IsZero() && !backlog.Unindexed {
 		if stale, err := x.publisher.IndexesStale(ctx); err != nil || !stale {
 			return backlog, false, err
 		}
@@ -96,25 +100,23 @@ func (x *indexer) indexIfDue(ctx context.Context) (backlog ledger.Backlog, waiti
 	return backlog, false, x.index(ctx)
 }
 
-// batchEnd is when the queue has paused, or the delay is up. Large indexes
-// get no more than a fifth of the time, since each batch leaves copies of them.
+// batchEnd is when the queue has paused, or the delay is up. Each batch leaves
+// copies of the indexes, so a short pause does not end one soon after a costly
+// one. And however long the queue is, signing gets half of the time.
 func (x *indexer) batchEnd(backlog ledger.Backlog) time.Time {
-	settings := x.config.Service
-	if backlog.FirstSigned.IsZero() { // a command is at work, or was interrupted
-		return x.indexedAt.Add(settings.BatchDelay.Duration)
-	}
-	end := backlog.LastSigned.Add(settings.BatchPause.Duration)
-	if rested := x.indexedAt.Add(4 * x.indexCost); rested.After(end) {
-		end = rested
-	}
-	if latest := backlog.FirstSigned.Add(settings.BatchDelay.Duration); latest.Before(end) {
-		end = latest
-	}
-	if time.Until(backlog.FirstSigned) > 0 { // by a clock that is ahead, or has been set back since
+	pause, delay := x.config.Service.BatchPause.Duration, x.config.Service.BatchDelay.Duration
+	switch {
+	case backlog.FirstAccepted.IsZero(): // a command is at work, or was interrupted
+		return x.indexedAt.Add(delay)
+	case time.Until(backlog.LastSigned) > delay: // by a clock that is ahead, or has been set back since
 		return time.Time{}
 	}
-	return end
+	paused := later(backlog.LastSigned.Add(pause), x.indexedAt.Add(4*x.indexCost))
+	overdue := later(backlog.FirstAccepted.Add(delay), x.indexedAt.Add(min(x.indexCost, delay)))
+	return slices.MinFunc([]time.Time{paused, overdue}, time.Time.Compare)
 }
+
+func later(a, b time.Time) time.Time { return slices.MaxFunc([]time.Time{a, b}, time.Time.Compare) }
 
 func (x *indexer) index(ctx context.Context) error {
 	began := time.Now()
@@ -163,6 +165,14 @@ func (x *indexer) keepUp(ctx context.Context) bool {
 		x.nextUpkeep = time.Now().Add(x.upkeep.Interval() / 2)
 	}
 	return toRenew || toCollect
+}
+
+// giveWay leaves the cores to signing for a moment. The writer of a large repodata.json calls it as it goes.
+func (c *channel) giveWay(job string, done, total int) {
+	const patience = 300 * time.Millisecond
+	for start := time.Now(); strings.Contains(job, "repodata.json") && done < total && c.inRound.Load() && time.Since(start) < patience; {
+		time.Sleep(2 * time.Millisecond)
+	}
 }
 
 // writeRepodata rests afterwards, so that a large channel's files take a quarter of the time at most.

@@ -76,7 +76,7 @@ func (x *indexer) drain(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if backlog, err := x.ledger.Backlog(ctx); err != nil || backlog.FirstSigned.IsZero() {
+	if backlog, err := x.ledger.Backlog(ctx); err != nil || backlog.FirstAccepted.IsZero() {
 		return err
 	}
 	if err := x.index(ctx); err != nil {

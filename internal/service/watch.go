@@ -142,7 +142,7 @@ func (x *indexer) addJobs(ctx context.Context, upkeep bool) error {
 	}
 	for task, wanted := range map[string]func() (bool, error){
 		taskAdvance: func() (bool, error) {
-			if upkeep || backlog.Queued || backlog.Unindexed || backlog.Hints || !backlog.FirstSigned.IsZero() {
+			if upkeep || backlog.Queued || backlog.Unindexed || backlog.Hints || !backlog.FirstAccepted.IsZero() {
 				return true, nil
 			}
 			return x.publisher.IndexesStale(ctx)
