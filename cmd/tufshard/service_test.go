@@ -103,7 +103,7 @@ func (s *site) start(flags ...string) *load.Process {
 		for line := range strings.Lines(string(text)) {
 			if strings.Contains(line, "ahead of the ledger") || strings.Contains(line, s.token) {
 				s.Error(line)
-			} else if !strings.Contains(line, "level=INFO") {
+			} else if s.Failed() && !strings.Contains(line, "level=INFO") {
 				s.Logf("%.400s", line)
 			}
 		}

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
+	"unicode"
 
 	"github.com/tufshard/tufshard/internal/config"
 	"github.com/tufshard/tufshard/internal/ledger"
@@ -138,13 +140,14 @@ type complaints struct {
 
 // complain logs a lasting problem once a minute, however often it is met.
 func (c *channel) complain(level slog.Level, message, detail string) {
-	known := &c.complaints
+	// Ports and change ids do not make a problem another one.
+	known, key := &c.complaints, message+strings.Join(strings.FieldsFunc(detail, unicode.IsDigit), "")
 	known.mu.Lock()
 	if time.Since(known.since) > time.Minute {
 		known.since, known.seen = time.Now(), map[string]bool{}
 	}
-	repeated := known.seen[message+detail]
-	known.seen[message+detail] = true
+	repeated := known.seen[key]
+	known.seen[key] = true
 	known.mu.Unlock()
 	if !repeated {
 		c.log.Log(context.Background(), level, message, "detail", detail)

@@ -165,3 +165,32 @@ func TestStatusPageAndJournal(t *testing.T) {
 		t.Error(journal)
 	}
 }
+
+func TestRestoringAnOlderLedger(t *testing.T) {
+	f := started(t, func(c *config.Config) { c.Service.HeartbeatTimeout.Duration = time.Second })
+	f.stage("s", f.archive("b", "1"))
+	f.publish(release("a", "1"))
+	f.stop()
+	backup := filepath.Join(t.TempDir(), "repo")
+	if err := os.CopyFS(backup, os.DirFS(f.Dir)); err != nil {
+		t.Fatal(err)
+	}
+	f.start(Options{}).publish(release("a", "2"))
+	f.stop()
+	tree := filepath.Join(backup, "public")
+	if err := errors.Join(os.RemoveAll(tree), os.CopyFS(tree, os.DirFS(f.Public))); err != nil {
+		t.Fatal(err)
+	}
+	f.Dir = backup
+
+	waiting := must(f.start(Options{}).admin.Deliver(t.Context(), api.These(release("a", "3")), api.DeliverOptions{}))[0]
+	if f.stop(); waiting.State != api.Queued || !strings.Contains(f.log.String(), "tufshard recover") {
+		t.Errorf("with an outdated ledger, a change is %s", waiting.State)
+	}
+	must(publish.Recover(t.Context(), backup, publish.RecoverOptions{Confirm: func(publish.Recovery) (bool, error) { return true, nil }}, f.Options()))
+	f.start(Options{}).expect(waiting, api.Published, "")
+	f.publish(api.Commit("s"))
+	f.has("a", "1 2 3")
+	f.has("b", "1")
+	f.audit(false)
+}

@@ -87,7 +87,6 @@ func (s *Service) add(ctx context.Context, name string, settings config.Config) 
 	}
 	s.channels[name] = c
 	for _, other := range s.channels {
-		// River's tables would mix their jobs, if two names for one ledger were allowed.
 		if other != c && c.id != "" && other.id == c.id {
 			return fault.Input.Errorf("it has the ledger of another channel of this service")
 		}

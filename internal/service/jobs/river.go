@@ -88,7 +88,7 @@ func (s *shared) configure(tasks []Task) *river.Config {
 		ID:     fmt.Sprintf("%.60s-%d-%s", host, os.Getpid(), rand.Text()[:8]),
 		Logger: s.log, Workers: river.NewWorkers(), Queues: map[string]river.QueueConfig{},
 		FetchCooldown: 10 * time.Millisecond, FetchPollInterval: 500 * time.Millisecond,
-		MaxAttempts: 5, JobTimeout: -1, SoftStopTimeout: time.Millisecond,
+		MaxAttempts: 5, JobTimeout: -1,
 		CompletedJobRetentionPeriod: time.Minute, DiscardedJobRetentionPeriod: time.Hour,
 	}
 	river.AddWorker(c.Workers, s)
@@ -140,10 +140,10 @@ func (s *shared) NextRetry(job *river.Job[args]) time.Time {
 func (s *shared) Run(ctx context.Context) error {
 	defer s.pool.Close()
 	for failures := 1; ; failures++ {
-		err := s.client.Start(ctx)
+		err := s.client.Start(context.WithoutCancel(ctx))
 		if err == nil {
-			<-s.client.Stopped()
-			return nil
+			<-ctx.Done()
+			return s.client.StopAndCancel(context.WithoutCancel(ctx))
 		}
 		if !Sleep(ctx, Backoff(failures)) {
 			return nil
