@@ -114,7 +114,8 @@ func TestALateRefusalInALargeInputChangesNothing(t *testing.T) {
 	for i := range 2500 {
 		records = append(records, made(noarch, fmt.Sprint("p", i), "1"))
 	}
-	for packages := range publishtest.Read(t, publishtest.Folder(t, records...)).Chunks() {
+	for packages, err := range publishtest.Read(t, publishtest.Folder(t, records...)).Chunks() {
+		succeed(t, err)
 		first = []publishtest.Record{made(noarch, packages[len(packages)-1].Name, "1", "differs")}
 	}
 	c.Add(first...)
