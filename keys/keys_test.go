@@ -8,7 +8,10 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/sha256"
+	"crypto/x509"
+	"encoding/asn1"
 	"encoding/hex"
+	"encoding/pem"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -100,6 +103,15 @@ func TestEncryptedFiles(t *testing.T) {
 	}
 	if _, err := keys.ParsePrivateKey(pem, nil); err == nil || !strings.Contains(err.Error(), "encrypted") {
 		t.Errorf("no passphrase: %v", err)
+	}
+}
+
+func TestAnECKeyAfterItsParameters(t *testing.T) {
+	private := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	file := append(pem.EncodeToMemory(&pem.Block{Type: "EC PARAMETERS", Bytes: must(asn1.Marshal(asn1.ObjectIdentifier{1, 2, 840, 10045, 3, 1, 7}))}),
+		pem.EncodeToMemory(&pem.Block{Type: "EC PRIVATE KEY", Bytes: must(x509.MarshalECPrivateKey(private))})...)
+	if must(keys.ParsePrivateKey(file, nil)).ID() != must(keys.NewPublicKey(private.Public())).ID() {
+		t.Error("another key came back")
 	}
 }
 

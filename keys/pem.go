@@ -2,6 +2,7 @@ package keys
 
 import (
 	"crypto"
+	stdpem "encoding/pem"
 	"errors"
 	"fmt"
 
@@ -50,6 +51,9 @@ func (s *Signer) PrivatePEM(passphrase []byte) ([]byte, error) {
 // ParsePrivateKey reads what PrivatePEM and OpenSSL write. It calls passphrase,
 // which may be nil, only for an encrypted key.
 func ParsePrivateKey(pem []byte, passphrase func() ([]byte, error)) (*Signer, error) {
+	if block, rest := stdpem.Decode(pem); block != nil && block.Type == "EC PARAMETERS" {
+		pem = rest // "openssl ecparam -genkey" names the curve before the key
+	}
 	var asked bool
 	var askErr error
 	key, err := cryptoutils.UnmarshalPEMToPrivateKey(pem, func(bool) (secret []byte, _ error) {

@@ -27,7 +27,8 @@ func killOnceWritten(t *testing.T, file string, args ...string) bool {
 	go func() { ended <- victim.Wait() }()
 	for {
 		select {
-		case <-ended:
+		case err := <-ended:
+			t.Logf("it ended by itself: %v", err)
 			return false
 		case <-time.After(time.Millisecond):
 		}

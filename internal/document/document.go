@@ -32,11 +32,11 @@ func Read[T any](r io.Reader, kind string, version int, document *T) error {
 	if err := json.Unmarshal(text, &members); err != nil {
 		return fmt.Errorf("it is not a JSON object: %w", err)
 	}
-	switch found, ok := members[kind]; {
-	case !ok:
-		return fmt.Errorf("it has no member %q", kind)
-	case string(found) != strconv.Itoa(version):
-		return fmt.Errorf("it has version %.20s, and this tufshard reads version %d; upgrade tufshard", string(found), version)
+	switch found, err := strconv.Atoi(string(members[kind])); {
+	case err != nil:
+		return fmt.Errorf("it has no member %q with a version number", kind)
+	case found != version:
+		return fmt.Errorf("it has version %d, and this tufshard reads version %d; upgrade tufshard", found, version)
 	}
 	return json.Unmarshal(text, document, json.RejectUnknownMembers(true))
 }
