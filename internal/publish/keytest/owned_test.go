@@ -2,6 +2,7 @@ package keytest
 
 import (
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -230,4 +231,29 @@ func TestAnOwnerHealsALostFreshnessSecret(t *testing.T) {
 	wantError(t, w.submit(alice.sign()), fault.Input, "freshness key")
 	check(w.submit(alice.edit(owner.Edit{Handover: w.handover("app")})))
 	w.healthy(warm, "app", "lib")
+}
+
+func TestATransferWithoutABridgeIsRefused(t *testing.T) {
+	w := newWorld(t)
+	w.owned("app")
+	bob, handover := person{w, t.TempDir()}, w.handover("app")
+	handover.Owned = false
+	bob.read(bob.folder().Init(t.Context(), "app", *handover, owner.NewKeys{}, false))
+	twoRoots := bob.read(bob.folder().Rotate(t.Context(), true, false, owner.NewKeys{}))
+	w.unchangedBy(func() {
+		_, err := w.try(transfer(twoRoots))
+		wantError(t, err, fault.Verification, "lock clients out")
+	})
+}
+
+func TestAnOwnerDoesNotSignAnAlteredFolder(t *testing.T) {
+	w := newWorld(t)
+	alice, _ := w.newOwner("app")
+	state := filepath.Join(alice.dir, "owner.json")
+	sound := string(must(os.ReadFile(state)))
+	for old, altered := range map[string]string{`\"length\":`: `\"length\":1`, `\"root\",\"consistent_snapshot\":true,\"expires\":\"2`: `\"root\",\"consistent_snapshot\":true,\"expires\":\"3`} {
+		check(os.WriteFile(state, []byte(strings.Replace(sound, old, altered, 1)), 0o644))
+		_, err := alice.folder().Sign(t.Context(), owner.Edit{})
+		wantError(t, err, fault.Input, "not signed by")
+	}
 }

@@ -236,3 +236,15 @@ func TestRecoverAfterKeyChanges(t *testing.T) {
 	w.change(publish.KeyRequest{Bins: 8, Release: []string{"app"}})
 	w.healthy(warm, "app", "lib")
 }
+
+func TestARevocationEndsEvenIfRecordsAreLost(t *testing.T) {
+	w := newWorld(t)
+	check(os.RemoveAll(w.file("noarch")))
+	foreign := w.file(app.Anchor([32]byte{1}))
+	check(os.WriteFile(foreign, nil, 0o644))
+	_, err := w.try(rotation(true, "content"))
+	wantError(t, err, fault.Verification, "the keys are revoked, but")
+	if _, err := os.Stat(foreign); err == nil || w.status().Pending.Rotation != nil || w.read(app).Roots[0].Version != 2 {
+		t.Error("the revocation was left unfinished")
+	}
+}
