@@ -51,7 +51,9 @@ func TestUpstreamWithoutBundlesAndAReformattedRoot(t *testing.T) {
 			w.check(os.Remove(filepath.Join(bare, path)))
 		}
 	}
-	w.update(from(bare), func(o *Options) { o.Channel.Root = append(bytes.Replace(w.Root, []byte("{"), []byte("{\r\n"), 1), '\n') })
+	w.update(from(bare), func(o *Options) {
+		o.Channel.Root = append(bytes.Replace(w.Root, []byte("{"), []byte("{\r\n"), 1), '\n')
+	})
 	w.exact()
 }
 
