@@ -51,7 +51,7 @@ func TestOnePackageIsNotRolledBack(t *testing.T) {
 	restore()
 
 	// Nor does a new anchor excuse it, while the other keys stand.
-	w.Change(publish.KeyRequest{Rotate: []string{"registrar"}})
+	w.Change(publish.KeyRequest{Rotate: []string{"registrar"}, Revoke: true})
 	stale, err := bundle.Decode(old, bundle.MaxSize)
 	w.check(err)
 	current, err := bundle.Decode(w.File(app.Bundle()), bundle.MaxSize)
