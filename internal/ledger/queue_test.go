@@ -60,7 +60,7 @@ func testEnqueue(t *testing.T, l *Ledger) {
 		want = append(want, same[0])
 	}
 	equal(t, IDs(must(l.Queue(t.Context()))), sorted(want))
-	if enqueue(t, l, Change{Name: "a"}).ID == enqueue(t, l, Change{Name: "a"}).ID {
+	if first := enqueue(t, l, Change{Name: "a"}); first.ID == enqueue(t, l, Change{Name: "a"}).ID {
 		t.Error("changes without a key are one")
 	}
 }

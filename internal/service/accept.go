@@ -136,7 +136,7 @@ type callersBody struct{ io.Reader }
 
 func (b callersBody) Read(p []byte) (int, error) {
 	n, err := b.Reader.Read(p)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = fault.Input.Errorf("the upload broke off: %w", err)
 	}
 	return n, err

@@ -90,7 +90,7 @@ type lastPart struct {
 
 func (p lastPart) Read(buffer []byte) (int, error) {
 	n, err := p.Reader.Read(buffer)
-	if err == io.EOF && !p.isLast() {
+	if errors.Is(err, io.EOF) && !p.isLast() {
 		err = errors.New(`"archive" must be the form's last part`)
 	}
 	return n, err

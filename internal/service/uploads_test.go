@@ -140,7 +140,7 @@ func TestMalformedRequestsLeaveNoTrace(t *testing.T) {
 		{"POST /api/v1/archives/a-1-0.conda", part("other") + "--b--"},
 		{"POST /api/v1/archives/a-1-0.conda", part("archive") + part("repodata") + "--b--"},
 		{"POST /api/v1/archives/a-1-0.conda", part("archive")},
-		{"POST /api/v1/packages/a/remove", `{"selectors":[{"verison":"1"}]}`}, {"POST /api/v1/packages/a/remove", `{"selectors":[]}`},
+		{"POST /api/v1/packages/a/remove", `{"selectors":[{"all":true,"build":"1"}]}`}, {"POST /api/v1/packages/a/remove", `{"selectors":[]}`},
 		{"POST /api/v1/packages/a/remove", `{"selectors":[null]}`},
 		{"POST /api/v1/packages/a/remove?subdir=noarch", `{"selectors":[{"all":true}]}`},
 		{"POST /api/v1/stages/%ff/commit", ""}, {"GET /api/v1/changes/x", ""}, {"GET /api/v1/journal?limit=0", ""},

@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"os"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -31,6 +32,8 @@ type Bus struct {
 	log      *slog.Logger
 	options  []kgo.Opt
 	producer *kgo.Client
+	// failing keeps an outage to one line of the log.
+	failing atomic.Bool
 }
 
 // Connect returns at once. A broker that is down is retried, and holds up no release.
@@ -43,7 +46,7 @@ func Connect(settings config.Kafka, channelID string, log *slog.Logger) (*Bus, e
 	if err != nil {
 		return nil, fault.Input.Errorf("kafka: %w", err)
 	}
-	return &Bus{settings, channelID, log, options, producer}, nil
+	return &Bus{settings: settings, channel: channelID, log: log, options: options, producer: producer}, nil
 }
 
 func clientOptions(settings config.Kafka) ([]kgo.Opt, error) {
@@ -91,8 +94,8 @@ func (b *Bus) IndexStatus(status string, began time.Time) {
 	}
 	b.producer.TryProduce(context.Background(), b.record(b.settings.StatusTopic, "", Message{Type: status, IndexStartTime: began.UTC()}),
 		func(_ *kgo.Record, err error) {
-			if err != nil && status == Heartbeat && !errors.Is(err, kgo.ErrClientClosed) {
-				b.log.Warn("a heartbeat has not reached Kafka", "error", err)
+			if was := b.failing.Swap(err != nil); err != nil && !was && !errors.Is(err, kgo.ErrClientClosed) {
+				b.log.Warn("status messages do not reach Kafka", "error", err)
 			}
 		})
 }
