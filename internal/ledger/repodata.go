@@ -41,9 +41,10 @@ func (l *Ledger) ClaimRepodata(ctx context.Context, subdir string, index time.Ti
 	return ErrStale
 }
 
-// RepodataWritten records a finished write.
+// RepodataWritten records a finished write. One that was overtaken may have put
+// older bytes back, if a bucket could not tell, so it has the file written again.
 func (l *Ledger) RepodataWritten(ctx context.Context, subdir string, index time.Time) error {
-	_, err := l.db.ExecContext(ctx, `UPDATE repodata SET written = $2 WHERE subdir = $1 AND claimed = $2`, subdir, index.UnixMilli())
+	_, err := l.db.ExecContext(ctx, `UPDATE repodata SET written = CASE WHEN claimed = $2 THEN claimed ELSE 0 END WHERE subdir = $1`, subdir, index.UnixMilli())
 	return err
 }
 

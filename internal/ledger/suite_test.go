@@ -186,8 +186,9 @@ func testRepodata(t *testing.T, l *Ledger) {
 	check(t, l.ClaimRepodata(ctx, "noarch", at(2)))
 	is(t, l.ClaimRepodata(ctx, "noarch", at(1)), ErrStale)
 	check(t, l.RepodataWritten(ctx, "noarch", at(2)))
-	check(t, l.RepodataWritten(ctx, "noarch", at(1)))
 	equal(t, must(l.Repodata(ctx, "noarch")), Repodata{at(2), at(2)})
+	check(t, l.RepodataWritten(ctx, "noarch", at(1)))
+	equal(t, must(l.Repodata(ctx, "noarch")), Repodata{at(2), fromMilli(0)})
 	check(t, l.ForgetRepodata(ctx, "noarch"))
 	equal(t, must(l.Repodata(ctx, "noarch")), Repodata{})
 }

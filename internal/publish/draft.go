@@ -142,13 +142,12 @@ func (d *draft) encode(ctx context.Context, edit *subdirEdit) error {
 	if size := max(len(source), len(encoded)); size > shard.MaxSize {
 		return fault.Input.Errorf("%s would have %d bytes of records in %s, over the limit of %d", d.name, size, entry.Subdir, shard.MaxSize)
 	}
-	entry.Records = len(patched.Records)
+	entry.Records, entry.Depends = len(patched.Records), patched.DependencyNames()
 	if d.mode == rehearsal {
 		entry.File = ledger.Blob{Size: int64(len(encoded))}
 		return nil
 	}
 	d.warnAbout(patched, len(encoded), entry.Subdir)
-	entry.Depends = patched.DependencyNames()
 	if old := d.published(entry.Subdir); shardDigest(old) == shardDigest(*entry) {
 		entry.File = old.File
 	} else {

@@ -115,6 +115,9 @@ func (s *step) draft(ctx context.Context, changes []change, extraOdd []ingest.Od
 		for _, i := range byName[d.name] {
 			next := d.clone()
 			err := changes[i].apply(ctx, next)
+			if err == nil && next.changed() {
+				err = next.checkSignable(ctx)
+			}
 			if err == nil && next.changed() && !d.changed() {
 				err = s.checkNotAhead(ctx, layout.Package(d.name), d.row)
 			}

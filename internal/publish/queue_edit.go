@@ -11,6 +11,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/keyring"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/ledger"
 	"github.com/tufshard/tufshard/internal/owner"
@@ -145,6 +146,9 @@ func OutcomeOf(c ledger.Change) (o Outcome) {
 
 // IsRefusal tells what is wrong with a change from a fault that may pass.
 func IsRefusal(err error) bool {
+	if errors.Is(err, keyring.ErrMissing) {
+		return false // the host's fault, not the change's
+	}
 	return errors.Is(err, fault.Input) || errors.Is(err, fault.Verification) || errors.Is(err, fault.Expired)
 }
 

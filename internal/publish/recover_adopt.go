@@ -173,7 +173,7 @@ func (plan *recoveryPlan) adoptBins(ctx context.Context, s *step) error {
 		plan.highest.raise(layout.Top, bin.Name, bin.Version)
 	}
 	s.commit.DropBins, s.commit.Bins = true, plan.treeBins
-	if plan.rows[layout.Top] == plan.known[layout.Top] {
+	if plan.keepsTop {
 		s.commit.Bins = known
 	}
 	if plan.canAdvance(ctx, top, keys.Freshness, keys.Registrar) {

@@ -9,6 +9,8 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/keyring"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/ledger"
 	"github.com/tufshard/tufshard/internal/meta"
@@ -22,7 +24,11 @@ func (plan *recoveryPlan) choose(ctx context.Context, path layout.Repo, found *r
 		if err := plan.identifySecrets(found); err != nil {
 			return err
 		}
-		if inTree := plan.pack(found); plan.prefersTree(ctx, inTree, row) {
+		inTree := plan.pack(found)
+		if err := plan.checkNotRetired(inTree, row); err != nil {
+			return err
+		}
+		if plan.prefersTree(ctx, inTree, row) {
 			row = inTree
 		}
 	}
@@ -60,6 +66,21 @@ func (plan *recoveryPlan) replaceOddFiles(name string, files []ledger.FileKey) {
 	for _, key := range files {
 		plan.odd[key] = name
 	}
+}
+
+// checkNotRetired refuses a tree that is ahead by its root and yet rests on what the ledger has left behind.
+func (plan *recoveryPlan) checkNotRetired(tree, known *ledger.Repo) error {
+	if known != nil && tree.Root().Version > known.Root().Version && tree.Targets.Version < known.Targets.Version {
+		return fault.Verification.Errorf("%s has a newer root in the tree, but targets %d where the ledger has %d; treat the keys as stolen",
+			tree.Path, tree.Targets.Version, known.Targets.Version)
+	}
+	for _, role := range keyring.Roles {
+		id := *tree.Secrets.Of(role)
+		if known == nil && slices.Contains(plan.channel.FormerSecrets, id) {
+			return fault.Verification.Errorf("%s is not in the ledger, and is signed with the %s secret %s, which was replaced; treat the keys as stolen", tree.Path, role, id)
+		}
+	}
+	return nil
 }
 
 // prefersTree compares the two states of a repo, and notes how they differ.

@@ -31,6 +31,8 @@ type recoveryPlan struct {
 	secrets map[keys.Role][]*keys.Secret
 	// registrar is the ID of the secret that signs the bins.
 	registrar string
+	// keepsTop says that the ledger's top-level repo stays, so the tree's bins count for nothing.
+	keepsTop bool
 
 	// rows holds the tree's state of each repo, or the ledger's where that is newer.
 	rows     map[layout.Repo]*ledger.Repo
@@ -65,7 +67,7 @@ func (p *Publisher) planRecovery(ctx context.Context, id string, root *meta.Role
 	if err := plan.choose(ctx, layout.Top, top, nil); err != nil {
 		return nil, err
 	}
-	plan.registrar = plan.rows[layout.Top].Secrets.Registrar
+	plan.registrar, plan.keepsTop = plan.rows[layout.Top].Secrets.Registrar, plan.rows[layout.Top] == plan.known[layout.Top]
 	if err := plan.chooseSubrepos(ctx, listed); err != nil {
 		return nil, err
 	}
@@ -150,20 +152,13 @@ func (plan *recoveryPlan) chooseSubrepos(ctx context.Context, listed map[string]
 	return nil
 }
 
-func (plan *recoveryPlan) chooseSubrepo(ctx context.Context, path layout.Repo, anchor ledger.Blob, owned bool) error {
-	if anchor.IsZero() && plan.known[path] == nil {
-		if anchor = plan.ownFirstRoot(ctx, path); anchor.IsZero() {
-			plan.differ(path, "not adopted: the top-level repo does not list it, and the tree has no whole copy under this channel's keys")
-			return nil
-		}
-		plan.differ(path, "signed with this channel's keys but not yet listed by the top-level repo; it will be")
+func (plan *recoveryPlan) chooseSubrepo(ctx context.Context, path layout.Repo, listed ledger.Blob, owned bool) error {
+	found, err := plan.surveyFromAnchor(ctx, path, listed)
+	if found == nil && err == nil {
+		plan.differ(path, "not adopted: the top-level repo does not list it, and the tree has no whole copy under this channel's keys")
+		return nil
 	}
-	var found *repo
 	var odd []ledger.FileKey
-	err := errors.New("the top-level repo does not list it")
-	if !anchor.IsZero() {
-		found, err = plan.surveySubrepo(ctx, path, anchor)
-	}
 	if err == nil && path != layout.Catalog {
 		found.row.Owned = owned
 		odd, err = plan.surveyShards(ctx, found)
@@ -178,6 +173,35 @@ func (plan *recoveryPlan) chooseSubrepo(ctx context.Context, path layout.Repo, a
 	return plan.choose(ctx, path, found, odd)
 }
 
+// surveyFromAnchor never goes back to an anchor that the ledger has replaced,
+// since that would undo a revocation. It returns nil if there is no anchor.
+func (plan *recoveryPlan) surveyFromAnchor(ctx context.Context, path layout.Repo, listed ledger.Blob) (*repo, error) {
+	if plan.keepsTop {
+		listed = ledger.Blob{}
+	}
+	if plan.known[path] == nil {
+		if listed.IsZero() {
+			if listed = plan.ownFirstRoot(ctx, path); listed.IsZero() {
+				return nil, nil
+			}
+			plan.differ(path, "signed with this channel's keys but not yet listed by the top-level repo; it will be")
+		}
+		return plan.surveySubrepo(ctx, path, listed)
+	}
+	known, err := plan.unpack(plan.known[path])
+	if err != nil {
+		return nil, err
+	}
+	if own := ledger.BlobOf(known.Roots[0].Data); listed.IsZero() || listed == own {
+		return plan.surveySubrepo(ctx, path, own)
+	}
+	found, err := plan.surveySubrepo(ctx, path, listed)
+	if err == nil && found.Roots[0].Version <= known.Roots[0].Version {
+		return nil, fmt.Errorf("the tree anchors it in root %d, and the ledger has moved its anchor to root %d", found.Roots[0].Version, known.Roots[0].Version)
+	}
+	return found, err
+}
+
 // ownFirstRoot covers a crash between writing a new sub-repo and listing it.
 // The registrar's signature on the root then stands in for the bin's.
 func (plan *recoveryPlan) ownFirstRoot(ctx context.Context, path layout.Repo) ledger.Blob {
@@ -190,9 +214,7 @@ func (plan *recoveryPlan) ownFirstRoot(ctx context.Context, path layout.Repo) le
 	if complete, _ := plan.exists(ctx, path.Timestamp()); err != nil || !complete {
 		return ledger.Blob{}
 	}
-	key := registrar.Derive(keys.Registrar, path.Name(plan.channel.ID))
-	own := meta.Authority{Keys: map[string]*metadata.Key{key.ID(): key.Public().TUF()}, KeyIDs: []string{key.ID()}, Threshold: 1}
-	if root.Verify(own) != nil {
+	if root.Verify(only(registrar.Derive(keys.Registrar, path.Name(plan.channel.ID)))) != nil {
 		return ledger.Blob{}
 	}
 	return ledger.BlobOf(data)

@@ -15,7 +15,6 @@ import (
 	"github.com/tufshard/tufshard/internal/ingest"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
 	"github.com/tufshard/tufshard/internal/zst"
 )
 
@@ -142,28 +141,12 @@ func (p *Publisher) eachPage(ctx context.Context, m mode, job string, paths []la
 	return nil
 }
 
-// checkNoNewerWork is checkNotAhead, and also looks for a valid root that the ledger lacks.
+// checkNoNewerWork looks for a newer root even where the timestamp is the ledger's.
 func (s *step) checkNoNewerWork(ctx context.Context, row *ledger.Repo) error {
 	if err := s.checkNotAhead(ctx, row.Path, row); err != nil {
 		return err
 	}
-	next := row.Path.Role(metadata.ROOT, row.Root().Version+1)
-	data, err := s.readStored(ctx, next, maxRoleSize)
-	if err != nil || data == nil {
-		return err
-	}
-	r, err := s.unpack(row)
-	if err != nil {
-		return err
-	}
-	root, err := meta.Decode[meta.Root](r.Root().Data)
-	if err != nil {
-		return err
-	}
-	if found, err := meta.Decode[meta.Root](data); err == nil && found.Version > root.Version && found.Verify(meta.AuthorityOf(root.Signed, metadata.ROOT)) == nil {
-		return treeAheadError(next + " is a root that the ledger has not signed")
-	}
-	return nil
+	return s.checkNoNewerRoot(ctx, row)
 }
 
 // restore owes the store a file unless it is there and intact.

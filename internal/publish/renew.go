@@ -25,6 +25,8 @@ type Renewal struct {
 
 	// stuck holds, by cause, the roles that are due and that this host cannot sign.
 	stuck map[string]*stuckRoles
+	// refused holds the errors of repos that are ahead of the ledger.
+	refused []error
 }
 
 type stuckRoles struct {
@@ -57,7 +59,7 @@ func (p *Publisher) Renew(ctx context.Context, all bool) (Renewal, error) {
 		}
 		return p.finishIfAble(ctx)
 	})
-	return total, errors.Join(err, p.reportStuck(total.stuck))
+	return total, errors.Join(err, p.reportStuck(total))
 }
 
 func (p *Publisher) reposToRenew(ctx context.Context, all bool) ([]layout.Repo, error) {
@@ -81,6 +83,9 @@ func (p *Publisher) renewPage(ctx context.Context, paths []layout.Repo, all bool
 		err = inParallel(ctx, len(paths), func(i int) error { return s.renew(ctx, rows[paths[i]], all, &page) })
 		if page.Timestamps > 0 {
 			s.journal("renew", fmt.Sprintf("%d repos", page.Timestamps))
+		}
+		if err == nil && errors.Is(s.unlessOvertaken(ctx, joinSome(page.refused)), ledger.ErrStale) {
+			return ledger.ErrStale
 		}
 		return err
 	})
@@ -107,7 +112,10 @@ func (s *step) renew(ctx context.Context, row *ledger.Repo, all bool, tally *Ren
 	if want == (roles{}) && len(bins) == 0 {
 		return nil
 	}
-	if err := s.checkNotAhead(ctx, row.Path, row); err != nil {
+	if err := s.checkNotAhead(ctx, row.Path, row); errors.Is(err, fault.Verification) {
+		one.refused = append(one.refused, err) // one package must not make the others expire
+		return nil
+	} else if err != nil {
 		return err
 	}
 	if row.Path == layout.Top {
@@ -194,6 +202,7 @@ func (r *Renewal) add(other Renewal) {
 	r.Bins += other.Bins
 	r.Snapshots += other.Snapshots
 	r.Timestamps += other.Timestamps
+	r.refused = append(r.refused, other.refused...)
 	for cause, stuck := range other.stuck {
 		r.note(cause, *stuck)
 	}
@@ -211,9 +220,9 @@ func (r *Renewal) note(cause string, more stuckRoles) {
 	}
 }
 
-func (p *Publisher) reportStuck(stuck map[string]*stuckRoles) error {
-	var errs []error
-	for cause, roles := range stuck {
+func (p *Publisher) reportStuck(renewal Renewal) error {
+	errs := []error{joinSome(renewal.refused)}
+	for cause, roles := range renewal.stuck {
 		expires := roles.expires.Format(time.RFC3339)
 		if roles.expires.Before(p.options.Now()) {
 			errs = append(errs, fault.Expired.Errorf("the %s expired at %s, and is among %d that cannot be renewed here: %s", roles.first, expires, roles.count, cause))

@@ -76,6 +76,9 @@ func (u submitted) applyTo(ctx context.Context, d *draft, r *repo) error {
 	if err == nil {
 		err = u.takeShards(ctx, d)
 	}
+	if err == nil {
+		err = d.checkReach(u)
+	}
 	if err != nil {
 		return fmt.Errorf("refusing the submission for %s: %w", u.Name, err)
 	}

@@ -2,6 +2,7 @@ package publish
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -10,6 +11,7 @@ import (
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/ledger"
 	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/trust"
 	"github.com/tufshard/tufshard/internal/zst"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
@@ -127,6 +129,9 @@ func (k *repoKeys) signBins(ctx context.Context, changes binChanges) (map[string
 		name, lifetime := names[i], k.config.Lifetimes.Online
 		// One snapshot switches the delegation and the bins together, so the old key need not sign.
 		bin, err := k.repo.top().SignBin(previous[name], changes[name], k.expiry(lifetime), signers[0])
+		if err == nil && len(bin.Data) > trust.MaxRoleSize {
+			err = errors.New("it is larger than clients read; add bins with 'tufshard ceremony start --bins N'")
+		}
 		if err != nil {
 			return fmt.Errorf("signing %s: %w", name, err)
 		}

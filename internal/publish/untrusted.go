@@ -16,6 +16,7 @@ import (
 	"github.com/tufshard/tufshard/internal/ledger"
 	"github.com/tufshard/tufshard/internal/meta"
 	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -146,7 +147,8 @@ func (s *step) unlessOvertaken(ctx context.Context, err error) error {
 }
 
 // checkNotAhead fails if the store holds signed work on a repo that the ledger
-// does not know. Mere damage passes, and is overwritten. row is nil for a new repo.
+// does not know. What anyone could have written without a key is mere damage:
+// it passes, and is overwritten. row is nil for a new repo.
 func (s *step) checkNotAhead(ctx context.Context, path layout.Repo, row *ledger.Repo) error {
 	if s.mode == overruling {
 		return nil
@@ -160,6 +162,10 @@ func (s *step) checkNotAhead(ctx context.Context, path layout.Repo, row *ledger.
 		return nil
 	}
 	if row == nil {
+		secret, err := s.secrets.Secret(ctx, keys.Freshness, s.channel.Secrets.Freshness)
+		if err == nil && found.Verify(only(secret.Derive(keys.Freshness, found.Repo))) != nil {
+			return nil
+		}
 		return treeAheadError(fmt.Sprintf("%s is version %d, and the ledger has no such repo", path.Timestamp(), found.Version))
 	}
 	known, err := s.unpack(row)
@@ -170,11 +176,35 @@ func (s *step) checkNotAhead(ctx context.Context, path layout.Repo, row *ledger.
 	if err != nil {
 		return err
 	}
-	newerRoot, err := s.exists(ctx, path.Role(metadata.ROOT, root.Version+1))
-	if newerRoot || found.Verify(meta.AuthorityOf(root.Signed, metadata.TIMESTAMP)) == nil {
+	if found.Verify(meta.AuthorityOf(root.Signed, metadata.TIMESTAMP)) == nil {
 		return treeAheadError(fmt.Sprintf("%s is a version %d that the ledger, at %d, has not signed", path.Timestamp(), found.Version, row.Timestamp.Version))
 	}
-	return err
+	return s.checkNoNewerRoot(ctx, row)
+}
+
+// checkNoNewerRoot fails if the store holds a valid root that the ledger lacks.
+func (s *step) checkNoNewerRoot(ctx context.Context, row *ledger.Repo) error {
+	next := row.Path.Role(metadata.ROOT, row.Root().Version+1)
+	data, err := s.readStored(ctx, next, maxRoleSize)
+	if err != nil || data == nil {
+		return err
+	}
+	r, err := s.unpack(row)
+	if err != nil {
+		return err
+	}
+	root, err := meta.Decode[meta.Root](r.Root().Data)
+	if err != nil {
+		return err
+	}
+	if found, err := meta.Decode[meta.Root](data); err == nil && found.Version > root.Version && found.Verify(meta.AuthorityOf(root.Signed, metadata.ROOT)) == nil {
+		return treeAheadError(next + " is a root that the ledger has not signed")
+	}
+	return nil
+}
+
+func only(key *keys.Signer) meta.Authority {
+	return meta.Authority{Keys: map[string]*metadata.Key{key.ID(): key.Public().TUF()}, KeyIDs: []string{key.ID()}, Threshold: 1}
 }
 
 // timestampOf returns nil unless data claims to be a timestamp of the named repo.

@@ -64,7 +64,7 @@ func (u *Upkeep) Renew(ctx context.Context) (more bool, err error) {
 	if u.due = u.due[len(page):]; len(u.due) > 0 {
 		return true, nil
 	}
-	return false, p.reportStuck(u.renewed.stuck)
+	return false, p.reportStuck(u.renewed)
 }
 
 // Collect deletes one page of garbage, and reports whether there is more.

@@ -1,0 +1,81 @@
+package keytest
+
+import (
+	"os"
+	"testing"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
+)
+
+func (w *world) recover() error {
+	_, err := publish.Recover(w.t.Context(), w.Dir, publish.RecoverOptions{Confirm: func(publish.Recovery) (bool, error) { return true, nil }}, w.Options())
+	return err
+}
+
+func TestRecoverDoesNotUndoARevocation(t *testing.T) {
+	w := newWorld(t)
+	thief := w.stolen(false)
+	check(thief.publish(record("app", "666"), record("planted", "1")))
+	thief.change(rotation(false, "content")) // more roots than the revocation makes
+	thief.change(rotation(false, "content"))
+	w.change(rotation(true, "registrar", "content", "freshness"))
+	warm := w.newReader()
+	warm.want("app", "1")
+
+	for _, dir := range []string{"tuf/top", "tuf/packages", "tuf/catalog", "noarch"} {
+		w.takeFrom(thief, dir)
+	}
+	check(w.recover())
+	for _, r := range []reader{warm, w.newReader()} {
+		r.want("app", "1")
+		if versions, err := r.versions("planted"); err == nil {
+			t.Errorf("the thief's package was adopted, with %s", versions)
+		}
+	}
+}
+
+func TestRecoverKeepsOwnersAndRotatedKeys(t *testing.T) {
+	w := newWorld(t)
+	p := w.owned("mine")
+	check(w.submit(p.sign(record("mine", "1"))))
+	w.lose("registrar")
+	w.change(rotation(true, "registrar"))
+	w.change(rotation(false, "root", "content"))
+	warm := w.newReader("mine")
+	warm.want("mine", "1")
+	check(w.Close())
+	check(os.Remove(w.Config().Path("ledger.db")))
+
+	check(w.recover())
+	w.Publisher = w.Open(nil)
+	wantError(t, w.publish(record("mine", "666")), fault.Input, "owned by its publisher")
+	check(w.submit(p.sign(record("mine", "2"))))
+	check(w.publish(record("app", "2")))
+	warm.want("mine", "1 2")
+	w.healthy(warm, "app", "lib", "mine")
+}
+
+func TestRecoverThenRevokeWhenASecretIsLostToo(t *testing.T) {
+	w := newWorld(t)
+	warm := w.newReader()
+	warm.want("app", "1")
+	w.lose("registrar")
+	w.lose("content")
+	check(w.Close())
+	check(os.Remove(w.Config().Path("ledger.db")))
+
+	check(w.recover())
+	w.Publisher = w.Open(nil)
+	w.change(rotation(true, "registrar", "content"))
+	check(w.publish(record("app", "2")))
+	warm.want("app", "1 2")
+	w.healthy(warm, "app", "lib")
+}
+
+func TestAnOwnerCannotAddASubdir(t *testing.T) {
+	w := newWorld(t)
+	submission := w.owned("mine").sign(publishtest.NewRecord("junk-1", "mine", "1"))
+	w.unchangedBy(func() { wantError(t, w.submit(submission), fault.Input, "only the operator can add it") })
+}
