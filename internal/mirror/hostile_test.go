@@ -133,7 +133,7 @@ func TestHintsKeepOnlyTheChannelsNames(t *testing.T) {
 	w.Put(layout.Package("lib").Hints(), []byte("junk"))
 	w.update()
 	files := tree(t, w.dir)
-	if want := bundle.EncodeHints(map[string][]string{linux: {"lib"}, layout.Noarch: nil}); !bytes.Equal(files[hints], want) {
+	if want := bundle.EncodeHints(map[string][]string{linux: {"lib"}}); !bytes.Equal(files[hints], want) {
 		t.Errorf("the hints are %q", files[hints])
 	}
 	if files[layout.Package("lib").Hints()] != nil {

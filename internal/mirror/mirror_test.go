@@ -240,4 +240,9 @@ func TestRealChannel(t *testing.T) {
 		t.Errorf("it asked for %q, want %q", asked, want)
 	}
 	w.check(audit.Check(t.Context(), audit.Options{Channel: w.dir, Root: w.Root, At: w.Now()}))
+	for path, data := range tree(t, w.dir) {
+		if !bytes.Equal(data, w.File(path)) {
+			t.Fatalf("%s is not upstream's", path)
+		}
+	}
 }

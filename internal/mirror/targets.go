@@ -105,13 +105,9 @@ func (r *run) planHints(ctx context.Context, c *change) error {
 	if hasDependencies(c) {
 		response, err = r.channel.Sites().First().Get(ctx, transport.Request{Path: c.path.Hints(), Limit: bundle.MaxHintsSize})
 	}
-	closures := map[string][]string{}
-	for _, subdir := range r.view.Description.Subdirs {
-		var names []string
-		if err == nil {
-			names, err = bundle.DecodeHints(response.Body, subdir)
-		}
-		closures[subdir] = slices.DeleteFunc(names, func(name string) bool { return !r.isAnchored(name) })
+	var own []byte
+	if err == nil {
+		own, err = bundle.FilterHints(response.Body, r.view.Description.Subdirs, r.isAnchored)
 	}
 	if err != nil {
 		if transport.Missing(err) && r.dest.has(c.path.Hints()) {
@@ -119,7 +115,7 @@ func (r *run) planHints(ctx context.Context, c *change) error {
 		}
 		return ctx.Err() // hints are optional
 	}
-	return r.dest.need(ctx, &c.roles, c.path.Hints(), sameOrOwn(response.Body, bundle.EncodeHints(closures)))
+	return r.dest.need(ctx, &c.roles, c.path.Hints(), sameOrOwn(response.Body, own))
 }
 
 func hasDependencies(c *change) bool {
