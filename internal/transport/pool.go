@@ -48,7 +48,7 @@ func (p *pools) of(u *url.URL) *pool {
 	entry, ok := p.hosts.Load(key)
 	if !ok {
 		scheme, address := u.Scheme, hostPort(u)
-		entry, _ = p.hosts.LoadOrStore(key, &pool{multiplexed: scheme == "https", dial: func() (*http.ClientConn, error) {
+		entry, _ = p.hosts.LoadOrStore(key, &pool{timeout: p.timeout, multiplexed: scheme == "https", dial: func() (*http.ClientConn, error) {
 			ctx, cancel := context.WithTimeout(context.Background(), p.timeout)
 			defer cancel()
 			return p.dialer.NewClientConn(ctx, scheme, address)
@@ -65,7 +65,8 @@ func (p *pools) CloseIdleConnections() {
 
 // pool is the connections to one host.
 type pool struct {
-	dial func() (*http.ClientConn, error)
+	dial    func() (*http.ClientConn, error)
+	timeout time.Duration
 
 	mu      sync.Mutex
 	conns   []*conn
@@ -108,10 +109,16 @@ func (p *pool) await(ctx context.Context) (*conn, error) {
 	p.waiting = append(p.waiting, turn)
 	p.dispatch()
 	p.mu.Unlock()
-	select {
-	case g := <-turn:
-		return g.conn, g.err
-	case <-ctx.Done():
+	check := time.NewTicker(p.timeout)
+	defer check.Stop()
+	for ctx.Err() == nil {
+		select {
+		case g := <-turn:
+			return g.conn, g.err
+		case <-check.C:
+			p.failIfStuck()
+		case <-ctx.Done():
+		}
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -122,6 +129,30 @@ func (p *pool) await(ctx context.Context) (*conn, error) {
 		p.dispatch()
 	}
 	return nil, context.Cause(ctx)
+}
+
+// failIfStuck ends the wait for a server that keeps connections open but takes no request on them.
+func (p *pool) failIfStuck() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.dispatch(); len(p.waiting) > 0 && !p.mayServe() {
+		for _, c := range p.conns {
+			_ = c.Close()
+		}
+		p.failWaiting(errSilent)
+	}
+}
+
+// mayServe reports whether a connection is about to open or come free. It needs p.mu.
+func (p *pool) mayServe() bool {
+	return p.dialing > 0 || slices.ContainsFunc(p.conns, func(c *conn) bool { return c.busy > 0 })
+}
+
+func (p *pool) failWaiting(err error) {
+	for _, turn := range p.waiting {
+		turn <- grant{err: err}
+	}
+	p.waiting = nil
 }
 
 func (p *pool) finish(c *conn, keptAlive bool) {
@@ -197,13 +228,9 @@ func (p *pool) connect() {
 		p.dispatch()
 		return
 	}
-	if p.dialing > 0 || slices.ContainsFunc(p.conns, func(c *conn) bool { return c.busy > 0 }) {
-		return // another connection may serve those who wait
+	if !p.mayServe() {
+		p.failWaiting(err)
 	}
-	for _, turn := range p.waiting {
-		turn <- grant{err: err}
-	}
-	p.waiting = nil
 }
 
 func (p *pool) wake() {

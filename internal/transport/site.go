@@ -22,6 +22,7 @@ type Site struct {
 	base          *url.URL // without user and password
 	public        string
 	authorization string
+	fromNetrc     bool
 	// failedAt is when the site last could not be reached, in Unix nanoseconds.
 	failedAt atomic.Int64
 }
@@ -56,6 +57,7 @@ func (c *Client) Site(location, token string) (*Site, error) {
 	if s.authorization, err = c.authorization(base, token); err != nil {
 		return nil, err
 	}
+	s.fromNetrc = token == "" && base.User == nil
 	base.User, base.Fragment = nil, ""
 	path := condaToken.ReplaceAllString(strings.TrimRight(base.EscapedPath(), "/"), "")
 	s.public = base.Scheme + "://" + base.Host + path
@@ -95,7 +97,8 @@ func (l login) header() string {
 
 // Sibling returns the site at a URL that this site's channel named. It shares
 // this site's credentials only if it is the same server, and only a folder may
-// name a folder.
+// name a folder. Elsewhere .netrc applies only over TLS, or a channel could have
+// any of its passwords sent in the clear.
 func (s *Site) Sibling(location string) (*Site, error) {
 	other, err := s.client.Site(location, "")
 	switch {
@@ -105,6 +108,8 @@ func (s *Site) Sibling(location string) (*Site, error) {
 		return nil, errors.New("a channel on the network cannot name a local folder")
 	case other.base != nil && s.base != nil && origin(other.base) == origin(s.base):
 		other.authorization = cmp.Or(s.authorization, other.authorization)
+	case other.base != nil && other.base.Scheme != "https" && other.fromNetrc:
+		other.authorization = ""
 	}
 	return other, nil
 }
