@@ -88,7 +88,7 @@ func (r *Result) writeRepodata(name string, channel int, subdir string) error {
 	err = shard.WriteRepodata(file, info, func(yield func(shard.Shard, error) bool) {
 		for _, p := range r.Packages {
 			for _, s := range p.Shards {
-				if p.Channel == r.Channels[channel] && s.Subdir == subdir && !yield(s.Decode()) {
+				if p.Channel == r.Channels[channel] && s.Subdir == subdir && !yield(r.withOwnRemovals(p, s)) {
 					return
 				}
 			}

@@ -116,6 +116,9 @@ func (c *Client) grant(ctx context.Context, all views, w wish) (Archive, error) 
 	var absent error
 	for i, view := range all {
 		archive, err := w.bestIn(ctx, view, c.channels[i].URL())
+		if err == nil {
+			err = all.checkSafeToSave(ctx, archive.Record)
+		}
 		if fault.ExitCode(err) != int(fault.NotFound) {
 			return archive, err
 		}

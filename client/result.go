@@ -25,6 +25,8 @@ type Result struct {
 	Absent []string
 
 	views views
+	// strays has the holder of each file that is not named after its package.
+	strays map[fileKey]string
 }
 
 // Package is what one channel has of one name.
@@ -52,6 +54,8 @@ type Shard struct {
 	BaseURL string
 
 	file []byte
+	// strays are the records' file names that are not named after the package.
+	strays []string
 }
 
 // Decode returns the records.
@@ -63,7 +67,10 @@ func fetchShard(ctx context.Context, repo *remote.Repo, subdir string) (Shard, e
 		return Shard{}, err
 	}
 	sum, err := meta.SHA256Of(repo.Targets.Signed.Targets[layout.ShardTarget(subdir)])
-	return Shard{Subdir: subdir, SHA256: sum, Records: len(records.Records), BaseURL: repo.View.ArchiveBase(subdir), file: file}, err
+	return Shard{
+		Subdir: subdir, SHA256: sum, Records: len(records.Records), BaseURL: repo.View.ArchiveBase(subdir),
+		file: file, strays: straysIn(records),
+	}, err
 }
 
 // Link is one signed role on the way from a channel's root to a shard.
