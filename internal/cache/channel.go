@@ -69,7 +69,7 @@ func (c Cache) Relatives(ch *Channel) []*Channel {
 	return slices.DeleteFunc(all, func(other *Channel) bool { return other.dir == ch.dir || other.ID() != ch.ID() })
 }
 
-// Adopt saves all that a relative has loaded as this channel's own.
+// Adopt remembers all that a relative has loaded as this channel's own.
 func (c *Channel) Adopt(relative *Channel) error {
 	for repo, line := range relative.lines {
 		record, err := relative.decode(line)
@@ -80,7 +80,7 @@ func (c *Channel) Adopt(relative *Channel) error {
 			c.Remember(repo, record.Anchor, role, seen)
 		}
 	}
-	return c.Save()
+	return nil
 }
 
 func newChannel(dir string) *Channel {

@@ -2,6 +2,7 @@ package meta
 
 import (
 	"crypto/ed25519"
+	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
 	"slices"
@@ -44,6 +45,19 @@ func Cosign[T metadata.Roles, S Signer](role *Role[T], signers ...S) ([]byte, er
 		return file, nil
 	}
 	return (&metadata.Metadata[T]{Signed: *role.Signed, Signatures: signatures}).ToBytes(false)
+}
+
+// Digest hashes what the signatures cover. Anyone can change the rest of a file,
+// such as its white space, so only this tells whether two files say the same.
+func (r *Role[T]) Digest() [32]byte {
+	if r.payload != nil {
+		return sha256.Sum256(r.payload)
+	}
+	payload, err := cjson.EncodeCanonical(r.Signed)
+	if err != nil {
+		payload = r.Raw // no signature can cover it
+	}
+	return sha256.Sum256(payload)
 }
 
 // Authority is the keys that may sign a role, and how many of them must.

@@ -1,7 +1,6 @@
 package remote
 
 import (
-	"bytes"
 	"context"
 	"slices"
 
@@ -14,14 +13,18 @@ import (
 )
 
 // inherit keeps a newly shipped root.json from undoing what was learnt under an
-// earlier one. It takes over state whose newest root provably descends from it.
+// earlier one. It takes over all state whose newest root provably descends from it.
 func (c *Channel) inherit(shipped *meta.Role[meta.Root]) error {
 	for _, relative := range c.content.Relatives(c.state) {
-		if relative.Load() == nil && c.descends(relative, shipped) {
-			return c.state.Adopt(relative)
+		err := relative.Load()
+		if err == nil && c.descends(relative, shipped) {
+			err = c.state.Adopt(relative)
+		}
+		if err != nil {
+			return err
 		}
 	}
-	return nil
+	return c.state.Save()
 }
 
 func (c *Channel) descends(relative *cache.Channel, shipped *meta.Role[meta.Root]) bool {
@@ -34,7 +37,7 @@ func (c *Channel) descends(relative *cache.Channel, shipped *meta.Role[meta.Root
 	chain, _ := trust.Roots(context.Background(), known, trust.Config{Name: shipped.Repo, Root: shipped.Raw})
 	decoded, err := meta.Decode[meta.Root](newest)
 	return err == nil && slices.ContainsFunc(chain, func(root *meta.Role[meta.Root]) bool {
-		return bytes.Equal(unsigned(root), unsigned(decoded))
+		return root.Digest() == decoded.Digest()
 	})
 }
 

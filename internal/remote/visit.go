@@ -159,7 +159,7 @@ func (w *visit) run(ctx context.Context, answer reply, source *files) (_ *Repo, 
 	source.start = repo.Anchor
 	repo.Repo, err = trust.Refresh(ctx, source, trust.Config{
 		Name: w.repo.Name(c.id), Root: repo.Anchor, State: w.record.Roles, Remember: w.remember,
-		Now: w.view.Now, Floors: w.repo == layout.Top,
+		Now: w.view.Now, Floors: true,
 	})
 	if err != nil {
 		return nil, err

@@ -8,6 +8,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/meta"
 )
 
@@ -25,7 +26,8 @@ func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
 		if c.known && seen.Version < c.before.Version {
 			return rolledBack(c.role, seen.Version, c.before.Version)
 		}
-		if c.known && seen.Version == c.before.Version && seen.Sum != c.before.Sum {
+		seen.Digest = timestamp.Digest()
+		if c.known && seen.Version == c.before.Version && seen.Sum != c.before.Sum && seen.Digest != c.before.Digest {
 			return refuse(c.role, "version %d %w", seen.Version, errSecondContent)
 		}
 		snapshot := timestamp.Signed.Meta[snapshotFile]
@@ -119,9 +121,12 @@ func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check
 		accepted = role
 		return nil
 	}
+	var keptErr error
 	if c.known && c.before.Version == listed.Version {
-		if raw := kept(source, c); raw != nil && accept(raw) == nil {
-			return accepted, nil
+		if raw := kept(source, c); raw != nil {
+			if keptErr = accept(raw); keptErr == nil {
+				return accepted, nil
+			}
 		}
 	}
 	if listed.Version < 1 || listed.Length < 0 || listed.Length > MaxRoleSize {
@@ -135,6 +140,9 @@ func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check
 		file.Version = listed.Version
 	}
 	if err := source.Fetch(ctx, file, accept); err != nil {
+		if errors.Is(keptErr, fault.Expired) && errors.Is(err, fault.Unavailable) {
+			err = errors.Join(keptErr, err)
+		}
 		return nil, err
 	}
 	return accepted, nil
