@@ -118,6 +118,8 @@ type check struct {
 	// before is what was seen of the role under keys that still stand, if known.
 	before Seen
 	known  bool
+	// bins is set if the role is one of a channel's bins.
+	bins *metadata.SuccinctRoles
 }
 
 func (r *Repo) checkFor(role string, authority meta.Authority, delegatorVersion int64) check {
