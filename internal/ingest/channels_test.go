@@ -37,6 +37,12 @@ var workingDirectory = http.FileServer(http.Dir(".")).ServeHTTP
 
 var shardContents = []string{"a noarch/a-0-0.conda removed", "a noarch/a-1-0.conda"}
 
+func TestAChannelAtTheRootOfItsServer(t *testing.T) {
+	all, _ := sharded(t, "noarch", "c/noarch", "")
+	enter(t, all)
+	wantContents(t, mustRead(t, Options{}, serve(t, http.FileServer(http.Dir("c")).ServeHTTP)), shardContents...)
+}
+
 func TestShardedChannels(t *testing.T) {
 	address := serve(t, workingDirectory)
 	for base, dir := range map[string]string{"./shards/": "c/noarch/shards", "": "c/noarch", "../all": "c/all", "/pool/": "pool", serve(t, workingDirectory) + "/far": "far"} {

@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,6 +27,7 @@ func (r *reader) readURL(input string) error {
 	if err != nil || address.Host == "" {
 		return fault.Input.Errorf("an input is not a valid URL") // it may hold a password
 	}
+	address.Path = cmp.Or(address.Path, "/") // or JoinPath gives a path with no leading slash
 	last := path.Base(address.Path)
 	if archive.Extension(last) != "" {
 		return fault.Input.Errorf("%s is an archive; download it, and give its path", display(address))

@@ -162,6 +162,22 @@ func TestOnlineKeysChooseNoPathAndNoOwnedArchive(t *testing.T) {
 	w.refused(fault.Verification, "lib must be owned", func(o *Options) { o.Channel.RequireOwned = []string{"lib"} })
 }
 
+func TestTheCatalogCannotSpeakForAnOwner(t *testing.T) {
+	w := newWorld(t)
+	w.Own("app")
+	w.update()
+	before := tree(t, w.dir)
+	index := w.Index(linux)
+	entry := w.PutShard(linux, "app", map[string]string{"app-666-0.conda": `{"name":"app","version":"666","build":"0","build_number":0}`})
+	w.SignIndex(index.Apply(shard.Index{Info: index.Info, Shards: []shard.Entry{entry}}))
+	w.fails(fault.Verification, "what its owner signs", func(o *Options) { o.Archives = false })
+	for _, path := range []string{layout.Index(linux), layout.Repodata(linux)} {
+		if !bytes.Equal(tree(t, w.dir)[path], before[path]) {
+			t.Errorf("%s follows the catalog", path)
+		}
+	}
+}
+
 func TestAShardWithAnotherNamesRecordIsRefused(t *testing.T) {
 	w := newWorld(t)
 	entry := w.PutShard(linux, "lib", map[string]string{"app-9-0.conda": `{"name":"app","version":"9","build":"0","build_number":0}`})

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/catalog"
+	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/store"
 	"github.com/tufshard/tufshard/internal/trust"
@@ -21,6 +22,8 @@ const maxIndexFile = 256 << 20
 type indexChange struct {
 	shard.Index
 	files []store.File
+	// changed lists the names whose entries differ from the copy's.
+	changed []string
 }
 
 // entryIn returns a name's entry, which is Gone if the index has none.
@@ -77,13 +80,13 @@ func (r *run) planIndexes(ctx context.Context, c *change, subdir string) (next i
 	if err := r.planIndexFile(ctx, c, &next, layout.Index(subdir), stored, next.Index); err != nil {
 		return next, err
 	}
-	changed := changedNames(old, next.Index)
+	next.changed = changedNames(old, next.Index)
 	for _, path := range []string{layout.DailyIndex(subdir), layout.WeeklyIndex(subdir)} {
 		stored, update, err := r.storedIndex(ctx, path)
 		if err != nil {
 			return next, err
 		}
-		if err := r.planIndexFile(ctx, c, &next, path, stored, extend(update, changed, next.Index)); err != nil {
+		if err := r.planIndexFile(ctx, c, &next, path, stored, extend(update, next.changed, next.Index)); err != nil {
 			return next, err
 		}
 	}
@@ -143,10 +146,37 @@ func (r *run) planIndexFile(ctx context.Context, c *change, next *indexChange, p
 	return r.dest.need(ctx, &next.files, path, file)
 }
 
+// disputedOwner returns an owned package to which the index, signed with online
+// keys, gives a new shard that its owner is not known to sign.
+func (r *run) disputedOwner(ctx context.Context, index indexChange) string {
+	for _, name := range index.changed {
+		if !r.view.IsOwned(name) {
+			continue
+		}
+		var signed shard.Entry
+		repo, err := r.view.Package(ctx, name)
+		if err == nil {
+			signed, err = catalog.EntryOf(repo, index.Info.Subdir)
+		}
+		if err != nil || signed != entryIn(index.Index, name) {
+			return name
+		}
+	}
+	return ""
+}
+
 // writeIndexes writes the unsigned files of a subdir, while the catalog is still this run's.
 func (r *run) writeIndexes(ctx context.Context, subdir string) error {
 	index, signed := r.indexes[subdir]
 	if !signed {
+		return nil
+	}
+	if name := r.disputedOwner(ctx, index); name != "" {
+		if !r.last {
+			return errMoved // an owner's release reaches the catalog a moment after its sub-repo
+		}
+		r.failures = append(r.failures, fault.Verification.Errorf("the catalog does not list for %s in %s what its owner signs, so the files "+
+			"for stock clients are left as they were; if no release is under way, treat the channel's online keys as stolen", name, subdir))
 		return nil
 	}
 	if err := r.dest.write(ctx, [][]store.File{index.files}, layout.Catalog); err != nil {

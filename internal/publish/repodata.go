@@ -6,16 +6,14 @@ import (
 	"crypto/sha256"
 	"errors"
 	"io"
-	"iter"
 	"maps"
 	"os"
 	"slices"
 
-	"github.com/klauspost/compress/zstd"
-
 	"github.com/tufshard/tufshard/internal/fault"
 	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/repodata"
 	"github.com/tufshard/tufshard/internal/store"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -105,7 +103,16 @@ func (s *step) buildRepodata(ctx context.Context, subdir, dir string) ([]store.F
 	}
 	defer plain.Close()
 	buffered := bufio.NewWriterSize(plain, 1<<20)
-	if err := shard.WriteRepodata(buffered, index.Info, s.shardsOf(ctx, index)); err != nil {
+	done := 0
+	read := func(ctx context.Context, entry shard.Entry) (shard.Shard, error) {
+		return s.readIndexed(ctx, subdir, entry)
+	}
+	err = repodata.Write(ctx, buffered, index, read, func(one shard.Shard) shard.Shard {
+		done++
+		s.progress("writing "+layout.Repodata(subdir), done, len(index.Shards))
+		return one
+	})
+	if err != nil {
 		return nil, err
 	}
 	if err := buffered.Flush(); err != nil {
@@ -118,7 +125,6 @@ func (s *step) buildRepodata(ctx context.Context, subdir, dir string) ([]store.F
 	}, compressFile(plain, packed)
 }
 
-// compressFile streams, and still declares the content size.
 func compressFile(source *os.File, path string) error {
 	size, err := source.Seek(0, io.SeekEnd)
 	if err != nil {
@@ -128,39 +134,7 @@ func compressFile(source *os.File, path string) error {
 	if err != nil {
 		return err
 	}
-	// Only a single segment can declare a size under 256 bytes.
-	encoder, err := zstd.NewWriter(nil, zstd.WithSingleSegment(size < 256))
-	if err == nil {
-		encoder.ResetContentSize(out, size)
-		_, err = encoder.ReadFrom(io.NewSectionReader(source, 0, size))
-		err = errors.Join(err, encoder.Close())
-	}
-	return errors.Join(err, out.Close())
-}
-
-// shardsOf yields an index's shards in order, each checked against its hash.
-func (s *step) shardsOf(ctx context.Context, index shard.Index) iter.Seq2[shard.Shard, error] {
-	return func(yield func(shard.Shard, error) bool) {
-		done := 0
-		for entries := range slices.Chunk(index.Shards, 256) {
-			shards := make([]shard.Shard, len(entries))
-			err := inParallel(ctx, len(entries), func(i int) (err error) {
-				shards[i], err = s.readIndexed(ctx, index.Info.Subdir, entries[i])
-				return err
-			})
-			if err != nil {
-				yield(shard.Shard{}, err)
-				return
-			}
-			for _, one := range shards {
-				if !yield(one, nil) {
-					return
-				}
-			}
-			done += len(entries)
-			s.progress("writing "+layout.Repodata(index.Info.Subdir), done, len(index.Shards))
-		}
-	}
+	return errors.Join(repodata.Compress(out, io.NewSectionReader(source, 0, size)), out.Close())
 }
 
 func (s *step) readIndexed(ctx context.Context, subdir string, entry shard.Entry) (shard.Shard, error) {

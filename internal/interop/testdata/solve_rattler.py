@@ -4,6 +4,7 @@ solve_rattler.py CHANNEL CACHE SPEC
 """
 
 import asyncio
+import os
 import sys
 from pathlib import Path
 
@@ -28,3 +29,5 @@ async def main(channel: str, cache: str, spec: str) -> None:
 
 if __name__ == "__main__":
     asyncio.run(main(*sys.argv[1:]))
+    sys.stdout.flush()
+    os._exit(0)  # rattler's threads can abort the interpreter while it shuts down
