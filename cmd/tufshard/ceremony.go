@@ -34,11 +34,15 @@ func init() {
 			},
 			{
 				Name: "show", ArgsUsage: "[FILE...]", Usage: "say what a ceremony would change, and who has signed",
-				Flags: []cli.Flag{trustedRoot(), jsonFlag()}, Action: showCeremony,
+				Flags: []cli.Flag{
+					trustedRoot(), jsonFlag(),
+					&cli.StringFlag{Name: "memory", TakesFile: true, Usage: "also compare with what the keys in `DIR` have signed"},
+				},
+				Action: showCeremony,
 			},
 			{
 				Name: "sign", ArgsUsage: "[FILE]", Usage: "add signatures to the file; needs no repo",
-				Flags: append(keyFlags(), trustedRoot(), jsonFlag(),
+				Flags: append(signerFlags(), trustedRoot(), jsonFlag(),
 					&cli.StringFlag{Name: "offline-keys", TakesFile: true, Usage: "sign with the keys in `DIR`"}),
 				Action: func(c *cli.Context) error {
 					return withCeremonyFile(c, func(file string) error { return signCeremony(c, file) })
@@ -54,7 +58,7 @@ func init() {
 			},
 			{
 				Name: "run", Usage: "start, sign and finish in one, with all keys at hand",
-				Flags: slices.Concat(ceremonyFlags(), keyFlags(), []cli.Flag{offlineKeysFlag()}), Before: noArguments,
+				Flags: slices.Concat(ceremonyFlags(), signerFlags(), []cli.Flag{offlineKeysFlag()}), Before: noArguments,
 				Action: func(c *cli.Context) error { return beginCeremony(c, "") },
 			},
 		},
@@ -121,10 +125,18 @@ func showCeremony(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	if c.Bool("json") {
-		return printJSON(c, read.Summary())
+	summary := read.Summary()
+	if c.String("memory") != "" {
+		recalled, err := signerMemory(c).Recall(read)
+		if err != nil {
+			return err
+		}
+		summary = recalled.Summary()
 	}
-	printSummary(c, read.Summary())
+	if c.Bool("json") {
+		return printJSON(c, summary)
+	}
+	printSummary(c, summary)
 	return nil
 }
 
@@ -165,7 +177,7 @@ func signCeremony(c *cli.Context, file string) error {
 	if err != nil {
 		return err
 	}
-	used, err := read.Sign(c.Context, ring)
+	used, recalled, err := signerMemory(c).Sign(c.Context, read, ring)
 	if err != nil {
 		return err
 	}
@@ -177,13 +189,14 @@ func signCeremony(c *cli.Context, file string) error {
 	if len(used) == 0 {
 		return ring.Explain(fault.Input.Errorf("no key in %s can sign this ceremony; 'tufshard ceremony show' lists those that do", ring.Dir))
 	}
+	recalled.Signed()
 	if err := read.Write(file); err != nil {
 		return err
 	}
 	if c.Bool("json") {
-		return printJSON(c, signedCeremony{read.Summary(), used})
+		return printJSON(c, signedCeremony{recalled.Summary(), used})
 	}
-	printSummary(c, read.Summary())
+	printSummary(c, recalled.Summary())
 	say(c, "Signed %s with %s.", file, strings.Join(used, ", "))
 	return nil
 }

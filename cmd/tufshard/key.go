@@ -147,6 +147,11 @@ func listKeys(c *cli.Context) error {
 			}
 			say(c, row, cmp.Or(key.Role, "-"), fmt.Sprintf("%.16s", key.ID), key.State, use, cmp.Or(key.Where, "not on this host"))
 		}
+		for _, key := range list {
+			if len(key.RevokedAnchors) > 0 {
+				say(c, "The revoked secret %.16s counts for %s until 'tufshard owner claim' moves the anchor; see 'tufshard status'.", key.ID, strings.Join(key.RevokedAnchors, ", "))
+			}
+		}
 		return nil
 	})
 }

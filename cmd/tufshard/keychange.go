@@ -28,9 +28,20 @@ func revokeFlags() []cli.Flag {
 	}
 }
 
+// signerFlags are for a command that signs with root or targets keys.
+func signerFlags() []cli.Flag {
+	return append(keyFlags(),
+		&cli.StringFlag{Name: "memory", TakesFile: true, Usage: "remember what is signed in `DIR` (default: beside each key; for a KMS, the user's configuration folder)"},
+		&cli.StringSliceFlag{Name: "accept", Usage: "sign although the package, key or threshold `NAME` departs from what was last signed"})
+}
+
+func signerMemory(c *cli.Context) *ceremony.Memory {
+	return &ceremony.Memory{Dir: c.String("memory"), Accept: c.StringSlice("accept"), Warn: func(text string) { note(c, "warning: %s", text) }}
+}
+
 // oneCommandFlags are for a command that does a whole ceremony, unless --ceremony is given.
 func oneCommandFlags() []cli.Flag {
-	return append(keyFlags(), repoFlag(), offlineKeysFlag(), jsonFlag(),
+	return append(signerFlags(), repoFlag(), offlineKeysFlag(), jsonFlag(),
 		&cli.StringFlag{Name: "ceremony", TakesFile: true, Usage: "the offline keys are elsewhere: only start a ceremony, in `FILE`"})
 }
 
@@ -85,6 +96,7 @@ type startedCeremony struct {
 // changeKeys does the whole change, or with a file only starts its ceremony.
 func changeKeys(c *cli.Context, p *publish.Publisher, ring *keyring.Offline, request publish.KeyRequest, file string) error {
 	if file == "" {
+		request.Memory = signerMemory(c)
 		outcome, err := p.ChangeKeys(c.Context, request, ring)
 		return printOutcome(c, outcome, err)
 	}
@@ -128,8 +140,9 @@ func printOutcome(c *cli.Context, outcome publish.KeyOutcome, err error) error {
 	} else {
 		printChanges(c, outcome)
 	}
-	if len(outcome.OwnersMustSign) > 0 && slices.Contains(outcome.Revoked, "freshness") {
-		return errors.Join(err, fmt.Errorf("the revoked freshness secret still counts for %s until the owners sign new roots", strings.Join(outcome.OwnersMustSign, ", ")))
+	if len(outcome.RevokedAnchors) > 0 && slices.Contains(outcome.Revoked, "freshness") {
+		return errors.Join(err, fmt.Errorf("the revoked freshness secret still counts for %s until the owners sign new roots and 'tufshard owner claim' anchors those",
+			strings.Join(outcome.RevokedAnchors, ", ")))
 	}
 	return err
 }
@@ -152,7 +165,14 @@ func printChanges(c *cli.Context, outcome publish.KeyOutcome) {
 	if outcome.NewRootFile != "" {
 		say(c, "%s now holds the newest root; give that to new clients.", outcome.NewRootFile)
 	}
+	for _, name := range outcome.RevokedAnchors {
+		say(c, "%s", publish.RevokedAnchorAdvice(name, slices.Contains(outcome.OwnersMustSign, name)))
+	}
 	for _, name := range outcome.OwnersMustSign {
+		if slices.Contains(outcome.RevokedAnchors, name) {
+			say(c, "The owner of %s must sign a new root. Keep the old freshness secret until then.", name)
+			continue
+		}
 		say(c, "The owner of %s must sign a new root: send them 'tufshard owner handover %[1]s' for 'tufshard owner sign --handover'. Keep the old freshness secret until then.", name)
 	}
 }

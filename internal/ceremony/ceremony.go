@@ -129,7 +129,32 @@ func (c *Ceremony) checkTargets() error {
 		}
 		before = next
 	}
+	if len(c.NextTargets) > 1 && !c.isTransfer() {
+		return errors.New("it has two new targets, and the first is not just the bridge of a transfer")
+	}
 	return nil
+}
+
+// isTransfer reports whether the first new targets only move owned packages
+// to bridges, which the second leave again. Nothing else needs two versions.
+func (c *Ceremony) isTransfer() bool {
+	interim, final := c.NextTargets[0], c.FinalTargets()
+	if interim.Bins != c.Targets.Bins || !exact.SameQuorum(interim.Registrar, c.Targets.Registrar) || len(interim.Owned) != len(c.Targets.Owned) {
+		return false
+	}
+	bridged := false
+	for path, anchor := range interim.Owned {
+		old, was := c.Targets.Owned[path]
+		if was && sameFile(old, anchor) {
+			continue
+		}
+		last, stays := final.Owned[path]
+		if !was || !stays || sameFile(last, anchor) || sameFile(last, old) {
+			return false
+		}
+		bridged = true
+	}
+	return bridged
 }
 
 func sameFile(a, b subrepo.Target) bool { return a.SHA256 == b.SHA256 && a.Length == b.Length }

@@ -51,6 +51,9 @@ func (c *Ceremony) Summary() Summary {
 		fmt.Sprintf("registrar: %s, for %d bins", quorumText(targets.Registrar), targets.Bins.Count),
 		fmt.Sprintf("owned packages: %d", len(targets.Owned)),
 	}
+	for _, path := range slices.Sorted(maps.Keys(targets.Owned)) {
+		s.Afterwards = append(s.Afterwards, fmt.Sprintf("owned package %s: anchor %x", packageOf(path), targets.Owned[path].SHA256))
+	}
 	return s
 }
 
@@ -90,8 +93,7 @@ func (s *Summary) describeTargets(c *Ceremony, before, next exact.TopTargets) {
 	paths := slices.AppendSeq(slices.Collect(maps.Keys(before.Owned)), maps.Keys(next.Owned))
 	slices.Sort(paths)
 	for _, path := range slices.Compact(paths) {
-		repo, _ := layout.RepoOfAnchor(path)
-		name, _ := repo.PackageName()
+		name := packageOf(path)
 		old, was := before.Owned[path]
 		anchor, is := next.Owned[path]
 		if sameFile(old, anchor) && was == is {

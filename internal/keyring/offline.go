@@ -163,6 +163,20 @@ func (o *Offline) withID(id string) *keys.Signer {
 	return nil
 }
 
+// Folders returns the folders from which a key was opened, with "" for a KMS's NAME://KEY.
+func (o *Offline) Folders(id string) (dirs []string) {
+	for reference, signer := range o.held {
+		switch {
+		case signer.ID() != id:
+		case isKMS(reference):
+			dirs = append(dirs, "")
+		default:
+			dirs = append(dirs, filepath.Dir(reference))
+		}
+	}
+	return dirs
+}
+
 // Explain adds, to an error about missing keys, what kept Find from opening any.
 func (o *Offline) Explain(err error) error {
 	files, _ := o.Files()

@@ -60,6 +60,8 @@ type Channel struct {
 	Rotation *Rotation `json:"rotation,omitzero"`
 	// FormerSecrets are the IDs of replaced secrets, which must never come back.
 	FormerSecrets []string `json:"former_secrets,omitzero"`
+	// RevokedSecrets are those of them that count as stolen or lost.
+	RevokedSecrets []string `json:"revoked_secrets,omitzero"`
 }
 
 // Ceremony is what a change of keys does beyond the roles that are signed for it.
@@ -141,6 +143,8 @@ type Repo struct {
 	Bundle  []byte  `msgpack:"bundle"`
 	Secrets Secrets `msgpack:"secrets"`
 	Owned   bool    `msgpack:"owned,omitempty"`
+	// AnchorFreshness is the secret whose key an owned package's anchor lists, if its newest root lists another.
+	AnchorFreshness string `msgpack:"anchor_freshness,omitempty"`
 	// Shards is sorted by subdir.
 	Shards []Shard `msgpack:"shards,omitempty"`
 }

@@ -90,12 +90,16 @@ func (s *step) chooseFreshness(ctx context.Context, r *repo, listed subrepo.Quor
 	for _, id := range []string{s.channel.Secrets.Freshness, r.row.Secrets.Freshness} {
 		var key keys.PublicKey
 		if key, err = s.publicKey(ctx, keys.Freshness, id, r); err == nil && exact.SameQuorum(listed, subrepo.Only(key)) {
+			if id != r.row.Secrets.Freshness && !r.movesAnchor {
+				r.row.AnchorFreshness = anchorFreshness(&r.row)
+			}
 			r.row.Secrets.Freshness = id
 			return nil
 		}
 	}
 	return errors.Join(fault.Input.Errorf("its root does not list the operator's freshness key; "+
-		"send the owner a new 'tufshard owner handover' for 'tufshard owner sign --handover'"), err)
+		"send the owner a new 'tufshard owner handover' for 'tufshard owner sign --handover'; "+
+		"after a revocation, the result needs 'tufshard owner claim'"), err)
 }
 
 func (s *step) publicKey(ctx context.Context, role keys.Role, secretID string, r *repo) (keys.PublicKey, error) {

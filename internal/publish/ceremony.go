@@ -41,6 +41,8 @@ type KeyOutcome struct {
 	NewRootFile string `json:"new_root_file"`
 	// OwnersMustSign are the owned packages that still list a former freshness key.
 	OwnersMustSign []string `json:"owners_must_sign"`
+	// RevokedAnchors are the owned packages whose anchors list a revoked freshness key.
+	RevokedAnchors []string `json:"revoked_anchors"`
 }
 
 // ChangeKeys does a whole ceremony with the keys at hand, and changes nothing
@@ -56,7 +58,8 @@ func (p *Publisher) ChangeKeys(ctx context.Context, request KeyRequest, ring *ke
 	if err != nil {
 		return outcome, err
 	}
-	if _, err := plan.ceremony.Sign(ctx, ring); err != nil {
+	recalled, err := plan.sign(ctx)
+	if err != nil {
 		return outcome, err
 	}
 	if err := plan.ceremony.CheckSigned(); err != nil {
@@ -65,7 +68,21 @@ func (p *Publisher) ChangeKeys(ctx context.Context, request KeyRequest, ring *ke
 	if outcome.NewFiles, err = plan.store(); err != nil {
 		return outcome, err
 	}
-	return outcome, p.publishCeremony(ctx, plan.ceremony, plan.intent, request.Claims, &outcome)
+	recalled.Signed()
+	if err = p.publishCeremony(ctx, plan.ceremony, plan.intent, request.Claims, &outcome); err == nil {
+		recalled.Published()
+	}
+	outcome.Changes = slices.Concat(recalled.Reversals, outcome.Changes)
+	return outcome, err
+}
+
+func (plan *keyPlan) sign(ctx context.Context) (recalled *ceremony.Recollection, err error) {
+	if plan.request.Memory == nil {
+		_, err = plan.ceremony.Sign(ctx, plan.ring)
+		return &ceremony.Recollection{}, err
+	}
+	_, recalled, err = plan.request.Memory.Sign(ctx, plan.ceremony, plan.ring)
+	return recalled, err
 }
 
 func (p *Publisher) isUnderWay(ctx context.Context, request KeyRequest) (bool, error) {

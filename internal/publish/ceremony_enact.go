@@ -43,6 +43,11 @@ func (p *Publisher) publishCeremony(ctx context.Context, c *ceremony.Ceremony, i
 
 // enact publishes the offline-signed roles, and records what must follow.
 func (s *step) enact(ctx context.Context, top *repo, c *ceremony.Ceremony, intent ledger.Ceremony) error {
+	if c.Revoke {
+		if err := s.recordRevoked(ctx, intent); err != nil {
+			return err
+		}
+	}
 	s.beginRotation(c, intent)
 	if !c.HasDrafts() {
 		return nil

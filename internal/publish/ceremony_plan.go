@@ -48,6 +48,9 @@ type KeyRequest struct {
 	// Transfer lets Claims take packages from their owners.
 	Transfer bool
 	Release  []string
+
+	// Memory, if set, checks and remembers what the keys at hand sign: a ledger can be set back too.
+	Memory *ceremony.Memory
 }
 
 // QuorumChange changes the keys of the root or targets role.

@@ -196,7 +196,7 @@ func (u claimed) apply(ctx context.Context, d *draft) error {
 			return err
 		}
 	}
-	r.row.Owned, r.movesAnchor = true, true
+	r.row.Owned, r.movesAnchor, r.row.AnchorFreshness = true, true, ""
 	r.row.Secrets.Registrar, r.row.Secrets.Content = "", ""
 	return u.applyTo(ctx, d, r)
 }
@@ -231,6 +231,7 @@ func (s *step) takeBack(ctx context.Context, path layout.Repo) error {
 		return err
 	}
 	r.row.Owned, r.row.Secrets, r.movesAnchor, r.unchained = false, s.channel.Secrets, true, true
+	r.row.AnchorFreshness = ""
 	k := repoKeys{step: s, repo: r}
 	listed, err := k.rootKeys(ctx)
 	if err == nil {

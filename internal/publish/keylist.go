@@ -23,6 +23,8 @@ const (
 	KeyCurrent KeyState = "current"
 	// KeyFormer is a replaced secret that some repos are still signed with.
 	KeyFormer KeyState = "still needed"
+	// KeyTrusted is a revoked secret that signs nothing, and that anchors still list.
+	KeyTrusted KeyState = "still trusted"
 	// KeyWaiting is a key or secret that an open ceremony may bring in.
 	KeyWaiting KeyState = "waiting"
 	// KeyUnused is at hand, and this channel has no use for it.
@@ -38,6 +40,8 @@ type KeyInfo struct {
 	Scheme    string `json:"scheme,omitzero"`
 	Threshold int    `json:"threshold,omitzero"`
 	Repos     int    `json:"repos,omitzero"`
+	// RevokedAnchors are the owned packages whose anchors list this secret's key, though it is revoked.
+	RevokedAnchors []string `json:"revoked_anchors,omitzero"`
 	// Where is empty if it is not on this host.
 	Where string `json:"where"`
 }
@@ -52,9 +56,13 @@ func (p *Publisher) Keys(ctx context.Context, ring *keyring.Offline) ([]KeyInfo,
 	if err != nil {
 		return nil, err
 	}
-	uses := map[string]int{}
+	uses, anchors := map[string]int{}, map[string][]string{}
 	roleOfSecret := map[keys.Role]map[string]bool{keys.Registrar: {}, keys.Content: {}, keys.Freshness: {}}
 	err = p.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+		if name, _ := row.Path.PackageName(); anchorListsRevoked(s.channel, row) {
+			id := anchorFreshness(row)
+			anchors[id], roleOfSecret[keys.Freshness][id] = append(anchors[id], name), true
+		}
 		for _, role := range keyring.Roles {
 			if id := *row.Secrets.Of(role); id != "" && (role != keys.Content || row.Path != layout.Top) {
 				uses[id]++
@@ -64,7 +72,7 @@ func (p *Publisher) Keys(ctx context.Context, ring *keyring.Offline) ([]KeyInfo,
 		return nil
 	})
 	for _, role := range keyring.Roles {
-		list = append(list, s.secretsOf(ctx, role, slices.Collect(maps.Keys(roleOfSecret[role])), uses)...)
+		list = append(list, s.secretsOf(ctx, role, slices.Collect(maps.Keys(roleOfSecret[role])), uses, anchors)...)
 	}
 	return list, err
 }
@@ -102,19 +110,21 @@ func (s *step) offlineKeys(ctx context.Context, ring *keyring.Offline) (list []K
 	return list, err
 }
 
-func (s *step) secretsOf(ctx context.Context, role keys.Role, used []string, uses map[string]int) (list []KeyInfo) {
+func (s *step) secretsOf(ctx context.Context, role keys.Role, used []string, uses map[string]int, anchors map[string][]string) (list []KeyInfo) {
 	where, err := s.secrets.Where(ctx, role)
 	if err != nil {
 		s.warnf("%v", err)
 	}
 	current := *s.channel.Secrets.Of(role)
 	for _, id := range union(append(used, current), slices.Collect(maps.Keys(where))) {
-		info := KeyInfo{Role: string(role), ID: id, State: KeyUnused, Repos: uses[id], Where: where[id]}
+		info := KeyInfo{Role: string(role), ID: id, State: KeyUnused, Repos: uses[id], RevokedAnchors: anchors[id], Where: where[id]}
 		switch {
 		case id == current:
 			info.State = KeyCurrent
 		case uses[id] > 0:
 			info.State = KeyFormer
+		case len(anchors[id]) > 0:
+			info.State = KeyTrusted
 		case slices.ContainsFunc(s.channel.Ceremonies, func(c ledger.Ceremony) bool { return *c.Secrets.Of(role) == id }):
 			info.State = KeyWaiting
 		}

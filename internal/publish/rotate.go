@@ -84,7 +84,11 @@ func ownerMustSign(channel *ledger.Channel, row *ledger.Repo) bool {
 func (p *Publisher) rotateSubrepos(ctx context.Context, channel *ledger.Channel, outcome *KeyOutcome) error {
 	var paths []layout.Repo
 	err := p.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
-		if name, _ := row.Path.PackageName(); ownerMustSign(channel, row) {
+		name, _ := row.Path.PackageName()
+		if anchorListsRevoked(channel, row) {
+			outcome.RevokedAnchors = append(outcome.RevokedAnchors, name)
+		}
+		if ownerMustSign(channel, row) {
 			outcome.OwnersMustSign = append(outcome.OwnersMustSign, name)
 		} else if needsNewRoot(channel, row) {
 			paths = append(paths, row.Path)

@@ -30,6 +30,8 @@ type Status struct {
 	Pending  Pending  `json:"pending"`
 	// OwnersMustSign are the owned packages that still list a former freshness key.
 	OwnersMustSign []string `json:"owners_must_sign"`
+	// RevokedAnchors are the owned packages whose anchors list a revoked freshness key.
+	RevokedAnchors []string `json:"revoked_anchors"`
 	// TreeAhead says how the store has signed work that the ledger lacks, if it has.
 	TreeAhead string `json:"tree_ahead"`
 	// Advice says what to do about all of this.
@@ -192,6 +194,9 @@ func (t *tally) countPackage(row *ledger.Repo, anchors map[string]subrepo.Target
 	if ownerMustSign(t.channel, row) {
 		t.OwnersMustSign = append(t.OwnersMustSign, name)
 	}
+	if anchorListsRevoked(t.channel, row) {
+		t.RevokedAnchors = append(t.RevokedAnchors, name)
+	}
 	r, err := t.unpack(row)
 	if err != nil {
 		return err
@@ -251,7 +256,13 @@ func (t *tally) advise() {
 	for _, name := range t.Pending.Claims {
 		add("The claim or transfer of %s is not finished; run its command again.", name)
 	}
+	for _, name := range t.RevokedAnchors {
+		add("%s", RevokedAnchorAdvice(name, slices.Contains(t.OwnersMustSign, name)))
+	}
 	for _, name := range t.OwnersMustSign {
+		if slices.Contains(t.RevokedAnchors, name) {
+			continue
+		}
 		add("%s still lists a former freshness key; send its owner 'tufshard owner handover %[1]s' for 'tufshard owner sign --handover'.", name)
 	}
 	if better := binsFor(t.Packages); t.Packages > crowdedBin*t.Bins && better > t.Bins {

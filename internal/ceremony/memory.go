@@ -1,0 +1,140 @@
+package ceremony
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/keyring"
+)
+
+// Memory is what a key holder has signed and seen. A ceremony's file cannot
+// prove that its published roles are the newest, so whoever writes it could
+// otherwise undo a claim or a revocation by starting from before it.
+type Memory struct {
+	// Dir holds the memory. If it is empty, the folder of each key does.
+	Dir string
+	// Accept names the packages, keys and thresholds that may depart from what was signed.
+	Accept []string
+	// Warn is told of a memory that is missing or cannot be written.
+	Warn func(text string)
+}
+
+// Recollection is a memory that has been held against one ceremony.
+type Recollection struct {
+	// Reversals says in plain words what the ceremony undoes without showing it.
+	Reversals []string
+
+	memory     Memory
+	ceremony   *Ceremony
+	records    []*record
+	unaccepted []string
+}
+
+// Sign is [Ceremony.Sign], unless the memory of the keys at hand speaks against it.
+// Call [Recollection.Signed] before the signatures go anywhere.
+func (m Memory) Sign(ctx context.Context, c *Ceremony, ring *keyring.Offline) (used []string, r *Recollection, err error) {
+	if r, err = m.recall(c, m.folders(ctx, c, ring)); err != nil {
+		return nil, nil, err
+	}
+	if len(r.unaccepted) > 0 {
+		return nil, nil, fault.Verification.Errorf("the ceremony departs from what you last signed, and its own list of changes does not show it:\n%s\n"+
+			"only if you know that what you signed was abandoned, or has been changed since by other key holders, add --accept %s",
+			strings.Join(r.Reversals, "\n"), strings.Join(r.unaccepted, " --accept "))
+	}
+	used, err = c.Sign(ctx, ring)
+	return used, r, err
+}
+
+// Recall holds a ceremony against the memory in Dir, without any key.
+func (m Memory) Recall(c *Ceremony) (*Recollection, error) { return m.recall(c, []string{m.Dir}) }
+
+// folders returns where the keys that would sign keep their memory.
+func (m Memory) folders(ctx context.Context, c *Ceremony, ring *keyring.Offline) (dirs []string) {
+	for _, need := range c.Needs() {
+		for _, signer := range ring.Find(ctx, need.quorum.Keys...) {
+			for _, dir := range ring.Folders(signer.ID()) {
+				if m.Dir != "" {
+					dir = m.Dir
+				} else if config, err := os.UserConfigDir(); dir == "" && err == nil {
+					dir = filepath.Join(config, "tufshard")
+				}
+				dirs = append(dirs, dir)
+			}
+		}
+	}
+	slices.Sort(dirs)
+	return slices.Compact(dirs)
+}
+
+func (m Memory) recall(c *Ceremony, dirs []string) (*Recollection, error) {
+	r := &Recollection{memory: m, ceremony: c}
+	for _, dir := range dirs {
+		if dir == "" {
+			m.warn("a KMS key has no folder here to remember what it signs; name one with --memory DIR")
+			continue
+		}
+		record, err := readRecord(dir, c.Root().Repo)
+		if err == nil {
+			err = record.checkBase(c)
+		}
+		if err != nil {
+			return nil, err
+		}
+		if record.isEmpty() {
+			m.warn("%s has no memory of this channel, so nothing shows whether the ceremony starts from its newest state; "+
+				"check the keys and owned packages by another route", dir)
+		}
+		r.records = append(r.records, record)
+		r.add(record.reversals(c))
+	}
+	return r, nil
+}
+
+func (r *Recollection) add(reversals []reversal) {
+	for _, one := range reversals {
+		if !slices.Contains(r.Reversals, one.text) {
+			r.Reversals = append(r.Reversals, one.text)
+		}
+		if !slices.Contains(r.memory.Accept, one.subject) && !slices.Contains(r.unaccepted, one.subject) {
+			r.unaccepted = append(r.unaccepted, one.subject)
+		}
+	}
+}
+
+func (m Memory) warn(format string, args ...any) {
+	if m.Warn != nil {
+		m.Warn(fmt.Sprintf(format, args...))
+	}
+}
+
+// Summary is the ceremony's, with the reversals first among its changes.
+func (r *Recollection) Summary() Summary {
+	summary := r.ceremony.Summary()
+	summary.Changes = slices.Concat(r.Reversals, summary.Changes)
+	return summary
+}
+
+// Signed remembers that the ceremony was signed.
+func (r *Recollection) Signed() { r.update(func(one *record) { one.noteSigned(r.ceremony) }) }
+
+// Published remembers, after Signed, that its drafts are now the published roles.
+func (r *Recollection) Published() {
+	r.update(func(one *record) { one.notePublished(r.ceremony.FinalRoot(), r.ceremony.FinalTargets()) })
+}
+
+// update only warns of a failure, because keys may be on a read-only medium.
+func (r *Recollection) update(change func(*record)) {
+	r.records = slices.DeleteFunc(r.records, func(one *record) bool {
+		change(one)
+		err := one.write()
+		if err != nil {
+			r.memory.warn("this ceremony will not be remembered: %v; name a writable folder with --memory DIR", err)
+		}
+		return err != nil
+	})
+}

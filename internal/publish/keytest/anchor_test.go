@@ -1,0 +1,59 @@
+package keytest
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/publish"
+)
+
+// wantFlagged checks what status and the list of keys say of app's anchor.
+func (w *world) wantFlagged(want bool, state publish.KeyState) {
+	w.t.Helper()
+	status := w.status()
+	if slices.Contains(status.RevokedAnchors, "app") != want || strings.Contains(strings.Join(status.Advice, ""), "owner claim") != want {
+		w.t.Errorf("status has %v and %q", status.RevokedAnchors, status.Advice)
+	}
+	list := must(w.Keys(w.t.Context(), w.ring()))
+	if i := slices.IndexFunc(list, func(key publish.KeyInfo) bool { return slices.Contains(key.RevokedAnchors, "app") }); i >= 0 != want || want && list[i].State != state {
+		w.t.Errorf("keys: %+v", list)
+	}
+}
+
+func TestARevokedKeyIsFlaggedUntilTheAnchorMoves(t *testing.T) {
+	w := newWorld(t)
+	alice := w.owned("app")
+	if outcome := w.change(rotation(true, "freshness")); !slices.Equal(outcome.RevokedAnchors, []string{"app"}) {
+		t.Errorf("got %+v", outcome)
+	}
+	w.wantFlagged(true, publish.KeyFormer)
+	w.change(claim(alice.read(alice.folder().Rotate(t.Context(), true, true, owner.NewKeys{}))))
+	w.wantFlagged(true, publish.KeyFormer) // the new anchor lists the same key
+
+	var followed *owner.Submission
+	for range 2 {
+		w.change(rotation(false, "freshness"))
+		followed = alice.edit(owner.Edit{Handover: w.handover("app")})
+		check(w.submit(followed))
+		must(w.Renew(t.Context(), true))
+		w.wantFlagged(true, publish.KeyTrusted)
+	}
+	w.change(claim(followed))
+	w.wantFlagged(false, "")
+}
+
+func TestARevocationCoversTheEarlierKeyInAnAnchor(t *testing.T) {
+	w := newWorld(t)
+	alice := w.owned("app")
+	w.change(rotation(false, "freshness"))
+	check(w.submit(alice.edit(owner.Edit{Handover: w.handover("app")})))
+	w.change(rotation(true, "content"))
+	w.wantFlagged(false, "")
+	w.change(rotation(true, "freshness"))
+	check(w.submit(alice.edit(owner.Edit{Handover: w.handover("app")})))
+	w.wantFlagged(true, publish.KeyTrusted)
+	w.change(publish.KeyRequest{Release: []string{"app"}})
+	w.wantFlagged(false, "")
+}
