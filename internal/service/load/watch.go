@@ -63,7 +63,10 @@ func (w *watcher) watch(ctx context.Context, sent <-chan struct{}) {
 func (w *watcher) look(ctx context.Context, missing []release) []release {
 	var names []string
 	for _, r := range missing {
-		names = append(names, r.Name)
+		// Asking for all of a backlog would keep the service from working it off. The rest can only be timed too long.
+		if !r.timed || len(names) < maxWatched {
+			names = append(names, r.Name)
+		}
 	}
 	files, err := w.fetch(ctx, names)
 	now := time.Now()
