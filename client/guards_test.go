@@ -52,3 +52,25 @@ func TestGuards(t *testing.T) {
 		})
 	}
 }
+
+func TestAnchorMustNameItsOwnRepo(t *testing.T) {
+	bothWays(t, func(_ *testing.T, w *world) {
+		lib := w.packages["lib"]
+		lib.Roots[0] = resign(lib.Roots[0], func(r *meta.Root) { r.UnrecognizedFields[meta.RepoField] = w.packages["other"].Name }, lib.rootKey)
+		w.write(lib.path, lib.Repo, 0)
+		w.register(lib)
+		_ = w.fails(fault.Verification, "root refused: it belongs to")
+	})
+}
+
+func TestShippedRootInheritsNothingFromAStranger(t *testing.T) {
+	w := newWorld(t, false)
+	honest, files := w.top, w.save()
+	w.top = w.newRepo(layout.Top) // the same channel ID
+	w.rotate(w.top)
+	w.succeeds()
+	_ = w.fails(fault.Verification, "refused", shipped(honest.Roots[0]))
+	w.top = honest
+	w.restore(files)
+	w.succeeds()
+}

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"errors"
 	"net/http"
 	"os"
@@ -117,6 +118,15 @@ func TestFresh(t *testing.T) {
 		state.Update(http.Header{"Cache-Control": {c.control}, "Age": {c.age}}, now)
 		if state.Fresh(now.Add(c.later)) != c.want {
 			t.Errorf("%+v is wrong", c)
+		}
+	}
+}
+
+func TestContentIsCheckedAgainstItsName(t *testing.T) {
+	cache, sum := At(t.TempDir()), sha256.Sum256([]byte("sound"))
+	for data, want := range map[string]string{"sound": "sound", "wrong": ""} {
+		if cache.Keep(sum, []byte(data)); string(cache.Content(sum)) != want {
+			t.Errorf("%q came back as %q", data, cache.Content(sum))
 		}
 	}
 }
