@@ -57,6 +57,17 @@ func takesValue(command *cli.Command, name string) bool {
 	})
 }
 
+var libraryFlagHelp = cli.FlagStringer
+
+// flagHelp writes a flag that can be repeated once, where urfave/cli writes it twice.
+func flagHelp(flag cli.Flag) string {
+	name, usage, _ := strings.Cut(libraryFlagHelp(flag), "\t")
+	if once, _, repeatable := strings.Cut(name, " [ "); repeatable {
+		name = once + " ..."
+	}
+	return name + "\t" + usage
+}
+
 // noArguments refuses arguments for a command that takes none.
 func noArguments(c *cli.Context) error {
 	if c.NArg() > 0 {

@@ -24,7 +24,7 @@ func init() {
 			Name:  "gc",
 			Usage: "remove the shards that no trusted metadata names",
 			Flags: []cli.Flag{cacheFlag(), jsonFlag(),
-				&cli.DurationFlag{Name: "keep", Usage: "spare what was named within `DURATION`", Value: cache.Grace}},
+				&cli.DurationFlag{Name: "keep", Usage: "spare what was named within `DURATION`", Value: cache.Grace, DefaultText: "168h"}},
 			Action: withCache(collectCache),
 		}, {
 			Name:        "reset",

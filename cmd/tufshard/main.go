@@ -59,6 +59,7 @@ func run(args []string) int {
 func newApp() *cli.App {
 	slices.SortFunc(commands, func(a, b *cli.Command) int { return cmp.Compare(a.Name, b.Name) })
 	reportUsageErrors(commands)
+	cli.FlagStringer = flagHelp
 	return &cli.App{
 		Name:                      "tufshard",
 		Usage:                     "publish and fetch signed, sharded conda channels",

@@ -26,7 +26,7 @@ func init() {
 		Subcommands: []*cli.Command{
 			{
 				Name: "handover", Category: operator, ArgsUsage: "NAME", Usage: "write what the owner needs from the channel; it holds no secret",
-				Flags:  []cli.Flag{repoFlag(), &cli.StringFlag{Name: "out", TakesFile: true, Usage: "write `FILE` (default: NAME.handover)"}},
+				Flags:  []cli.Flag{repoFlag(), &cli.StringFlag{Name: "output", TakesFile: true, Usage: "write `FILE` (default: NAME.handover)"}},
 				Action: writeHandover,
 			},
 			{
@@ -69,7 +69,7 @@ func init() {
 func ownerFlags() []cli.Flag {
 	return append(keyFlags(), jsonFlag(),
 		&cli.StringFlag{Name: "dir", Value: ".", TakesFile: true, Usage: "the owner's folder `DIR` for this package"},
-		&cli.StringFlag{Name: "out", TakesFile: true, Usage: "write the submission to `FILE` (default: NAME-N" + owner.Extension + ")"},
+		&cli.StringFlag{Name: "output", TakesFile: true, Usage: "write the submission to `FILE` (default: NAME-N" + owner.Extension + ")"},
 		&cli.DurationFlag{Name: "lifetime", Value: owner.DefaultLifetime, DefaultText: "8760h", Usage: "what is signed lasts for `DURATION`"})
 }
 
@@ -92,7 +92,7 @@ func writeHandover(c *cli.Context) error {
 	name := c.Args().First()
 	return withPublisher(c, func(p *publish.Publisher) error {
 		handover, err := p.Handover(c.Context, name)
-		file := cmp.Or(c.String("out"), name+".handover")
+		file := cmp.Or(c.String("output"), name+".handover")
 		if err == nil {
 			err = handover.Write(file)
 		}
@@ -177,7 +177,7 @@ func asOwner(c *cli.Context, next string, sign func(owner.Folder) (owner.Result,
 	if err != nil {
 		return err
 	}
-	result, err := sign(owner.Folder{Dir: c.String("dir"), Keys: ring, Out: c.String("out"), Now: time.Now(), Lifetime: c.Duration("lifetime")})
+	result, err := sign(owner.Folder{Dir: c.String("dir"), Keys: ring, Out: c.String("output"), Now: time.Now(), Lifetime: c.Duration("lifetime")})
 	if err != nil {
 		return err
 	}

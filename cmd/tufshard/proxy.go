@@ -63,7 +63,7 @@ func runProxy(c *cli.Context) (err error) {
 	}
 	say(c, "%s", listener.URL)
 	go func() {
-		if err := p.Check(c.Context); err != nil && c.Context.Err() == nil {
+		if err := p.Check(c.Context); err != nil && c.Err() == nil {
 			options.Channel.Notify("every request fails until this is resolved: " + err.Error())
 		}
 	}()

@@ -58,8 +58,8 @@ func (f followed) verify(after string) {
 
 // asOwner hands the package over, runs an owner's command, and returns the submission.
 func (f followed) asOwner(dir string, args ...string) string {
-	f.operator("owner", "handover", f.owned, "--out", f.path("handover"))
-	f.tufshard(f.t, append(args, "--handover", f.path("handover"), "--dir", f.path(dir), "--out", f.path("x.submission"))...)
+	f.operator("owner", "handover", f.owned, "--output", f.path("handover"))
+	f.tufshard(f.t, append(args, "--handover", f.path("handover"), "--dir", f.path(dir), "--output", f.path("x.submission"))...)
 	return f.path("x.submission")
 }
 

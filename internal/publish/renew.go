@@ -142,7 +142,7 @@ func (s *step) rolesToRenew(ctx context.Context, r *repo, all bool, tally *Renew
 		want.root = want.root && s.canSign(ctx, r, tally, metadata.ROOT, r.Root().Expires, keys.Registrar, keys.Content)
 	}
 	if want != (roles{}) && ownerMustSign(s.channel, &r.row) && !s.hasSecret(ctx, r, keys.Freshness) {
-		tally.note("a former freshness secret is not on this host; the owner must sign a new root, with 'tufshard owner sign --handover'",
+		tally.note("a former freshness secret is not on this host; the owner must sign a new root, with 'tufshard owner sign --handover', for 'tufshard owner claim'",
 			stuckRoles{1, metadata.TIMESTAMP + " of " + string(r.row.Path), r.Timestamp.Expires})
 		return roles{}
 	}

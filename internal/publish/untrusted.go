@@ -162,8 +162,7 @@ func (s *step) checkNotAhead(ctx context.Context, path layout.Repo, row *ledger.
 		return nil
 	}
 	if row == nil {
-		secret, err := s.secrets.Secret(ctx, keys.Freshness, s.channel.Secrets.Freshness)
-		if err == nil && found.Verify(only(secret.Derive(keys.Freshness, found.Repo))) != nil {
+		if s.isSurelyForeign(ctx, found) {
 			return nil
 		}
 		return treeAheadError(fmt.Sprintf("%s is version %d, and the ledger has no such repo", path.Timestamp(), found.Version))
@@ -180,6 +179,12 @@ func (s *step) checkNotAhead(ctx context.Context, path layout.Repo, row *ledger.
 		return treeAheadError(fmt.Sprintf("%s is a version %d that the ledger, at %d, has not signed", path.Timestamp(), found.Version, row.Timestamp.Version))
 	}
 	return s.checkNoNewerRoot(ctx, row)
+}
+
+// isSurelyForeign reports whether a timestamp is known to lack the channel's signature.
+func (s *step) isSurelyForeign(ctx context.Context, timestamp *meta.Role[meta.Timestamp]) bool {
+	secret, err := s.secrets.Secret(ctx, keys.Freshness, s.channel.Secrets.Freshness)
+	return err == nil && timestamp.Verify(only(secret.Derive(keys.Freshness, timestamp.Repo))) != nil
 }
 
 // checkNoNewerRoot fails if the store holds a valid root that the ledger lacks.
