@@ -2,6 +2,7 @@ package client_test
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/fault"
@@ -29,6 +30,14 @@ func TestAnotherBinProvesNoAbsence(t *testing.T) {
 		}
 		w.release(other, linux)
 		w.showInPlaceOf("lib", w.binOf(other))
+		_ = w.fails(fault.Verification, w.binOf("lib")+" refused")
+	})
+}
+
+func TestEmptyBinProvesNoAbsenceFromAnother(t *testing.T) {
+	bothWays(t, func(_ *testing.T, w *world) {
+		names := w.delegation.Bins.Names()
+		w.showInPlaceOf("lib", names[slices.IndexFunc(names, func(bin string) bool { return w.bins[bin].Version == 1 })])
 		_ = w.fails(fault.Verification, w.binOf("lib")+" refused")
 	})
 }

@@ -74,7 +74,7 @@ func TestPackageFloorOutlivesTheSnapshot(t *testing.T) {
 
 func TestExpiredBinIsExpiredOffline(t *testing.T) {
 	w := newWorld(t, false)
-	w.putBin(w.binOf("lib"), must(w.topRepo().SignBin(w.bins[w.binOf("lib")], nil, w.in(1), w.binKey)))
+	w.putBin(w.binOf("lib"), must(w.topRepo().SignBin(w.binOf("lib"), w.bins[w.binOf("lib")], nil, w.in(1), w.binKey)))
 	w.seal(w.top)
 	w.succeeds()
 	w.now = w.in(2)

@@ -135,7 +135,7 @@ func (w *world) list(path string, target subrepo.Target) {
 }
 
 func (w *world) signBin(bin string, changed map[string]subrepo.Target) {
-	w.putBin(bin, must(w.topRepo().SignBin(w.bins[bin], changed, w.in(90), w.binKey)))
+	w.putBin(bin, must(w.topRepo().SignBin(bin, w.bins[bin], changed, w.in(90), w.binKey)))
 }
 
 func (w *world) putBin(bin string, role subrepo.Role) {

@@ -64,10 +64,10 @@ func (r *Repo) SignTargets(d Delegation, expires time.Time, signers ...*keys.Sig
 	return err
 }
 
-// SignBin returns the version after previous, with the same targets plus the
+// SignBin returns a bin's version after previous, with the same targets plus the
 // changed ones. It leaves r alone, so bins can be signed in parallel.
-func (r *Repo) SignBin(previous subrepo.Role, changed map[string]subrepo.Target, expires time.Time, signers ...*keys.Signer) (subrepo.Role, error) {
-	signed := meta.NewTargets(meta.Header{Repo: r.Name, Version: previous.Version + 1, Expires: expires})
+func (r *Repo) SignBin(name string, previous subrepo.Role, changed map[string]subrepo.Target, expires time.Time, signers ...*keys.Signer) (subrepo.Role, error) {
+	signed := meta.NewTargets(meta.Header{Repo: meta.BinName(r.Name, name), Version: previous.Version + 1, Expires: expires})
 	if previous.Data != nil {
 		old, err := meta.Decode[meta.Targets](previous.Data)
 		if err != nil {

@@ -32,7 +32,7 @@ func Example() {
 	listed := map[string]map[string]subrepo.Target{bins.For(anchor): {anchor: subrepo.NewTarget([]byte("numpy's first root"))}}
 	signed, versions := map[string]subrepo.Role{}, map[string]int64{}
 	for _, name := range bins.Names() {
-		signed[name], err = repo.SignBin(subrepo.Role{}, listed[name], expires, key)
+		signed[name], err = repo.SignBin(name, subrepo.Role{}, listed[name], expires, key)
 		check(err)
 		versions[name] = signed[name].Version
 	}

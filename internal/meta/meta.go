@@ -15,6 +15,10 @@ import (
 // RepoField is the member in which every role names its repo.
 const RepoField = "tufshard_repo"
 
+// BinName is what a bin has in RepoField. Bins share their keys and are listed by
+// version alone, so nothing else keeps one from passing for another.
+func BinName(repo, bin string) string { return repo + "/" + bin }
+
 // The four kinds of role.
 type (
 	Root      = metadata.RootType

@@ -128,7 +128,7 @@ func (k *repoKeys) signBins(ctx context.Context, changes binChanges) (map[string
 	return versions, inParallel(ctx, len(names), func(i int) error {
 		name, lifetime := names[i], k.config.Lifetimes.Online
 		// One snapshot switches the delegation and the bins together, so the old key need not sign.
-		bin, err := k.repo.top().SignBin(previous[name], changes[name], k.expiry(lifetime), signers[0])
+		bin, err := k.repo.top().SignBin(name, previous[name], changes[name], k.expiry(lifetime), signers[0])
 		if err == nil && len(bin.Data) > trust.MaxRoleSize {
 			err = errors.New("it is larger than clients read; add bins with 'tufshard ceremony start --bins N'")
 		}

@@ -93,9 +93,6 @@ func (r *Repo) loadTargets(ctx context.Context, source Source, c check) (*meta.R
 		return nil, rolledBack(c.role, listed.Version, c.before.Version)
 	}
 	return load(ctx, r, source, c, listed, func(targets *meta.Role[meta.Targets], seen Seen) error {
-		if c.isAnotherBin(targets.Signed) {
-			return refuse(c.role, "its targets are those of another bin")
-		}
 		if err := r.checkExpiry(c.role, targets.Header); err != nil {
 			return err
 		}

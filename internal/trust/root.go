@@ -54,7 +54,7 @@ func (r *Repo) loadRoot() error {
 	if err != nil {
 		return err
 	}
-	if err := r.checkName(metadata.ROOT, root.Header); err != nil {
+	if err := checkName(metadata.ROOT, root.Header, r.config.Name); err != nil {
 		return err
 	}
 	r.Root = root
@@ -83,7 +83,7 @@ func (r *Repo) acceptRoot(raw []byte) error {
 	if next.Version != r.Root.Version+1 {
 		return refuse(metadata.ROOT, "version %d does not follow version %d", next.Version, r.Root.Version)
 	}
-	if err := r.checkName(metadata.ROOT, next.Header); err != nil {
+	if err := checkName(metadata.ROOT, next.Header, r.config.Name); err != nil {
 		return err
 	}
 	r.Root = next

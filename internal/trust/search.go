@@ -79,25 +79,11 @@ func (r *Repo) Delegated(ctx context.Context, source Source, from *meta.Role[met
 			return nil, refuse(name, "nothing delegates to it")
 		}
 		c := r.checkFor(name, authority, from.Version)
-		if r.config.Name != "" {
-			c.bins = from.Signed.Delegations.SuccinctRoles
+		if c.name != "" && from.Signed.Delegations.Roles == nil {
+			c.name = meta.BinName(c.name, name)
 		}
 		return r.loadTargets(ctx, source, c)
 	})
-}
-
-// isAnotherBin reports whether a bin has targets and none of them is its own. Bins
-// share their keys and are listed by version alone, so TUF lets one pass for another.
-func (c check) isAnotherBin(bin *meta.Targets) bool {
-	if c.bins == nil {
-		return false
-	}
-	for path := range bin.Targets {
-		if c.bins.GetRolesForTarget(path)[0].Name == c.role {
-			return false
-		}
-	}
-	return len(bin.Targets) > 0
 }
 
 // AuthorityOf returns the keys that a targets role gives one of its delegates.

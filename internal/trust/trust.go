@@ -118,12 +118,12 @@ type check struct {
 	// before is what was seen of the role under keys that still stand, if known.
 	before Seen
 	known  bool
-	// bins is set if the role is one of a channel's bins.
-	bins *metadata.SuccinctRoles
+	// name is what the role must call its repo.
+	name string
 }
 
 func (r *Repo) checkFor(role string, authority meta.Authority, delegatorVersion int64) check {
-	c := check{role: role, authority: authority, keys: keysOf(authority), era: [2]int64{r.Root.Version, delegatorVersion}}
+	c := check{role: role, name: r.config.Name, authority: authority, keys: keysOf(authority), era: [2]int64{r.Root.Version, delegatorVersion}}
 	c.before, c.known = r.config.State.standing(role, c.keys)
 	return c
 }
@@ -145,12 +145,12 @@ func open[T metadata.Roles](r *Repo, c check, raw []byte) (*meta.Role[T], Seen, 
 			return nil, Seen{}, refuse(c.role, "%w", err)
 		}
 	}
-	return role, seen, r.checkName(c.role, role.Header)
+	return role, seen, checkName(c.role, role.Header, c.name)
 }
 
-func (r *Repo) checkName(role string, header meta.Header) error {
-	if header.Repo != r.config.Name {
-		return refuse(role, "it belongs to %.150q, not to %q", header.Repo, r.config.Name)
+func checkName(role string, header meta.Header, name string) error {
+	if header.Repo != name {
+		return refuse(role, "it belongs to %.150q, not to %q", header.Repo, name)
 	}
 	return nil
 }

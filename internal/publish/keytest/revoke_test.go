@@ -73,7 +73,7 @@ func TestTheTopLevelRefusesRevokedKeys(t *testing.T) {
 				check(top.SignTargets(must(exact.ReadTopTargets(top.Targets.Data)).Delegation, until, old()))
 			case "registrar":
 				for _, name := range []string{"bin-0", "bin-1"} {
-					bin := must(top.SignBin(subrepo.Role{Version: 99}, nil, until, thief.key(keys.Registrar, top.Name)))
+					bin := must(top.SignBin(name, subrepo.Role{Version: 99}, nil, until, thief.key(keys.Registrar, top.Name)))
 					check(os.WriteFile(w.file(layout.Top.Role(name, 100)), bin.Data, 0o644))
 					bins[name], refused = 100, "bin-"
 				}
