@@ -71,16 +71,8 @@ func (c *Client) fetch(ctx context.Context, plan remote.Plan, subdir string) (re
 }
 
 func (r Request) subdir() (string, error) {
-	subdir := cmp.Or(r.Subdir, platformSubdir(runtime.GOOS, runtime.GOARCH))
+	subdir := cmp.Or(r.Subdir, layout.SubdirOf(runtime.GOOS, runtime.GOARCH))
 	return subdir, fault.Input.Wrap(layout.CheckSubdir(subdir))
-}
-
-func platformSubdir(system, arch string) string {
-	if system == "linux" && arch == "arm64" {
-		return "linux-aarch64"
-	}
-	return cmp.Or(map[string]string{"darwin": "osx", "windows": "win"}[system], system) + "-" +
-		cmp.Or(map[string]string{"amd64": "64", "386": "32", "arm": "armv7l"}[arch], arch)
 }
 
 func withNoarch(subdir string) []string { return slices.Compact([]string{subdir, layout.Noarch}) }

@@ -1,7 +1,6 @@
 package mirror
 
 import (
-	"bytes"
 	"context"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
@@ -28,7 +27,7 @@ func (o offered) Fetch(_ context.Context, file trust.File, accept func([]byte) e
 func (h *held) checkSuccessor(ctx context.Context, next *trust.Repo, roots []*root, bins offered) error {
 	if i := h.Root.Version - roots[0].Version; i >= int64(len(roots)) {
 		return fault.Verification.Errorf("root version %d is a rollback from the trusted version %d", next.Root.Version, h.Root.Version)
-	} else if i > 0 && !bytes.Equal(roots[i].Raw, h.Root.Raw) {
+	} else if i > 0 && roots[i].Digest() != h.Root.Digest() {
 		return fault.Verification.Errorf("root version %d differs from the trusted file of that version", h.Root.Version)
 	}
 	delete(h.seen, metadata.ROOT)
@@ -49,5 +48,5 @@ func (h *held) checkSuccessor(ctx context.Context, next *trust.Repo, roots []*ro
 }
 
 func forks[T metadata.Roles](a, b *meta.Role[T]) bool {
-	return a.Version == b.Version && !bytes.Equal(a.Raw, b.Raw)
+	return a.Version == b.Version && a.Digest() != b.Digest()
 }

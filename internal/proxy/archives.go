@@ -40,7 +40,7 @@ func (l *listing) findArchive(ctx context.Context, file string) (resource, error
 
 // recordFor finds the record that vouches for a file, with no help from earlier requests.
 func (l *listing) recordFor(ctx context.Context, file string) (shard.Record, error) {
-	name, err := l.winner(ctx, namesake(file), file)
+	name, err := l.winner(ctx, layout.Namesake(file), file)
 	if err != nil {
 		return shard.Record{}, err
 	}

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -73,7 +74,7 @@ func (h *history) formerly(id shardID, now time.Time) string {
 func (h *history) noteStrays(entry shard.Entry, records shard.Shard) {
 	var strays []string
 	for file := range filesOf(records) {
-		if namesake(file) != entry.Name {
+		if layout.Namesake(file) != entry.Name {
 			strays = append(strays, file)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/tufshard/tufshard/internal/layout"
 	"github.com/tufshard/tufshard/internal/repodata"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -38,7 +39,7 @@ func (l *listing) writeRepodata(file *os.File) error {
 	taken := map[string]bool{}
 	return repodata.Write(l.proxy.ctx, file, l.index, read, func(records shard.Shard) shard.Shard {
 		records.Records = slices.DeleteFunc(records.Records, func(r shard.Record) bool {
-			if namesake(r.FileName()) == r.Name() {
+			if layout.Namesake(r.FileName()) == r.Name() {
 				return false
 			}
 			again := taken[r.FileName()]

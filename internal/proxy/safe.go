@@ -4,8 +4,6 @@ import (
 	"context"
 	"iter"
 	"net/url"
-	"path"
-	"strings"
 
 	"golang.org/x/sync/errgroup"
 
@@ -51,17 +49,17 @@ func (l *listing) makeSafe(ctx context.Context, name string, records shard.Shard
 // come first, then the package that the file is named after.
 func (l *listing) winner(ctx context.Context, name, file string) (string, error) {
 	owners, err := l.ownedFiles.get(ctx)
-	switch rightful := namesake(file); {
+	switch rightful := layout.Namesake(file); {
 	case err != nil:
 		return "", err
 	case l.view.IsOwned(rightful):
 		return rightful, nil
-	case owners[stem(file)] != "":
-		return owners[stem(file)], nil
+	case owners[layout.Stem(file)] != "":
+		return owners[layout.Stem(file)], nil
 	case rightful != name:
 		records, err := l.records(ctx, rightful)
 		for theirs := range filesOf(records) {
-			if stem(theirs) == stem(file) {
+			if layout.Stem(theirs) == layout.Stem(file) {
 				return rightful, nil
 			}
 		}
@@ -79,7 +77,7 @@ func (l *listing) readOwnedFiles() (map[string]string, error) {
 		group.Go(func() error {
 			strays, err := l.straysOf(ctx, name)
 			for _, file := range strays {
-				stems[i] = append(stems[i], stem(file))
+				stems[i] = append(stems[i], layout.Stem(file))
 			}
 			return err
 		})
@@ -124,21 +122,6 @@ func filesOf(records shard.Shard) iter.Seq[string] {
 			}
 		}
 	}
-}
-
-// namesake is the package that a file is named after, or "".
-func namesake(file string) string {
-	if name, ok := layout.NameOfFile(strings.ToLower(file)); ok {
-		return name
-	}
-	return ""
-}
-
-// stem is what two files share if a client lets one stand for the other: a
-// .conda hides its .tar.bz2, and both unpack into one folder, on any file system.
-func stem(file string) string {
-	file = strings.ToLower(file)
-	return strings.TrimSuffix(strings.TrimSuffix(file, path.Ext(file)), ".tar")
 }
 
 // localize makes a client ask the proxy for a record's archive, by its own file name.
