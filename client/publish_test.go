@@ -24,6 +24,6 @@ func publishExampleChannel() (repo string, cleanUp func()) {
 	defer publisher.Close()
 	batch := must(ingest.Read(ctx, []string{input}, ingest.Options{}))
 	defer batch.Close()
-	must(publisher.Publish(ctx, batch, publish.PublishOptions{}))
+	must(publisher.Publish(ctx, batch, publish.AddOptions{}))
 	return repo, func() { check(os.RemoveAll(dir)) }
 }

@@ -52,7 +52,7 @@ func runPublish(c *cli.Context) error {
 			return err
 		}
 		defer batch.Close()
-		report, err := p.Publish(c.Context, batch, publish.PublishOptions{Sync: c.Bool("sync"), Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
+		report, err := p.Publish(c.Context, batch, publish.AddOptions{Sync: c.Bool("sync"), Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
 		if err != nil {
 			return err
 		}

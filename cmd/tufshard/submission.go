@@ -23,7 +23,7 @@ func publishSubmissions(c *cli.Context) error {
 			return queueSubmissions(c, submissions)
 		}
 		return withPublisher(c, func(p *publish.Publisher) error {
-			report, err := p.Submit(c.Context, submissions, publish.PublishOptions{Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
+			report, err := p.Submit(c.Context, submissions, publish.AddOptions{Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
 			if err != nil {
 				return err
 			}

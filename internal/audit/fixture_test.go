@@ -49,7 +49,7 @@ func newChannel(t *testing.T, configure ...func(*publish.InitOptions)) *channel 
 	t.Parallel()
 	c := &channel{Channel: publishtest.New(t, configure...), t: t}
 	c.input = publishtest.Folder(t, record(linux, "app", "1", "lib"), record(linux, "lib", "1", "base"), record(linux, "lib", "2", "base"), record(noarch, "base", "1"))
-	must(c.Publish(t.Context(), publishtest.Read(t, c.input), publish.PublishOptions{}))
+	must(c.Publish(t.Context(), publishtest.Read(t, c.input), publish.AddOptions{}))
 	return c
 }
 
@@ -76,7 +76,7 @@ func (c *channel) addArchive(size int64) string {
 	r := synth.Record{Name: "tool", Version: "1", Build: "0", Subdir: noarch, Size: size}
 	c.archives = c.t.TempDir()
 	check(os.WriteFile(filepath.Join(c.archives, r.FileName()), must(r.Archive()), 0o644))
-	must(c.Publish(c.t.Context(), publishtest.Read(c.t, c.archives), publish.PublishOptions{Replace: true}))
+	must(c.Publish(c.t.Context(), publishtest.Read(c.t, c.archives), publish.AddOptions{Replace: true}))
 	return noarch + "/" + r.FileName()
 }
 
@@ -149,7 +149,7 @@ func (c *channel) repair(f audit.Finding) (err error) {
 	case f.Repair == "tufshard patch --subdir linux-64 FILE":
 		_, err = c.Patch(ctx, c.patches, false)
 	case f.Repair == "tufshard publish --replace ARCHIVE":
-		_, err = c.Publish(ctx, publishtest.Read(c.t, c.archives), publish.PublishOptions{Replace: true})
+		_, err = c.Publish(ctx, publishtest.Read(c.t, c.archives), publish.AddOptions{Replace: true})
 	case f.Repair == "tufshard renew":
 		_, err = c.Renew(ctx, false)
 	case strings.HasPrefix(f.Repair, "tufshard key rotate") && words[4] == "--revoke":

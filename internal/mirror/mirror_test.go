@@ -224,7 +224,7 @@ func TestRealChannel(t *testing.T) {
 		t.Skip("TUFSHARD_TEST_DATA is not set")
 	}
 	w := newWorld(t)
-	_, err := w.Publish(t.Context(), publishtest.Read(t, filepath.Join(data, "conda-forge")), publish.PublishOptions{})
+	_, err := w.Publish(t.Context(), publishtest.Read(t, filepath.Join(data, "conda-forge")), publish.AddOptions{})
 	w.check(err)
 	w.Advance(2 * day)
 	cache := t.TempDir()

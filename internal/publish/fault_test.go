@@ -25,7 +25,7 @@ func TestEveryWriteCanFail(t *testing.T) {
 	batch := publishtest.Read(t, archive, publishtest.Folder(t, made(linux, "lib", "2", "fresh")))
 	for name, operation := range map[string]func(*testing.T, *publish.Publisher) error{
 		"publish": func(t *testing.T, p *publish.Publisher) error {
-			_, err := p.Publish(t.Context(), batch, publish.PublishOptions{})
+			_, err := p.Publish(t.Context(), batch, publish.AddOptions{})
 			return err
 		},
 		"remove": func(t *testing.T, p *publish.Publisher) error {
@@ -89,7 +89,7 @@ func TestAnArchiveIsFinishedWithoutItsInput(t *testing.T) {
 	c := publishtest.New(t)
 	archive := archiveOf(t, "app", "1", 10)
 	want := checked(os.ReadFile(archive))(t)
-	if _, err := c.Open(storetest.FailAt(folderOf(t, c), 1)).Publish(t.Context(), publishtest.Read(t, archive), publish.PublishOptions{}); err == nil {
+	if _, err := c.Open(storetest.FailAt(folderOf(t, c), 1)).Publish(t.Context(), publishtest.Read(t, archive), publish.AddOptions{}); err == nil {
 		t.Fatal("the write did not fail")
 	}
 	succeed(t, os.Remove(archive))
@@ -120,7 +120,7 @@ func TestPublishersAtOnceLoseNothing(t *testing.T) {
 		group.Go(func() {
 			for n := range 4 {
 				version := fmt.Sprint(i, ".", n)
-				if _, err := tryPublish(t, p, publish.PublishOptions{}, made(linux, "shared", version), made(noarch, fmt.Sprint("own", i), version)); err != nil {
+				if _, err := tryPublish(t, p, publish.AddOptions{}, made(linux, "shared", version), made(noarch, fmt.Sprint("own", i), version)); err != nil {
 					t.Error(err)
 				}
 			}
@@ -156,7 +156,7 @@ func TestAStalledWriterTakesNothingBack(t *testing.T) {
 			warm.verified(t, "app", "lib")
 			overtaken = treeHashes(t, c)
 		}}
-		checked(tryPublish(t, unlocked(t, c, tree), publish.PublishOptions{}, made(linux, "app", "1")))(t)
+		checked(tryPublish(t, unlocked(t, c, tree), publish.AddOptions{}, made(linux, "app", "1")))(t)
 		if !maps.Equal(overtaken, treeHashes(t, c)) || len(agreed(t, c, warm, "app", "lib")) != 3 {
 			t.Errorf("write %d changed the tree after it had been overtaken", n)
 		}
@@ -178,7 +178,7 @@ func TestNothingForgedInTheStoreGetsSigned(t *testing.T) {
 		checked(filepath.Glob(treeFile(c, "linux-64/*.patch_instructions.json")))(t)[0]: []byte(`{"revoke": ["lib-1-0.conda"]}`),
 	} {
 		undo := forge(path, data)
-		if _, err := tryPublish(t, c.Open(nil), publish.PublishOptions{}, made(linux, "lib", "2")); !errors.Is(err, fault.Verification) {
+		if _, err := tryPublish(t, c.Open(nil), publish.AddOptions{}, made(linux, "lib", "2")); !errors.Is(err, fault.Verification) {
 			t.Errorf("with %s forged: %v", path, err)
 		}
 		undo()

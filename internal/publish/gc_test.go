@@ -16,7 +16,7 @@ import (
 func TestGCWaitsThenDeletesOnlyWhatIsSuperseded(t *testing.T) {
 	c := publishtest.New(t)
 	archives := publishtest.Read(t, archiveOf(t, "app", "1", 10), archiveOf(t, "app", "2", 10), archiveOf(t, "app", "3", 10))
-	checked(c.Publish(t.Context(), archives, publish.PublishOptions{}))(t)
+	checked(c.Publish(t.Context(), archives, publish.AddOptions{}))(t)
 	oldShard := shardFile(t, c, linux, "app")
 	checked(tryRetract(t, c.Publisher, publish.Remove, "app/1"))(t)
 	checked(tryRetract(t, c.Publisher, publish.Deprecate, "app/2"))(t)
@@ -56,9 +56,9 @@ func TestGCWaitsThenDeletesOnlyWhatIsSuperseded(t *testing.T) {
 func TestGCSparesWhatCameBack(t *testing.T) {
 	c := publishtest.New(t)
 	batch := publishtest.Read(t, archiveOf(t, "app", "1", 10))
-	checked(c.Publish(t.Context(), batch, publish.PublishOptions{}))(t)
+	checked(c.Publish(t.Context(), batch, publish.AddOptions{}))(t)
 	checked(tryRetract(t, c.Publisher, publish.Remove, "app"))(t)
-	checked(c.Publish(t.Context(), batch, publish.PublishOptions{}))(t)
+	checked(c.Publish(t.Context(), batch, publish.AddOptions{}))(t)
 	c.Advance(time.Hour)
 	checked(c.GC(t.Context(), 0, false))(t)
 	if _, kept := treeHashes(t, c)["linux-64/app-1-0.conda"]; !kept || len(agreed(t, c, watch(t, c), "app")) != 1 {

@@ -33,7 +33,7 @@ func TestNothingIsSignedThatClientsCannotRead(t *testing.T) {
 	if got := watch(t, c).verified(t, "wide"); len(got) != 1 {
 		t.Errorf("just under the limit, with a full chain of roots, a client sees %d records", len(got))
 	}
-	if _, err := tryPublish(t, c.Publisher, publish.PublishOptions{}, made(noarch, "wide", "2", depends[:100]...)); !errors.Is(err, fault.Input) {
+	if _, err := tryPublish(t, c.Publisher, publish.AddOptions{}, made(noarch, "wide", "2", depends[:100]...)); !errors.Is(err, fault.Input) {
 		t.Errorf("over the limit: %v", err)
 	}
 }
@@ -43,11 +43,11 @@ func TestAMissingSecretIsTheHostsFault(t *testing.T) {
 	c.Add(chain...)
 	succeed(t, os.Remove(checked(filepath.Glob(filepath.Join(c.Config().OnlineKeys(), "registrar*")))(t)[0]))
 	p := c.Open(nil)
-	_, err := tryPublish(t, p, publish.PublishOptions{}, made(linux, "new", "1"))
+	_, err := tryPublish(t, p, publish.AddOptions{}, made(linux, "new", "1"))
 	if !errors.Is(err, keyring.ErrMissing) || publish.IsRefusal(err) || strings.Contains(err.Error(), "signing") {
 		t.Errorf("a new name: %v", err)
 	}
-	checked(tryPublish(t, p, publish.PublishOptions{}, made(linux, "app", "2")))(t)
+	checked(tryPublish(t, p, publish.AddOptions{}, made(linux, "app", "2")))(t)
 }
 
 func TestWhatNeedsNoKeyIsOnlyDamage(t *testing.T) {
@@ -74,7 +74,7 @@ func TestOnePackageAheadOfTheLedgerDoesNotStopRenewal(t *testing.T) {
 	thief := filepath.Join(t.TempDir(), "thief")
 	succeed(t, os.CopyFS(thief, os.DirFS(c.Dir)))
 	p := checked(publish.Open(t.Context(), thief, c.Options()))(t)
-	checked(tryPublish(t, p, publish.PublishOptions{}, made(linux, "app", "666"), made(linux, "planted", "1")))(t)
+	checked(tryPublish(t, p, publish.AddOptions{}, made(linux, "app", "666"), made(linux, "planted", "1")))(t)
 	succeed(t, p.Close())
 	for _, path := range []layout.Repo{layout.Package("app"), layout.Package("planted")} {
 		succeed(t, os.RemoveAll(treeFile(c, path.Dir())))
@@ -85,7 +85,7 @@ func TestOnePackageAheadOfTheLedgerDoesNotStopRenewal(t *testing.T) {
 	if _, err := c.Renew(t.Context(), false); !errors.Is(err, fault.Verification) || len(watch(t, c).verified(t, "lib", "base")) != 2 {
 		t.Errorf("renewing: %v", err)
 	}
-	if _, err := tryPublish(t, c.Publisher, publish.PublishOptions{}, made(linux, "planted", "2")); err == nil || !strings.Contains(err.Error(), "the ledger has no such repo") {
+	if _, err := tryPublish(t, c.Publisher, publish.AddOptions{}, made(linux, "planted", "2")); err == nil || !strings.Contains(err.Error(), "the ledger has no such repo") {
 		t.Errorf("publishing a name that a thief has signed: %v", err)
 	}
 }

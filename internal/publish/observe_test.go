@@ -159,7 +159,7 @@ func folderOf(t testing.TB, c *publishtest.Channel) store.Store {
 	return checked(store.OpenFolder(c.Public))(t)
 }
 
-func tryPublish(t testing.TB, p *publish.Publisher, options publish.PublishOptions, records ...publishtest.Record) (publish.Report, error) {
+func tryPublish(t testing.TB, p *publish.Publisher, options publish.AddOptions, records ...publishtest.Record) (publish.Report, error) {
 	return p.Publish(t.Context(), publishtest.Read(t, publishtest.Folder(t, records...)), options)
 }
 

@@ -42,7 +42,7 @@ func (m *model) anyRecord() publishtest.Record {
 }
 
 func (m *model) publish() {
-	options := publish.PublishOptions{Sync: m.random.IntN(5) == 0, Replace: m.random.IntN(2) == 0}
+	options := publish.AddOptions{Sync: m.random.IntN(5) == 0, Replace: m.random.IntN(2) == 0}
 	input, subdirs, clash := map[string]publishtest.Record{}, map[string]bool{}, false
 	for range 1 + m.random.IntN(6) {
 		r := m.anyRecord()

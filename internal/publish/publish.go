@@ -12,8 +12,8 @@ import (
 	"github.com/tufshard/tufshard/internal/ledger"
 )
 
-// PublishOptions are the choices of Publish.
-type PublishOptions struct {
+// AddOptions are the choices of Publish.
+type AddOptions struct {
 	// Sync removes, from the input's subdirs, the records that it lacks.
 	Sync bool
 	// Replace allows a published file name to get other contents.
@@ -22,8 +22,8 @@ type PublishOptions struct {
 }
 
 // Publish adds an input to the channel. If any of it is refused, nothing changes.
-func (p *Publisher) Publish(ctx context.Context, batch *ingest.Batch, options PublishOptions) (Report, error) {
-	run := publishRun{Publisher: p, batch: batch, PublishOptions: options}
+func (p *Publisher) Publish(ctx context.Context, batch *ingest.Batch, options AddOptions) (Report, error) {
+	run := publishRun{Publisher: p, batch: batch, AddOptions: options}
 	if options.Sync {
 		run.sync, run.spared = map[string]bool{}, map[string]bool{}
 		for subdir := range batch.Subdirs {
@@ -52,7 +52,7 @@ func (p *Publisher) Publish(ctx context.Context, batch *ingest.Batch, options Pu
 
 type publishRun struct {
 	*Publisher
-	PublishOptions
+	AddOptions
 	batch        *ingest.Batch
 	sync, spared map[string]bool
 }

@@ -35,11 +35,11 @@ func TestAReleaseTouchesOnlyItsOwn(t *testing.T) {
 	p := c.Open(recorder)
 
 	for _, unchanged := range [][]publishtest.Record{chain, chain[:1]} {
-		if report := checked(tryPublish(t, p, publish.PublishOptions{}, unchanged...))(t); len(report.Packages)+len(recorder.Written()) > 0 {
+		if report := checked(tryPublish(t, p, publish.AddOptions{}, unchanged...))(t); len(report.Packages)+len(recorder.Written()) > 0 {
 			t.Fatalf("unchanged input signed %v and wrote %v", report.Packages, recorder.Written())
 		}
 	}
-	checked(tryPublish(t, p, publish.PublishOptions{}, made(linux, "lib", "2", "newdep")))(t)
+	checked(tryPublish(t, p, publish.AddOptions{}, made(linux, "lib", "2", "newdep")))(t)
 	for _, path := range recorder.Written() {
 		if !strings.HasPrefix(path, "tuf/packages/lib/") && !strings.HasPrefix(path, "tuf/catalog/") && !strings.HasPrefix(path, linux+"/") {
 			t.Errorf("a new build wrote %s", path)
@@ -58,7 +58,7 @@ func archiveOf(t testing.TB, name, version string, size int64) string {
 func TestWhatIsNamedIsWrittenFirst(t *testing.T) {
 	c := publishtest.New(t)
 	recorder := storetest.Record(folderOf(t, c))
-	checked(c.Open(recorder).Publish(t.Context(), publishtest.Read(t, archiveOf(t, "app", "1", 10)), publish.PublishOptions{}))(t)
+	checked(c.Open(recorder).Publish(t.Context(), publishtest.Read(t, archiveOf(t, "app", "1", 10)), publish.AddOptions{}))(t)
 	last := -1
 	for _, pattern := range []string{
 		"linux-64/*.conda", "linux-64/shards/*", "tuf/packages/app/1.targets.json", "tuf/packages/app/1.snapshot.json",
@@ -85,15 +85,15 @@ func TestARefusedInputChangesNothing(t *testing.T) {
 	altered, stolen, shadow := made(linux, "lib", "1", "evil"), made(linux, "thief", "1"), made(linux, "other", "1")
 	stolen.FileName = "lib-1-0.conda"
 	for want, record := range map[string]publishtest.Record{"give --replace": altered, "belongs to the package lib": stolen, "belongs to the package app": shadow} {
-		_, err := tryPublish(t, c.Publisher, publish.PublishOptions{}, made(linux, "aaa", "1"), record)
+		_, err := tryPublish(t, c.Publisher, publish.AddOptions{}, made(linux, "aaa", "1"), record)
 		if !errors.Is(err, fault.Input) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an input error saying %q", err, want)
 		}
 	}
-	if _, err := tryPublish(t, c.Publisher, publish.PublishOptions{Replace: true}, stolen); !errors.Is(err, fault.Input) {
+	if _, err := tryPublish(t, c.Publisher, publish.AddOptions{Replace: true}, stolen); !errors.Is(err, fault.Input) {
 		t.Errorf("--replace took another package's file name: %v", err)
 	}
-	report := checked(tryPublish(t, c.Publisher, publish.PublishOptions{DryRun: true, Replace: true}, altered, made("osx-64", "new", "1")))(t)
+	report := checked(tryPublish(t, c.Publisher, publish.AddOptions{DryRun: true, Replace: true}, altered, made("osx-64", "new", "1")))(t)
 	if want := (publish.Counts{Added: 1, Replaced: 1}); report.Counts != want || report.NewPackages != 1 {
 		t.Errorf("the dry run reports %+v", report)
 	}
@@ -102,7 +102,7 @@ func TestARefusedInputChangesNothing(t *testing.T) {
 	}
 
 	checked(tryRetract(t, c.Publisher, publish.Remove, "other-1-0.conda"))(t)
-	checked(tryPublish(t, c.Publisher, publish.PublishOptions{Replace: true}, altered, shadow))(t)
+	checked(tryPublish(t, c.Publisher, publish.AddOptions{Replace: true}, altered, shadow))(t)
 	if got := agreed(t, c, watch(t, c), "app", "lib", "base", "other"); !strings.Contains(got["linux-64/lib-1-0.conda"], "evil") {
 		t.Errorf("not replaced: %v", got)
 	}
@@ -120,7 +120,7 @@ func TestALateRefusalInALargeInputChangesNothing(t *testing.T) {
 	}
 	c.Add(first...)
 	before := treeHashes(t, c)
-	if _, err := tryPublish(t, c.Publisher, publish.PublishOptions{}, records...); !errors.Is(err, fault.Input) || !maps.Equal(before, treeHashes(t, c)) {
+	if _, err := tryPublish(t, c.Publisher, publish.AddOptions{}, records...); !errors.Is(err, fault.Input) || !maps.Equal(before, treeHashes(t, c)) {
 		t.Errorf("got %v, and %d files for %d", err, len(treeHashes(t, c)), len(before))
 	}
 }
@@ -132,7 +132,7 @@ func TestSync(t *testing.T) {
 	input := publishtest.Folder(t, made(linux, "app", "2"), made(linux, "app", "4"))
 	batch := publishtest.Read(t, input)
 	batch.Skipped = []ingest.Problem{{File: input, Record: "app-3-0.conda"}}
-	checked(c.Publish(t.Context(), batch, publish.PublishOptions{Sync: true}))(t)
+	checked(c.Publish(t.Context(), batch, publish.AddOptions{Sync: true}))(t)
 
 	got := agreed(t, c, watch(t, c), "app", "lib", "base")
 	want := []string{"linux-64/app-2-0.conda", "linux-64/app-3-0.conda", "linux-64/app-4-0.conda", "noarch/base-1-0.conda"}
@@ -147,7 +147,7 @@ func TestInfoRemovedAndUnknownFieldsSurvive(t *testing.T) {
 		"info": {"subdir": "linux-64", "channel_relations": {"base": "../main"}},
 		"packages.conda": {"a-1-0.conda": {"name": "a", "version": "1", "build": "0", "build_number": 0, "novel": {"k": [1]}}},
 		"v3": {"conda": {"a-2-0": {"name": "a", "version": "2", "build": "0", "build_number": 0}}},
-		"removed": ["gone-1-0.conda"]}`)), publish.PublishOptions{}))(t)
+		"removed": ["gone-1-0.conda"]}`)), publish.AddOptions{}))(t)
 	c.Add(made(linux, "b", "1"))
 
 	index, _ := indexAt(t, c, layout.Index(linux))
@@ -216,29 +216,29 @@ func TestArchives(t *testing.T) {
 	c := publishtest.New(t)
 	archive := archiveOf(t, "app", "1", 100)
 	stored := treeFile(c, "linux-64/app-1-0.conda")
-	publishAt := func(path string, options publish.PublishOptions) (publish.Report, error) {
+	publishAt := func(path string, options publish.AddOptions) (publish.Report, error) {
 		c.Advance(time.Hour)
 		batch := checked(ingest.Read(t.Context(), []string{path}, ingest.Options{Now: c.Now()}))(t)
 		defer batch.Close()
 		return c.Publish(t.Context(), batch, options)
 	}
-	checked(publishAt(archive, publish.PublishOptions{}))(t)
+	checked(publishAt(archive, publish.AddOptions{}))(t)
 	before := treeHashes(t, c)
 	for _, damage := range []func() error{func() error { return nil }, func() error { return os.Remove(stored) }, func() error { return os.WriteFile(stored, nil, 0o644) }} {
 		succeed(t, damage())
-		checked(publishAt(archive, publish.PublishOptions{Replace: true}))(t)
+		checked(publishAt(archive, publish.AddOptions{Replace: true}))(t)
 		if !maps.Equal(before, treeHashes(t, c)) {
 			t.Error("the same archive again did not give the same tree")
 		}
 	}
-	if _, err := publishAt(archiveOf(t, "app", "1", 200), publish.PublishOptions{}); !errors.Is(err, fault.Input) {
+	if _, err := publishAt(archiveOf(t, "app", "1", 200), publish.AddOptions{}); !errors.Is(err, fault.Input) {
 		t.Errorf("another archive of that name: %v", err)
 	}
 
 	swapped := archiveOf(t, "app", "2", 100)
 	batch := publishtest.Read(t, swapped)
 	succeed(t, os.WriteFile(swapped, []byte("swapped after it was read"), 0o644))
-	if _, err := c.Publish(t.Context(), batch, publish.PublishOptions{}); !errors.Is(err, fault.Input) || !maps.Equal(before, treeHashes(t, c)) {
+	if _, err := c.Publish(t.Context(), batch, publish.AddOptions{}); !errors.Is(err, fault.Input) || !maps.Equal(before, treeHashes(t, c)) {
 		t.Errorf("an archive that changed meanwhile: %v", err)
 	}
 	if left, _ := os.ReadDir(filepath.Join(c.Dir, "spool")); len(left) > 0 {
@@ -254,7 +254,7 @@ func TestHintsListTheClosureWhereThatSavesARoundTrip(t *testing.T) {
 		t.Errorf("app has the hints %v", got)
 	}
 	checked(tryRetract(t, c.Publisher, publish.Remove, "base"))(t)
-	checked(tryPublish(t, c.Publisher, publish.PublishOptions{Replace: true}, made(linux, "app", "1")))(t)
+	checked(tryPublish(t, c.Publisher, publish.AddOptions{Replace: true}, made(linux, "app", "1")))(t)
 	for _, path := range []string{hints, treeFile(c, layout.Package("lib").Hints())} {
 		if _, err := os.Stat(path); err == nil {
 			t.Errorf("%s is of no use", path)

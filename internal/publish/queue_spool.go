@@ -55,7 +55,7 @@ type Effect struct {
 }
 
 // Effects rehearses an Edit of subdir for each of the packages, which have different names.
-func (p *Publisher) Effects(ctx context.Context, subdir string, packages []ingest.Package, options PublishOptions) (map[string]Effect, error) {
+func (p *Publisher) Effects(ctx context.Context, subdir string, packages []ingest.Package, options AddOptions) (map[string]Effect, error) {
 	changes := make([]change, len(packages))
 	for i, pkg := range packages {
 		changes[i] = addition{Package: pkg, replace: options.Replace, sync: map[string]bool{subdir: options.Sync}}

@@ -100,7 +100,7 @@ func TestAnOutdatedLedgerRefusesUntilRecovered(t *testing.T) {
 		c := publishtest.New(t)
 		c.Add(chain...)
 		if owesWrites {
-			_, _ = tryPublish(t, c.Open(storetest.FailAt(folderOf(t, c), 1)), publish.PublishOptions{}, made(linux, "lib", "1.5"))
+			_, _ = tryPublish(t, c.Open(storetest.FailAt(folderOf(t, c), 1)), publish.AddOptions{}, made(linux, "lib", "1.5"))
 		}
 		restore := backUp(t, c, "ledger.db")
 		c.Add(made(linux, "lib", "2"), made(linux, "new", "1"))
@@ -109,7 +109,7 @@ func TestAnOutdatedLedgerRefusesUntilRecovered(t *testing.T) {
 		want, before := warm.verified(t, names...), treeHashes(t, c)
 		restore()
 
-		_, publishErr := tryPublish(t, c.Publisher, publish.PublishOptions{}, made(linux, "app", "2"))
+		_, publishErr := tryPublish(t, c.Publisher, publish.AddOptions{}, made(linux, "app", "2"))
 		_, renewErr := c.Renew(t.Context(), true)
 		_, reindexErr := c.Reindex(t.Context(), publish.ReindexOptions{})
 		for _, err := range []error{publishErr, renewErr, reindexErr} {
@@ -162,7 +162,7 @@ func TestRecoverHeedsASavedAudit(t *testing.T) {
 	}
 	c.Add(chain...)
 	early := savedAudit(t, c)
-	checked(tryPublish(t, c.Publisher, publish.PublishOptions{Replace: true}, publishtest.Record{
+	checked(tryPublish(t, c.Publisher, publish.AddOptions{Replace: true}, publishtest.Record{
 		Subdir: linux, Name: "lib", Version: "1", Build: "0", SHA256: strings.Repeat("ee", 32), FileName: "lib-1-0.conda",
 	}, made(linux, "lib", "2"), made(linux, "new", "1")))(t)
 	restore := backUp(t, c, "[lp]") // the ledger and the tree
@@ -227,7 +227,7 @@ func TestRecoverAfterACrashAtAnyWrite(t *testing.T) {
 		warm := watch(t, c)
 		failing := storetest.FailAt(folderOf(t, c), n)
 		crashed := c.Open(failing)
-		_, _ = tryPublish(t, crashed, publish.PublishOptions{}, more...)
+		_, _ = tryPublish(t, crashed, publish.AddOptions{}, more...)
 		if succeed(t, crashed.Close()); !failing.Failed() {
 			return
 		}

@@ -79,7 +79,7 @@ func TestReindexClearsJunkThatBlocksPublishing(t *testing.T) {
 	for _, name := range []string{"2.targets.json", "2.root.json"} {
 		succeed(t, os.WriteFile(filepath.Join(dir, name), []byte("junk"), 0o644))
 	}
-	if _, err := tryPublish(t, c.Publisher, publish.PublishOptions{}, made(linux, "lib", "2")); !errors.Is(err, fault.Verification) {
+	if _, err := tryPublish(t, c.Publisher, publish.AddOptions{}, made(linux, "lib", "2")); !errors.Is(err, fault.Verification) {
 		t.Fatalf("overwrote a version: %v", err)
 	}
 	repair := checked(c.Reindex(t.Context(), publish.ReindexOptions{}))(t)

@@ -18,7 +18,7 @@ import (
 
 // Submit publishes releases that owners have signed, and adds only snapshots
 // and timestamps. If any is refused, nothing changes. Sync has no meaning here.
-func (p *Publisher) Submit(ctx context.Context, submissions []*owner.Submission, options PublishOptions) (Report, error) {
+func (p *Publisher) Submit(ctx context.Context, submissions []*owner.Submission, options AddOptions) (Report, error) {
 	var changes []change
 	for _, one := range slices.SortedStableFunc(slices.Values(submissions), olderFirst) {
 		changes = append(changes, submitted{Submission: one, replace: options.Replace})

@@ -68,7 +68,7 @@ func TestAnswersAreTheSameOnRealData(t *testing.T) {
 	}
 	w := emptyWorld(t)
 	w.Options.Location, w.options.Subdirs = w.Public, []string{query.AllSubdirs}
-	report := must(w.Publish(t.Context(), publishtest.Read(t, filepath.Join(data, "conda-forge")), publish.PublishOptions{}))
+	report := must(w.Publish(t.Context(), publishtest.Read(t, filepath.Join(data, "conda-forge")), publish.AddOptions{}))
 	w.index()
 	for _, question := range []string{"search *", "search numpy >=2 py312*", "search lib*[license=MIT]", "search ^py.*$ 1.*",
 		"whoneeds openssl <3", "whoneeds python_abi 3.12.* *_cp312", "whoneeds *"} {

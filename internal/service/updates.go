@@ -152,7 +152,7 @@ func (u *subdirUpdate) queueChanged(ctx context.Context, packages []ingest.Packa
 		inFlux[change.Name] = true
 	}
 	settings := u.config.Kafka
-	effects, err := u.publisher.Effects(ctx, u.subdir, packages, publish.PublishOptions{Sync: settings.Sync, Replace: settings.Replace})
+	effects, err := u.publisher.Effects(ctx, u.subdir, packages, publish.AddOptions{Sync: settings.Sync, Replace: settings.Replace})
 	for _, pkg := range packages {
 		if err == nil && (effects[pkg.Name].Any || inFlux[pkg.Name]) {
 			err = u.queue(ctx, pkg, effects[pkg.Name].Archives)

@@ -22,7 +22,7 @@ func (u *Upstream) Installable(subdir, name, version, text string, extra ...stri
 	u.t.Helper()
 	dir, path := u.Archives(subdir, name, version)
 	u.write(filepath.Join(dir, path), archivetest.Build(u.t, filepath.Base(path), Contents(subdir, name, version, text, extra...)...))
-	_, err := u.Publish(u.t.Context(), publishtest.Read(u.t, dir), publish.PublishOptions{})
+	_, err := u.Publish(u.t.Context(), publishtest.Read(u.t, dir), publish.AddOptions{})
 	u.check(err)
 	return path
 }

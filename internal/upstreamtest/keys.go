@@ -39,7 +39,7 @@ func (u *Upstream) Own(name string) (release func(subdir, version string) (path 
 	return func(subdir, version string) string {
 		input, path := u.Archives(subdir, name, version)
 		signed := submission(folder().Sign(u.t.Context(), owner.Edit{Add: publishtest.Read(u.t, input)}))
-		_, err := u.Submit(u.t.Context(), signed, publish.PublishOptions{})
+		_, err := u.Submit(u.t.Context(), signed, publish.AddOptions{})
 		u.check(err)
 		return path
 	}

@@ -92,7 +92,7 @@ func (u *Upstream) Archives(subdir, name, version string, extra ...string) (dir,
 func (u *Upstream) Release(subdir, name, version string, extra ...string) (path string) {
 	u.t.Helper()
 	dir, path := u.Archives(subdir, name, version, extra...)
-	_, err := u.Publish(u.t.Context(), publishtest.Read(u.t, dir), publish.PublishOptions{Replace: true})
+	_, err := u.Publish(u.t.Context(), publishtest.Read(u.t, dir), publish.AddOptions{Replace: true})
 	u.check(err)
 	return path
 }

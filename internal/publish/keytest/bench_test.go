@@ -18,7 +18,7 @@ func BenchmarkRotation(b *testing.B) {
 	for b.Loop() {
 		c := publishtest.New(b, func(o *publish.InitOptions) { o.Bins = publish.DefaultBins })
 		start := time.Now()
-		must(c.Publish(b.Context(), publishtest.Read(b, input), publish.PublishOptions{}))
+		must(c.Publish(b.Context(), publishtest.Read(b, input), publish.AddOptions{}))
 		first += time.Since(start)
 		for _, total := range []*time.Duration{&routine, &revoking} {
 			start = time.Now()

@@ -27,7 +27,7 @@ func TestAnOwnersReleases(t *testing.T) {
 	alice, warm := w.owned("new"), w.newReader("new")
 	skipped, second := alice.sign(record("new", "1", "lib")), alice.sign(record("new", "2"))
 	w.unchangedBy(func() {
-		if report := must(w.Submit(t.Context(), []*owner.Submission{second}, publish.PublishOptions{DryRun: true})); report.Added != 2 {
+		if report := must(w.Submit(t.Context(), []*owner.Submission{second}, publish.AddOptions{DryRun: true})); report.Added != 2 {
 			t.Errorf("dry run: %+v", report)
 		}
 	})

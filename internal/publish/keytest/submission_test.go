@@ -61,7 +61,7 @@ func (c *crafted) newRoot(signers ...*keys.Signer) {
 	check(c.repo.SignRoot(c.listed, c.until, signers...))
 }
 
-func (c *crafted) submit(w *world, options publish.PublishOptions) error {
+func (c *crafted) submit(w *world, options publish.AddOptions) error {
 	const path = "noarch/shards/msgpack.zst"
 	data := c.encode(c.shard.Marshal())
 	targets := meta.NewTargets(meta.Header{Repo: c.repo.Name, Version: c.repo.Targets.Version + 1, Expires: c.until})
@@ -168,13 +168,13 @@ func TestASubmissionIsUntrustedInput(t *testing.T) {
 	} {
 		c := alice.craft(first)
 		tc.change(c)
-		w.unchangedBy(func() { wantError(t, c.submit(w, publish.PublishOptions{}), tc.kind, tc.text) })
+		w.unchangedBy(func() { wantError(t, c.submit(w, publish.AddOptions{}), tc.kind, tc.text) })
 	}
 
 	sound := alice.craft(first)
 	sound.archives = archive("app-2-0.conda", "app-2-0.conda")
 	sound.newRoot(sound.rootKey)
-	check(sound.submit(w, publish.PublishOptions{}))
+	check(sound.submit(w, publish.AddOptions{}))
 	w.newReader("app").want("app", "1 2")
 	if got := string(must(os.ReadFile(w.file("noarch/app-2-0.conda")))); got != "app-2-0.conda" {
 		t.Errorf("the archive holds %q", got)

@@ -151,7 +151,7 @@ func (w *world) stolen(realTree bool) *world {
 }
 
 func (w *world) publish(records ...publishtest.Record) error {
-	_, err := w.Publish(w.t.Context(), publishtest.Read(w.t, publishtest.Folder(w.t, records...)), publish.PublishOptions{})
+	_, err := w.Publish(w.t.Context(), publishtest.Read(w.t, publishtest.Folder(w.t, records...)), publish.AddOptions{})
 	return err
 }
 
@@ -238,6 +238,6 @@ func (p person) sign(records ...publishtest.Record) *owner.Submission {
 }
 
 func (w *world) submit(submissions ...*owner.Submission) error {
-	_, err := w.Submit(w.t.Context(), submissions, publish.PublishOptions{})
+	_, err := w.Submit(w.t.Context(), submissions, publish.AddOptions{})
 	return err
 }

@@ -120,7 +120,7 @@ func (c *Channel) Warnings() []string {
 // Add publishes records.
 func (c *Channel) Add(records ...Record) publish.Report {
 	c.t.Helper()
-	report, err := c.Publish(c.t.Context(), Read(c.t, Folder(c.t, records...)), publish.PublishOptions{})
+	report, err := c.Publish(c.t.Context(), Read(c.t, Folder(c.t, records...)), publish.AddOptions{})
 	c.check(err)
 	return report
 }
