@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/hex"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -61,12 +62,18 @@ type fetchedShard struct {
 	Records int    `json:"records"`
 }
 
+// delayFirstCollection lets the heap reach 32 MB before the collector first runs,
+// which most fetches never do. From then on it runs as usual.
+func delayFirstCollection() {
+	usual := debug.SetGCPercent(800)
+	runtime.AddCleanup(new([64]byte), func(percent int) { debug.SetGCPercent(percent) }, usual)
+}
+
 func fetchPackages(c *cli.Context) (err error) {
 	if c.NArg() == 0 {
 		return usageError(c, "name a package")
 	}
-	// Untouched memory spares a short run the collections of a heap that starts small.
-	defer runtime.KeepAlive(make([]byte, 16<<20))
+	delayFirstCollection()
 	channels, err := newClient(c)
 	if err != nil {
 		return err

@@ -46,13 +46,23 @@ func (r *run) measure(program string, args ...string) (sample, error) {
 	// Every side trusts the one certificate, and loads no others.
 	command.Env = append(os.Environ(), "SSL_CERT_FILE="+r.certFile, "SSL_CERT_DIR="+os.DevNull,
 		"NO_PROXY=127.0.0.1", "no_proxy=127.0.0.1")
-	var stdout, stderr bytes.Buffer
-	command.Stdout, command.Stderr = &stdout, &stderr
+	// A pipe would make the program wait for this one.
+	stdout, err := os.Create(report + ".stdout")
+	if err != nil {
+		return sample{}, err
+	}
+	defer stdout.Close()
+	var stderr bytes.Buffer
+	command.Stdout, command.Stderr = stdout, &stderr
 	if err := command.Run(); err != nil {
 		text := strings.TrimSpace(stderr.String())
 		return sample{}, fmt.Errorf("%s: %w: %s", filepath.Base(program), err, text[max(0, len(text)-400):])
 	}
-	s := sample{stdout: stdout.String()}
+	printed, err := os.ReadFile(stdout.Name())
+	if err != nil {
+		return sample{}, err
+	}
+	s := sample{stdout: string(printed)}
 	data, err := os.ReadFile(report)
 	if err == nil {
 		err = gob.NewDecoder(bytes.NewReader(data)).Decode(&s.Usage)

@@ -46,7 +46,7 @@ func (b Bundle) Encode() []byte {
 	w.binary(b.Timestamp)
 	w.text("version")
 	w.number(version)
-	return zst.Compress(w.Bytes())
+	return zst.CompressTightly(w.Bytes())
 }
 
 // Decode reads a bundle of at most limit decoded bytes.

@@ -28,7 +28,7 @@ func EncodeHints(closures map[string][]string) []byte {
 			w.text(name)
 		}
 	}
-	return zst.Compress(w.Bytes())
+	return zst.CompressTightly(w.Bytes())
 }
 
 // DecodeHints returns at most MaxHints legal names for a subdir, or those for

@@ -133,7 +133,7 @@ func (r *run) planIndexFile(ctx context.Context, c *change, next *indexChange, p
 		return nil
 	}
 	if trust.CheckTarget(path, target, file) != nil {
-		file = zst.CompressIndex(guess.Marshal())
+		file = zst.CompressTightly(guess.Marshal())
 	}
 	if trust.CheckTarget(path, target, file) != nil {
 		if file, err = r.view.Target(ctx, r.catalog.Repo, path); err != nil {

@@ -61,7 +61,7 @@ func (r *run) planBins(ctx context.Context, c *change, bins []remote.Bin) error 
 	err := each(ctx, bins, func(ctx context.Context, i int, bin remote.Bin) error {
 		path := layout.Top.Role(bin.Name, bin.Version)
 		r.noteExpiry(bin.Expires)
-		return errors.Join(r.dest.need(ctx, &files[i], path, bin.Raw), r.dest.need(ctx, &files[i], layout.Compressed(path), zst.Compress(bin.Raw)))
+		return errors.Join(r.dest.need(ctx, &files[i], path, bin.Raw), r.dest.need(ctx, &files[i], layout.Compressed(path), zst.CompressTightly(bin.Raw)))
 	})
 	for _, needed := range files {
 		c.content = append(c.content, needed...)

@@ -82,13 +82,13 @@ func (l *listing) update(basis [32]byte) (_ *contents, err error) {
 		return nil, err
 	}
 	if held == nil || !slices.Equal(held.Shards, c.signed.Shards) || held.Info.CreatedAt != c.signed.Info.CreatedAt {
-		p.channel.KeepNote(note, zst.CompressIndex(c.signed.Marshal()))
+		p.channel.KeepNote(note, zst.CompressTightly(c.signed.Marshal()))
 	}
 	if c.index, err = l.catalog.Effective(c.signed, l.owned); err != nil {
 		return nil, err
 	}
 	c.index.Info = shard.Info{Subdir: l.subdir, ShardsBaseURL: "./shards/", CreatedAt: c.signed.Info.CreatedAt, Extra: p.safeInfo(c.signed.Info.Extra)}
-	c.indexFile = zst.CompressIndex(c.index.Marshal())
+	c.indexFile = zst.CompressTightly(c.index.Marshal())
 	for _, entry := range c.index.Shards {
 		// A catalog could give an owned package's hash to another name as well.
 		if !l.view.IsOwned(c.names[entry.SHA256]) {

@@ -201,7 +201,7 @@ func entryFor(index shard.Index, name string) shard.Entry {
 
 // writeIndexFile writes the catalog's copy of an index, and the one that stock clients read.
 func (s *step) writeIndexFile(target string, current *ledger.Blob, encoded []byte) {
-	data := zst.CompressIndex(encoded)
+	data := zst.CompressTightly(encoded)
 	file := ledger.BlobOf(data)
 	s.replaceCatalogFile(target, *current, file, data)
 	s.write(stageIndexes, target, data)

@@ -228,7 +228,7 @@ func (run *repairRun) restoreBin(ctx context.Context, s *step, bin ledger.Bin) e
 		return err
 	}
 	if unpacked, _ := zst.Decompress(packed, int64(len(bin.Data))); !slices.Equal(unpacked, bin.Data) {
-		err = run.restore(ctx, s, stageRoles, layout.Compressed(file), zst.Compress(bin.Data))
+		err = run.restore(ctx, s, stageRoles, layout.Compressed(file), zst.CompressTightly(bin.Data))
 	}
 	if err != nil || bin.Name != s.bins().For(layout.DescriptionTarget) {
 		return err

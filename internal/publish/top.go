@@ -137,7 +137,7 @@ func (k *repoKeys) signBins(ctx context.Context, changes binChanges) (map[string
 		}
 		file := layout.Top.Role(name, bin.Version)
 		k.write(stageRoles, file, bin.Data)
-		k.write(stageRoles, layout.Compressed(file), zst.Compress(bin.Data))
+		k.write(stageRoles, layout.Compressed(file), zst.CompressTightly(bin.Data))
 		if old := previous[name]; old.Data != nil {
 			k.retireBin(name, old.Version)
 		}

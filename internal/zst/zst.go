@@ -40,14 +40,15 @@ var decoder = sync.OnceValue(func() *zstd.Decoder {
 	return d
 })
 
-// Compress returns one frame that declares its content size. On shards and
-// bundles, the fastest level takes half the time of the next for 2% more bytes.
+// Compress returns one frame that declares its content size. On shards,
+// the fastest level takes half the time of the next for 2% more bytes.
 func Compress(data []byte) []byte {
 	return quick().EncodeAll(data, make([]byte, 0, len(data)/3+64))
 }
 
-// CompressIndex is Compress for data that is mostly hashes, which the fastest level gives up on.
-func CompressIndex(data []byte) []byte {
+// CompressTightly is Compress for indexes and roles. They are mostly hashes, which
+// the fastest level gives up on, and every client downloads them.
+func CompressTightly(data []byte) []byte {
 	return thorough().EncodeAll(data, make([]byte, 0, len(data)+64))
 }
 

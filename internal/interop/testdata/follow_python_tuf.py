@@ -7,7 +7,7 @@ import hashlib
 import sys
 from pathlib import Path
 
-from tuf.ngclient import Updater
+from tuf.ngclient.updater import Updater
 
 
 def download(root: bytes, cache: Path, metadata_url: str, targets_url: str, target: str) -> bytes:

@@ -66,8 +66,8 @@ def index(channel: Path) -> dict[str, Any]:
     return records
 
 
-def unpack(path: Path) -> Any:
-    return msgpack.unpackb(zstandard.decompress(path.read_bytes(), 1 << 26))
+def unpack(path: Path) -> dict[str, Any]:
+    return dict(msgpack.unpackb(zstandard.decompress(path.read_bytes(), 1 << 26)))
 
 
 def patch(folder: Path) -> dict[str, Any]:
@@ -87,13 +87,14 @@ async def read(url: str, sharded: bool) -> dict[str, Any]:
     from rattler import Channel, Gateway, SourceConfig
 
     with tempfile.TemporaryDirectory() as cache:
-        gateway = Gateway(cache_dir=cache, default_config=SourceConfig(sharded_enabled=sharded))
+        gateway = Gateway(cache_dir=Path(cache), default_config=SourceConfig(sharded_enabled=sharded))
         found = await gateway.query([Channel(url)], ["noarch"], ["a"], recursive=False)
     return {f"noarch/{record.file_name}": {} for records in found for record in records}
 
 
 def main(command: str, where: str, *rest: str) -> None:
     stand_in_for_conda()
+    result: dict[str, Any] | None
     if command == "read":
         result = asyncio.run(read(where, rest == ("true",)))
     else:
