@@ -19,12 +19,15 @@ const RepoField = "tufshard_repo"
 // version alone, so nothing else keeps one from passing for another.
 func BinName(repo, bin string) string { return repo + "/" + bin }
 
-// The four kinds of role.
 type (
-	Root      = metadata.RootType
+	// Root lists the keys of the four top-level roles.
+	Root = metadata.RootType
+	// Timestamp names the snapshot.
 	Timestamp = metadata.TimestampType
-	Snapshot  = metadata.SnapshotType
-	Targets   = metadata.TargetsType
+	// Snapshot names every targets role.
+	Snapshot = metadata.SnapshotType
+	// Targets lists files, and may delegate. A bin is one too.
+	Targets = metadata.TargetsType
 )
 
 // Header is what all roles have in common.

@@ -19,7 +19,7 @@ var errSecondContent = errors.New("differs from the trusted file of that version
 func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
 	c := r.topLevel(metadata.TIMESTAMP)
 	accept := func(raw []byte) error {
-		timestamp, seen, err := open[meta.Timestamp](r, c, raw)
+		timestamp, seen, err := open[meta.Timestamp](c, raw)
 		if err != nil {
 			return err
 		}
@@ -108,7 +108,7 @@ func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check
 		if err := listed.VerifyLengthHashes(raw); err != nil {
 			return refuse(c.role, "it is not the file that was signed as version %d: %w", listed.Version, err)
 		}
-		role, seen, err := open[T](r, c, raw)
+		role, seen, err := open[T](c, raw)
 		if err != nil {
 			return err
 		}

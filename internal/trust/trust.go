@@ -134,7 +134,7 @@ func (r *Repo) topLevel(role string) check {
 
 // open decodes a role and checks its signatures and its repo's name. The same
 // bytes under the same keys need no second look at their signatures.
-func open[T metadata.Roles](r *Repo, c check, raw []byte) (*meta.Role[T], Seen, error) {
+func open[T metadata.Roles](c check, raw []byte) (*meta.Role[T], Seen, error) {
 	role, err := Decode[T](c.role, raw)
 	if err != nil {
 		return nil, Seen{}, err
