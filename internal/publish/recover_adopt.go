@@ -130,6 +130,9 @@ func (plan *recoveryPlan) adoptChannel(ctx context.Context, s *step) error {
 	if err := plan.adoptTop(ctx, s); err != nil {
 		return err
 	}
+	if err := plan.deleteUnfinished(ctx, s); err != nil {
+		return err
+	}
 	plan.retireTheRest(s)
 	s.journal("recover", fmt.Sprintf("adopted %d repos from the tree", len(plan.rows)))
 	return nil
@@ -202,6 +205,27 @@ func (plan *recoveryPlan) adoptTop(ctx context.Context, s *step) error {
 	plan.advance(layout.Top, metadata.SNAPSHOT, &top.Snapshot, &top.saved.Snapshot)
 	plan.advance(layout.Top, metadata.TIMESTAMP, &top.Timestamp, &top.saved.Timestamp)
 	return s.signTop(ctx, top, s.withEveryBin(changes), signing{})
+}
+
+// deleteUnfinished clears a new sub-repo that a crash left without its timestamp.
+// Nothing has ever named its files, and they would block the name.
+func (plan *recoveryPlan) deleteUnfinished(ctx context.Context, s *step) error {
+	var unfinished []string
+	for _, file := range plan.firstRoles {
+		path, _ := layout.RepoOfFile(file)
+		if plan.rows[path] != nil {
+			continue
+		}
+		if named, err := s.exists(ctx, path.Timestamp()); err != nil {
+			return err
+		} else if !named {
+			unfinished = append(unfinished, file)
+		}
+	}
+	if len(unfinished) > 0 {
+		s.commit.Pending.Deletes = append(s.commit.Pending.Deletes, unfinished)
+	}
+	return nil
 }
 
 // retireTheRest lets gc collect what the lost ledger had retired. It offers every

@@ -42,7 +42,9 @@ type recoveryPlan struct {
 	// highest covers the tree, the ledger and the saved audit.
 	highest highestVersions
 	// immutable lists the tree's files that gc may one day delete.
-	immutable   []string
+	immutable []string
+	// firstRoles lists the tree's roles of version 1.
+	firstRoles  []string
 	lostSecrets map[keys.Role]bool
 	differences []Difference
 	renewed     int
@@ -106,6 +108,9 @@ func (plan *recoveryPlan) gather(ctx context.Context) (err error) {
 		// A file's name is not signed, so an absurd version in one must not be followed.
 		if versioned && inRepo && version < 1<<40 {
 			plan.highest.raise(path, role, version)
+		}
+		if versioned && inRepo && version == 1 {
+			plan.firstRoles = append(plan.firstRoles, e.Path)
 		}
 		if versioned && role != metadata.ROOT || layout.ContentAddressed(e.Path) && !inRepo {
 			plan.immutable = append(plan.immutable, e.Path)

@@ -240,6 +240,7 @@ func TestRecoverAfterACrashAtAnyWrite(t *testing.T) {
 		_, _ = publish.Recover(t.Context(), c.Dir, publish.RecoverOptions{Confirm: agree}, options)
 		warm.verified(t, names...)
 		recoverChannel(t, c)
+		c.Advance(time.Minute) // so that no role comes out the same by chance
 		c.Add(more...)
 		if got := agreed(t, c, warm, names...); len(got) != 5 {
 			t.Fatalf("write %d: %v", n, got)
