@@ -45,19 +45,20 @@ func parse(json []byte) (*Instructions, error) {
 	if err != nil {
 		return nil, err
 	}
-	n, _, ok := document.Open(pack.Map)
-	if !ok {
+	if document.Kind() != pack.Map {
 		return nil, errors.New("they are not a JSON object")
 	}
-	p, recognised := new(Instructions), n == 0
+	// Beside shards, conda-index writes "no patches" as an empty object for each package.
+	p, recognised, blank := new(Instructions), false, true
 	for key, value := range document.Members() {
 		known, err := p.set(string(key), value)
 		if err != nil {
 			return nil, fmt.Errorf("%q: %w", key, err)
 		}
-		recognised = recognised || known
+		members, _, isObject := value.Open(pack.Map)
+		recognised, blank = recognised || known, blank && isObject && members == 0
 	}
-	if !recognised {
+	if !recognised && !blank {
 		return nil, errors.New(`they have none of "packages", "packages.conda", "revoke" and "remove"`)
 	}
 	return p, nil

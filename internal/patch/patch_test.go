@@ -92,11 +92,17 @@ func TestApplyRefuses(t *testing.T) {
 }
 
 func TestParseRefuses(t *testing.T) {
-	for _, text := range []string{``, `[]`, `{"packages":`, `{"pakages":{}}`, `{"packages":[]}`, `{"packages":{"a":null}}`,
+	for _, text := range []string{``, `[]`, `{"packages":`, `{"pakages":{"a":{}}}`, `{"packages":[]}`, `{"packages":{"a":null}}`,
 		`{"remove":"a"}`, `{"revoke":[1]}`, `{"patch_instructions_version":2}`, `{"v3":{"conda":{"a":{}}}}`} {
 		if _, err := Parse([]byte(text)); !errors.Is(err, fault.Input) {
 			t.Errorf("%s gave %v", text, err)
 		}
+	}
+}
+
+func TestCondaIndexsWayOfWritingNoPatches(t *testing.T) {
+	if p, err := Parse([]byte(`{"numpy":{},"zlib":{}}`)); err != nil || !p.Empty() {
+		t.Errorf("got %v, %v", p, err)
 	}
 }
 
