@@ -24,7 +24,7 @@ linters:
           files:
             - "**/client/**"
             - "**/subrepo/**"
-            - "**/internal/{bundle,cache,fault,layout,matchspec,meta,remote,transport,trust,zst}/**"
+            - "**/internal/{base,codec,tuf,conda,reader}/**"
             - "!$test"
           deny:
             - pkg: database/sql
@@ -33,9 +33,9 @@ linters:
             - pkg: github.com/riverqueue/river
             - pkg: github.com/minio/minio-go
             - pkg: github.com/twmb/franz-go
-            - pkg: github.com/tufshard/tufshard/internal/ledger
+            - pkg: github.com/tufshard/tufshard/internal/state/ledger
             - pkg: github.com/tufshard/tufshard/internal/publish
-            - pkg: github.com/tufshard/tufshard/internal/store
+            - pkg: github.com/tufshard/tufshard/internal/state/store
   exclusions:
     generated: strict
     presets: [std-error-handling]

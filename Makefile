@@ -3,7 +3,7 @@ export GOTOOLCHAIN := go1.27.3
 COMMIT := $(shell git rev-parse --short=12 HEAD 2>/dev/null)
 VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo dev)
 STAMP := -X main.commit=$(COMMIT) -X main.version=$(VERSION)
-SCRIPTS := internal/scripts
+SCRIPTS := internal/dev/scripts
 
 # Only the packages that have interop tests, so that no others are linked.
 INTEROP = $(sort $(dir $(shell grep -rl --include='*_test.go' --exclude-dir=.tools '^func TestInterop' .)))
@@ -25,7 +25,7 @@ interop:
 
 # Quiet, so that standard output is only the report.
 bench:
-	@CGO_ENABLED=0 go build -ldflags '$(STAMP)' -o bin/ ./cmd/tufshard ./internal/bench/cmd/...
+	@CGO_ENABLED=0 go build -ldflags '$(STAMP)' -o bin/ ./cmd/tufshard ./internal/dev/bench/cmd/...
 	@$(SCRIPTS)/with-services.sh python -- bin/bench $(BENCHFLAGS)
 
 lint:

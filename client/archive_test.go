@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -75,7 +75,7 @@ func TestBadArchivesGetNoName(t *testing.T) {
 func TestBrokenDownloadStartsAgain(t *testing.T) {
 	w, files := newWorld(t, false), newServer(t)
 	const file = "lib-1.0-0.conda"
-	w.describe(meta.Description{Format: 1, ID: w.id, BaseURL: files.url + "/pool"})
+	w.describe(role.Description{Format: 1, ID: w.id, BaseURL: files.url + "/pool"})
 	var tries atomic.Int32
 	files.handle("pool/linux-64/"+file, func(out http.ResponseWriter, _ *http.Request) {
 		_, _ = out.Write(archiveOf(file)[:100])
@@ -95,7 +95,7 @@ func TestBrokenDownloadStartsAgain(t *testing.T) {
 
 func TestServerCannotNameALocalFolder(t *testing.T) {
 	w := newWorld(t, false)
-	w.describe(meta.Description{Format: 1, ID: w.id, BaseURL: "file://" + filepath.ToSlash(t.TempDir())})
+	w.describe(role.Description{Format: 1, ID: w.id, BaseURL: "file://" + filepath.ToSlash(t.TempDir())})
 	if _, err := must(w.resolve("lib")).Save(t.Context(), filepath.Join(t.TempDir(), "x"), nil); fault.ExitCode(err) != 3 {
 		t.Errorf("got %v", err)
 	}

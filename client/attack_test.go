@@ -15,10 +15,10 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo"
 )
 
@@ -40,8 +40,8 @@ func (s scene) show(change func(r *subrepo.Repo)) {
 func (s scene) showSealed(change func(r *subrepo.Repo)) {
 	s.show(func(r *subrepo.Repo) {
 		change(r)
-		r.Snapshot = resign(r.Snapshot, func(snapshot *meta.Snapshot) {
-			snapshot.Meta["targets.json"] = meta.Pin(r.Targets.Version, r.Targets.Data)
+		r.Snapshot = resign(r.Snapshot, func(snapshot *role.Snapshot) {
+			snapshot.Meta["targets.json"] = role.Pin(r.Targets.Version, r.Targets.Data)
 		}, s.repo.freshKey)
 		s.stamp(r)
 	})
@@ -49,8 +49,8 @@ func (s scene) showSealed(change func(r *subrepo.Repo)) {
 }
 
 func (s scene) stamp(r *subrepo.Repo) {
-	r.Timestamp = resign(r.Timestamp, func(timestamp *meta.Timestamp) {
-		timestamp.Meta["snapshot.json"] = meta.Pin(r.Snapshot.Version, r.Snapshot.Data)
+	r.Timestamp = resign(r.Timestamp, func(timestamp *role.Timestamp) {
+		timestamp.Meta["snapshot.json"] = role.Pin(r.Snapshot.Version, r.Snapshot.Data)
 	}, s.repo.freshKey)
 }
 
@@ -135,7 +135,7 @@ var attacks = []attack{
 			next := *r
 			thief := s.newRepo(s.repo.path)
 			check(next.SignRoot(thief.listed(), s.in(1), thief.rootKey))
-			r.Roots = []subrepo.Role{r.Roots[0], resign(next.Root(), unchanged[meta.Root], s.repo.rootKey)}
+			r.Roots = []subrepo.Role{r.Roots[0], resign(next.Root(), unchanged[role.Root], s.repo.rootKey)}
 		})
 	}},
 	{name: "forged bin or shard", kind: 3, text: "refused", mount: func(s scene) {
@@ -148,13 +148,13 @@ var attacks = []attack{
 		s.put(s.leaf(), data)
 	}},
 	{name: "too few signatures", kind: 3, text: "targets refused", mount: func(s scene) {
-		s.showSealed(func(r *subrepo.Repo) { r.Targets = resign(r.Targets, unchanged[meta.Targets], s.repo.targetsKeys[0]) })
+		s.showSealed(func(r *subrepo.Repo) { r.Targets = resign(r.Targets, unchanged[role.Targets], s.repo.targetsKeys[0]) })
 	}},
 	{name: "revoked key", kind: 3, text: "timestamp refused", mount: func(s scene) {
 		stolen := s.repo.freshKey
 		s.repo.freshKey = newKey()
 		s.rotate(s.repo)
-		s.show(func(r *subrepo.Repo) { r.Timestamp = resign(r.Timestamp, unchanged[meta.Timestamp], stolen) })
+		s.show(func(r *subrepo.Repo) { r.Timestamp = resign(r.Timestamp, unchanged[role.Timestamp], stolen) })
 	}},
 	{name: "revoked key on the files that were trusted", kind: 3, text: "timestamp refused", mount: func(s scene) {
 		s.repo.freshKey = newKey()
@@ -186,12 +186,12 @@ var attacks = []attack{
 	}},
 	{name: "expired snapshot", kind: 4, text: "snapshot version", mount: func(s scene) {
 		s.showSealed(func(r *subrepo.Repo) {
-			r.Snapshot = resign(r.Snapshot, func(x *meta.Snapshot) { x.Expires = s.in(-1).UTC().Truncate(time.Second) })
+			r.Snapshot = resign(r.Snapshot, func(x *role.Snapshot) { x.Expires = s.in(-1).UTC().Truncate(time.Second) })
 		})
 	}},
 	{name: "expired targets", kind: 4, text: "targets version", mount: func(s scene) {
 		s.showSealed(func(r *subrepo.Repo) {
-			r.Targets = resign(r.Targets, func(x *meta.Targets) { x.Expires = s.in(-1).UTC().Truncate(time.Second) }, s.repo.targetsKeys...)
+			r.Targets = resign(r.Targets, func(x *role.Targets) { x.Expires = s.in(-1).UTC().Truncate(time.Second) }, s.repo.targetsKeys...)
 		})
 	}},
 	{name: "expired root", kind: 4, text: "root version 2", mount: func(s scene) {
@@ -282,8 +282,8 @@ var attacks = []attack{
 	}},
 }
 
-func renamed(name string) func(*meta.Targets) {
-	return func(targets *meta.Targets) { targets.UnrecognizedFields[meta.RepoField] = name }
+func renamed(name string) func(*role.Targets) {
+	return func(targets *role.Targets) { targets.UnrecognizedFields[role.RepoField] = name }
 }
 
 func eachScene(t *testing.T, parallel bool, test func(s scene, warm bool)) {
@@ -384,8 +384,8 @@ func TestFastForwardAndRecovery(t *testing.T) {
 	eachScene(t, true, func(s scene, _ bool) {
 		s.show(func(r *subrepo.Repo) {
 			r.Timestamp.Version, r.Snapshot.Version = 1<<40, 1<<40
-			r.Snapshot = resign(r.Snapshot, func(x *meta.Snapshot) { x.Version = 1 << 40 }, s.repo.freshKey)
-			r.Timestamp = resign(r.Timestamp, func(x *meta.Timestamp) { x.Version = 1 << 40 })
+			r.Snapshot = resign(r.Snapshot, func(x *role.Snapshot) { x.Version = 1 << 40 }, s.repo.freshKey)
+			r.Timestamp = resign(r.Timestamp, func(x *role.Timestamp) { x.Version = 1 << 40 })
 			s.stamp(r)
 		})
 		s.succeeds()

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/subrepo"
 )
 

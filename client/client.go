@@ -13,9 +13,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/reader/transport"
 )
 
 // Channel says where a channel is and which root vouches for it.
@@ -55,7 +55,7 @@ type Options struct {
 
 // Client reads one or more channels. It is safe for concurrent use.
 type Client struct {
-	channels  []*remote.Channel
+	channels  []*channel.Channel
 	transport *transport.Client
 	options   Options
 }
@@ -70,16 +70,16 @@ func New(options Options, channels ...Channel) (*Client, error) {
 		return nil, err
 	}
 	c := &Client{transport: shared, options: options}
-	for _, channel := range channels {
-		opened, err := remote.Open(remote.Options{
-			Location: channel.URL, Mirrors: channel.Mirrors, Token: channel.Token, Root: channel.Root,
+	for _, given := range channels {
+		opened, err := channel.Open(channel.Options{
+			Location: given.URL, Mirrors: given.Mirrors, Token: given.Token, Root: given.Root,
 			CacheDir: options.CacheDir, Offline: options.Offline, RequireOwned: options.RequireOwned,
 			Transport: shared, Now: options.Now, Notify: options.Notify,
 		})
 		if err != nil {
 			return nil, err
 		}
-		if slices.ContainsFunc(c.channels, func(other *remote.Channel) bool { return other.URL() == opened.URL() }) {
+		if slices.ContainsFunc(c.channels, func(other *channel.Channel) bool { return other.URL() == opened.URL() }) {
 			return nil, fault.Input.Errorf("the channel %s is given twice", opened.URL())
 		}
 		c.channels = append(c.channels, opened)
@@ -103,9 +103,9 @@ func (c *Client) save() (err error) {
 }
 
 // views is one view of each channel, in order of priority.
-type views []*remote.View
+type views []*channel.View
 
-func (c *Client) refresh(ctx context.Context, plan remote.Plan) (views, error) {
+func (c *Client) refresh(ctx context.Context, plan channel.Plan) (views, error) {
 	all, errs := make(views, len(c.channels)), make([]error, len(c.channels))
 	var running sync.WaitGroup
 	for i, channel := range c.channels {
@@ -114,7 +114,7 @@ func (c *Client) refresh(ctx context.Context, plan remote.Plan) (views, error) {
 	running.Wait()
 	err := errors.Join(errs...)
 	for _, name := range c.options.RequireOwned {
-		if errors.Join(errs...) == nil && !slices.ContainsFunc(all, func(v *remote.View) bool { return v.IsOwned(name) }) {
+		if errors.Join(errs...) == nil && !slices.ContainsFunc(all, func(v *channel.View) bool { return v.IsOwned(name) }) {
 			err = errors.Join(err, &PackageError{name, fault.Verification.Errorf(
 				"package %s: it must be owned, but no offline-signed targets.json lists it", name)})
 		}

@@ -1,6 +1,6 @@
 package client
 
-import "github.com/tufshard/tufshard/internal/fault"
+import "github.com/tufshard/tufshard/internal/base/fault"
 
 // The kinds of failure, for errors.Is. An error about several packages can be of
 // several kinds; test for them in this order.

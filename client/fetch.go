@@ -7,10 +7,10 @@ import (
 	"runtime"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/matchspec"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
 // Request says what to fetch.
@@ -36,7 +36,7 @@ func (c *Client) Fetch(ctx context.Context, request Request) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	plan := remote.Plan{Revalidate: request.Refresh, Expect: names, ClosureIn: subdir}
+	plan := channel.Plan{Revalidate: request.Refresh, Expect: names, ClosureIn: subdir}
 	if request.NoDeps {
 		plan.ClosureIn = ""
 	}
@@ -53,7 +53,7 @@ func (c *Client) worthRevalidating(err error) bool {
 	return fault.ExitCode(err) == int(fault.NotFound) && !c.options.Offline
 }
 
-func (c *Client) fetch(ctx context.Context, plan remote.Plan, subdir string) (result *Result, cached bool, err error) {
+func (c *Client) fetch(ctx context.Context, plan channel.Plan, subdir string) (result *Result, cached bool, err error) {
 	all, err := c.refresh(ctx, plan)
 	if err != nil {
 		return nil, false, err

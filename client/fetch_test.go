@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 func TestClosure(t *testing.T) {
@@ -82,13 +82,13 @@ func TestNamesThatAreSpecialElsewhere(t *testing.T) {
 
 func TestDescriptionIsChecked(t *testing.T) {
 	w := newWorld(t, false)
-	w.describe(meta.Description{Format: 2, ID: w.id})
+	w.describe(role.Description{Format: 2, ID: w.id})
 	if _, err := w.fetch(); err == nil || !strings.Contains(err.Error(), "format 2") {
 		t.Errorf("a newer format gave %v", err)
 	}
-	w.describe(meta.Description{Format: 1, ID: strings.Repeat("0", 32)})
+	w.describe(role.Description{Format: 1, ID: strings.Repeat("0", 32)})
 	_ = w.fails(fault.Verification, "channel.json refused")
-	w.describe(meta.Description{Format: 1, ID: w.id, Subdirs: []string{"../x"}})
+	w.describe(role.Description{Format: 1, ID: w.id, Subdirs: []string{"../x"}})
 	_ = w.fails(fault.Verification, "illegal subdir")
 }
 
@@ -274,7 +274,7 @@ func TestOutputFindsArchivesAndHidesCredentials(t *testing.T) {
 	withPassword := func(r *run) { r.channels[0].URL = strings.Replace(w.url, "//", "//me:hunter2@", 1) + "/?sig=hunter2" }
 	out := t.TempDir()
 	for base, want := range map[string]string{"": w.url + "/linux-64/", "https://files.example/c": "https://files.example/c/linux-64/"} {
-		w.describe(meta.Description{Format: 1, ID: w.id, BaseURL: base})
+		w.describe(role.Description{Format: 1, ID: w.id, BaseURL: base})
 		must(w.succeeds(withPassword).WriteChannels(out))
 		text := string(must(os.ReadFile(filepath.Join(out, linux, "repodata.json"))))
 		if !strings.Contains(text, `"base_url":"`+want+`"`) || !strings.Contains(text, `"repodata_version":2`) {

@@ -5,10 +5,10 @@ import (
 	"net/http"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo"
 )
 
@@ -35,7 +35,7 @@ func TestGuards(t *testing.T) {
 		}},
 		"outside the limits": {true, fault.Verification, func(s scene) {
 			s.show(func(r *subrepo.Repo) {
-				r.Timestamp = resign(r.Timestamp, func(x *meta.Timestamp) { x.Meta["snapshot.json"].Length = trust.MaxRoleSize + 1 }, s.repo.freshKey)
+				r.Timestamp = resign(r.Timestamp, func(x *role.Timestamp) { x.Meta["snapshot.json"].Length = trust.MaxRoleSize + 1 }, s.repo.freshKey)
 			})
 		}},
 		"its anchor has no SHA-256 or is too long": {true, fault.Verification, func(s scene) {
@@ -56,7 +56,7 @@ func TestGuards(t *testing.T) {
 func TestAnchorMustNameItsOwnRepo(t *testing.T) {
 	bothWays(t, func(_ *testing.T, w *world) {
 		lib := w.packages["lib"]
-		lib.Roots[0] = resign(lib.Roots[0], func(r *meta.Root) { r.UnrecognizedFields[meta.RepoField] = w.packages["other"].Name }, lib.rootKey)
+		lib.Roots[0] = resign(lib.Roots[0], func(r *role.Root) { r.UnrecognizedFields[role.RepoField] = w.packages["other"].Name }, lib.rootKey)
 		w.write(lib.path, lib.Repo, 0)
 		w.register(lib)
 		_ = w.fails(fault.Verification, "root refused: it belongs to")

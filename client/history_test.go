@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo"
 )
 
@@ -45,14 +45,14 @@ func TestRespelledRootDoesNotLockOutTheHonestOne(t *testing.T) {
 	w.write(lib.path, shown, 0)
 	w.succeeds()
 	w.restore(honest)
-	channel := must(remote.Open(remote.Options{Location: w.url, Root: w.root(), CacheDir: w.cache}))
-	defer channel.Close()
-	view := must(channel.Refresh(t.Context(), remote.Plan{}))
+	opened := must(channel.Open(channel.Options{Location: w.url, Root: w.root(), CacheDir: w.cache}))
+	defer opened.Close()
+	view := must(opened.Refresh(t.Context(), channel.Plan{}))
 	repo := must(view.Package(t.Context(), "lib"))
 	if _, err := view.Roots(t.Context(), repo); err != nil {
 		t.Error(err)
 	}
-	shown.Roots[1] = resign(lib.Roots[1], func(r *meta.Root) { r.Expires = r.Expires.Add(time.Hour) }, lib.rootKey)
+	shown.Roots[1] = resign(lib.Roots[1], func(r *role.Root) { r.Expires = r.Expires.Add(time.Hour) }, lib.rootKey)
 	repo.Bundle = shown.Bundle()
 	if _, err := view.Roots(t.Context(), repo); fault.ExitCode(err) != 3 {
 		t.Errorf("another root of that version gave %v", err)
@@ -124,7 +124,7 @@ func TestSnapshotCannotDropABin(t *testing.T) {
 	w.seal(w.top)
 	s := scene{world: w, repo: w.top}
 	s.showSealed(func(r *subrepo.Repo) {
-		r.Snapshot = resign(r.Snapshot, func(x *meta.Snapshot) { delete(x.Meta, unused+".json") })
+		r.Snapshot = resign(r.Snapshot, func(x *role.Snapshot) { delete(x.Meta, unused+".json") })
 	})
 	_ = w.fails(fault.Verification, "no longer lists")
 }

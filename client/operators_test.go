@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 // fleetdm/fleet#22687

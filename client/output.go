@@ -10,8 +10,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

@@ -5,9 +5,9 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 const exampleRepodata = `{"info": {"subdir": "noarch"}, "packages.conda": {

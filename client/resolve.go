@@ -8,10 +8,10 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/matchspec"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -20,7 +20,7 @@ type Archive struct {
 	Channel, Subdir string
 	Record          shard.Record
 
-	view *remote.View
+	view *channel.View
 }
 
 // Save downloads the archive, checks its size and SHA-256, and only then gives
@@ -41,7 +41,7 @@ func (c *Client) Resolve(ctx context.Context, request Request) ([]Archive, error
 	if err != nil {
 		return nil, err
 	}
-	plan := remote.Plan{Revalidate: request.Refresh}
+	plan := channel.Plan{Revalidate: request.Refresh}
 	wishes := make([]wish, len(request.Specs))
 	for i, text := range request.Specs {
 		if wishes[i], err = parseWish(text, subdir); err != nil {
@@ -57,7 +57,7 @@ func (c *Client) Resolve(ctx context.Context, request Request) ([]Archive, error
 	return archives, err
 }
 
-func (c *Client) resolve(ctx context.Context, plan remote.Plan, wishes []wish) ([]Archive, error) {
+func (c *Client) resolve(ctx context.Context, plan channel.Plan, wishes []wish) ([]Archive, error) {
 	all, err := c.refresh(ctx, plan)
 	if err != nil {
 		return nil, err
@@ -133,7 +133,7 @@ type candidate struct {
 	fields  matchspec.Package
 }
 
-func (w wish) bestIn(ctx context.Context, view *remote.View, channel string) (Archive, error) {
+func (w wish) bestIn(ctx context.Context, view *channel.View, channel string) (Archive, error) {
 	repo, err := view.Package(ctx, w.name)
 	if err != nil {
 		return Archive{}, err

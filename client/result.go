@@ -7,10 +7,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -40,7 +40,7 @@ type Package struct {
 	// Shards has that of the subdir, that of noarch, or both.
 	Shards []Shard
 
-	repo *remote.Repo
+	repo *channel.Repo
 }
 
 // Shard is a package's verified records in one subdir. They stay compressed until Decode.
@@ -61,12 +61,12 @@ type Shard struct {
 // Decode returns the records.
 func (s Shard) Decode() (shard.Shard, error) { return shard.Decode(s.file) }
 
-func fetchShard(ctx context.Context, repo *remote.Repo, subdir string) (Shard, error) {
+func fetchShard(ctx context.Context, repo *channel.Repo, subdir string) (Shard, error) {
 	records, file, err := repo.View.Shard(ctx, repo, subdir)
 	if err != nil {
 		return Shard{}, err
 	}
-	sum, err := meta.SHA256Of(repo.Targets.Signed.Targets[layout.ShardTarget(subdir)])
+	sum, err := role.SHA256Of(repo.Targets.Signed.Targets[layout.ShardTarget(subdir)])
 	return Shard{
 		Subdir: subdir, SHA256: sum, Records: len(records.Records), BaseURL: repo.View.ArchiveBase(subdir),
 		file: file, strays: straysIn(records),
@@ -95,14 +95,14 @@ func (p Package) Chain() []Link {
 	if authority, delegated := trust.AuthorityOf(top.Targets.Signed, listing.Name); delegated {
 		chain = append(chain, link(layout.Top, listing.Name, listing.Role, authority))
 	}
-	if anchor, err := meta.Decode[meta.Root](p.repo.Anchor); err == nil && anchor.Version != p.repo.Root.Version {
-		chain = append(chain, link(p.repo.Path, "anchor", anchor, meta.AuthorityOf(anchor.Signed, metadata.ROOT)))
+	if anchor, err := role.Decode[role.Root](p.repo.Anchor); err == nil && anchor.Version != p.repo.Root.Version {
+		chain = append(chain, link(p.repo.Path, "anchor", anchor, role.AuthorityOf(anchor.Signed, metadata.ROOT)))
 	}
 	return append(chain, linksOf(p.repo)...)
 }
 
-func linksOf(r *remote.Repo) []Link {
-	of := func(role string) meta.Authority { return meta.AuthorityOf(r.Root.Signed, role) }
+func linksOf(r *channel.Repo) []Link {
+	of := func(name string) role.Authority { return role.AuthorityOf(r.Root.Signed, name) }
 	return []Link{
 		link(r.Path, metadata.ROOT, r.Root, of(metadata.ROOT)),
 		link(r.Path, metadata.TIMESTAMP, r.Timestamp, of(metadata.TIMESTAMP)),
@@ -111,7 +111,7 @@ func linksOf(r *remote.Repo) []Link {
 	}
 }
 
-func link[T metadata.Roles](repo layout.Repo, name string, role *meta.Role[T], authority meta.Authority) Link {
+func link[T metadata.Roles](repo layout.Repo, name string, role *role.Role[T], authority role.Authority) Link {
 	l := Link{Repo: string(repo), Role: name, Version: role.Version, Expires: role.Expires.UTC(), Threshold: authority.Threshold}
 	for _, signature := range role.Signatures {
 		if slices.Contains(authority.KeyIDs, signature.KeyID) {

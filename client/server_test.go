@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 // server serves files from memory, and logs what it answers.

@@ -11,12 +11,12 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -108,8 +108,8 @@ func TestFloorsOutliveTheSnapshot(t *testing.T) {
 		w.binKey = newKey()
 		w.delegation.Registrar = subrepo.Only(w.binKey.Public())
 		w.bins[bin] = newBin
-		for name, role := range w.bins {
-			w.putBin(name, resign(role, func(x *meta.Targets) { x.Version = 1 }, w.binKey))
+		for name, bin := range w.bins {
+			w.putBin(name, resign(bin, func(x *role.Targets) { x.Version = 1 }, w.binKey))
 		}
 		w.top.targetsKeys, w.top.Targets = []*keys.Signer{newKey(), newKey()}, subrepo.Role{}
 		w.top.freshKey, w.top.Snapshot.Data = newKey(), nil
@@ -277,14 +277,14 @@ func TestGarbageCollection(t *testing.T) {
 
 func TestOutdatedViewCannotMoveAnAnchorBack(t *testing.T) {
 	w := newWorld(t, false)
-	channel := must(remote.Open(remote.Options{Location: w.url, Root: w.root()}))
-	defer channel.Close()
-	outdated, lib := must(channel.Refresh(t.Context(), remote.Plan{})), w.packages["lib"]
+	opened := must(channel.Open(channel.Options{Location: w.url, Root: w.root()}))
+	defer opened.Close()
+	outdated, lib := must(opened.Refresh(t.Context(), channel.Plan{})), w.packages["lib"]
 	must(outdated.Names(t.Context()))
 	old := lib.Repo
 	w.reanchor(lib)
 	w.rotate(lib)
-	current := must(channel.Refresh(t.Context(), remote.Plan{}))
+	current := must(opened.Refresh(t.Context(), channel.Plan{}))
 	if roots := must(current.Roots(t.Context(), must(current.Package(t.Context(), "lib")))); len(roots) != 2 || roots[0].Version != 2 {
 		t.Errorf("got %d roots from version %d", len(roots), roots[0].Version)
 	}

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
 // Limits on one closure.
@@ -42,7 +42,7 @@ type walk struct {
 
 // outcome is what one channel says about one name.
 type outcome struct {
-	repo      *remote.Repo
+	repo      *channel.Repo
 	err       error
 	shards    [2]Shard
 	shardErrs [2]error
@@ -52,7 +52,7 @@ func newWalk(c *Client, all views, subdir string, follow bool) *walk {
 	return &walk{
 		client: c, views: all, subdirs: withNoarch(subdir), follow: follow,
 		active: make(chan struct{}, maxActive), names: map[string][]outcome{},
-		cached: slices.ContainsFunc(all, func(v *remote.View) bool { return v.Top.Cached }),
+		cached: slices.ContainsFunc(all, func(v *channel.View) bool { return v.Top.Cached }),
 	}
 }
 
@@ -83,7 +83,7 @@ func (w *walk) add(ctx context.Context, names []string) {
 	}
 }
 
-func (w *walk) visit(ctx context.Context, view *remote.View, name string, out *outcome) (err error) {
+func (w *walk) visit(ctx context.Context, view *channel.View, name string, out *outcome) (err error) {
 	w.active <- struct{}{}
 	out.repo, err = view.Package(ctx, name)
 	<-w.active
@@ -110,7 +110,7 @@ func (w *walk) visit(ctx context.Context, view *remote.View, name string, out *o
 	return nil
 }
 
-func (w *walk) admit(repo *remote.Repo, length int64) bool {
+func (w *walk) admit(repo *channel.Repo, length int64) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.shardBytes += min(max(length, 0), maxShardBytes+1); w.shardBytes > maxShardBytes && w.overLimit == nil {
@@ -165,7 +165,7 @@ func (w *walk) whyAbsent(name string) (err error) {
 	return err
 }
 
-func noShard(name, channel string, subdirs []string, repo *remote.Repo) error {
+func noShard(name, channel string, subdirs []string, repo *channel.Repo) error {
 	elsewhere := "all its records were removed"
 	if others := repo.Subdirs(); len(others) > 0 {
 		elsewhere = "it has records in " + strings.Join(others, ", ") + "; choose with --subdir"

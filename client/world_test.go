@@ -13,10 +13,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -104,7 +104,7 @@ func emptyWorld(t *testing.T, loose bool) *world {
 	for _, bin := range w.delegation.Bins.Names() {
 		w.signBin(bin, nil)
 	}
-	w.describe(meta.Description{Format: 1, ID: w.id, Subdirs: []string{linux, layout.Noarch}})
+	w.describe(role.Description{Format: 1, ID: w.id, Subdirs: []string{linux, layout.Noarch}})
 	return w
 }
 
@@ -121,8 +121,8 @@ func (w *world) newRepo(path layout.Repo) *repo {
 	return r
 }
 
-func (w *world) describe(d meta.Description) {
-	file := must(meta.EncodeCustom(d))
+func (w *world) describe(d role.Description) {
+	file := must(role.EncodeCustom(d))
 	target := subrepo.NewTarget(file)
 	target.Custom = file
 	w.list(layout.DescriptionTarget, target)
@@ -257,7 +257,7 @@ func (w *world) add(name, subdir string, records ...shard.Record) {
 
 func (w *world) signShard(r *repo, subdir string, file []byte, depends []string) {
 	target := subrepo.NewTarget(file)
-	target.Custom = must(meta.EncodeCustom(meta.ShardCustom{Depends: depends}))
+	target.Custom = must(role.EncodeCustom(role.ShardCustom{Depends: depends}))
 	r.shards = maps.Clone(r.shards)
 	r.shards[layout.ShardTarget(subdir)] = target
 	w.put(layout.Shard(subdir, target.SHA256), file)
@@ -288,12 +288,12 @@ func (w *world) hint(name string, closure ...string) {
 }
 
 // resign returns a role, changed and signed by whoever the test likes.
-func resign[T metadata.Roles](role subrepo.Role, change func(*T), signers ...*keys.Signer) subrepo.Role {
-	decoded := must(meta.Decode[T](role.Data))
+func resign[T metadata.Roles](original subrepo.Role, change func(*T), signers ...*keys.Signer) subrepo.Role {
+	decoded := must(role.Decode[T](original.Data))
 	change(decoded.Signed)
-	role.Data = must(meta.Sign(decoded.Signed, signers...))
-	role.Version = must(meta.Decode[T](role.Data)).Version
-	return role
+	original.Data = must(role.Sign(decoded.Signed, signers...))
+	original.Version = must(role.Decode[T](original.Data)).Version
+	return original
 }
 
 func unchanged[T any](*T) {}

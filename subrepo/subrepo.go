@@ -14,8 +14,8 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -73,18 +73,18 @@ func (r *Repo) Root() Role {
 // SignRoot adds the next root. For clients to follow it, the signers must
 // meet the root quorums of both this root and the one before.
 func (r *Repo) SignRoot(listed RootKeys, expires time.Time, signers ...*keys.Signer) error {
-	root := meta.NewRoot(r.next(r.Root(), expires))
+	root := role.NewRoot(r.next(r.Root(), expires))
 	for name, quorum := range map[string]Quorum{
 		metadata.ROOT: listed.Root, metadata.TARGETS: listed.Targets,
 		metadata.SNAPSHOT: listed.Freshness, metadata.TIMESTAMP: listed.Freshness,
 	} {
-		ids, err := meta.ListKeys(root.Keys, quorum.Keys, quorum.Threshold)
+		ids, err := role.ListKeys(root.Keys, quorum.Keys, quorum.Threshold)
 		if err != nil {
 			return fmt.Errorf("role %s: %w", name, err)
 		}
 		root.Roles[name] = &metadata.Role{KeyIDs: ids, Threshold: quorum.Threshold}
 	}
-	data, err := meta.Sign(root, signers...)
+	data, err := role.Sign(root, signers...)
 	if err == nil {
 		r.Roots = append(slices.Clip(r.Roots), Role{root.Version, root.Expires, data})
 	}
@@ -93,11 +93,11 @@ func (r *Repo) SignRoot(listed RootKeys, expires time.Time, signers ...*keys.Sig
 
 // SignTargets replaces the targets, which are given by their paths.
 func (r *Repo) SignTargets(targets map[string]Target, expires time.Time, signers ...*keys.Signer) error {
-	signed := meta.NewTargets(r.next(r.Targets, expires))
+	signed := role.NewTargets(r.next(r.Targets, expires))
 	for path, target := range targets {
-		signed.Targets[path] = meta.NewTarget(path, target.Length, target.SHA256, target.Custom)
+		signed.Targets[path] = role.NewTarget(path, target.Length, target.SHA256, target.Custom)
 	}
-	data, err := meta.Sign(signed, signers...)
+	data, err := role.Sign(signed, signers...)
 	if err == nil {
 		r.Targets = Role{signed.Version, signed.Expires, data}
 	}
@@ -109,9 +109,9 @@ func (r *Repo) SignSnapshot(expires time.Time, signers ...*keys.Signer) error {
 	if r.Targets.Data == nil {
 		return errors.New("sign the targets before the snapshot")
 	}
-	signed := meta.NewSnapshot(r.next(r.Snapshot, expires),
-		map[string]*metadata.MetaFiles{"targets.json": meta.Pin(r.Targets.Version, r.Targets.Data)})
-	data, err := meta.Sign(signed, signers...)
+	signed := role.NewSnapshot(r.next(r.Snapshot, expires),
+		map[string]*metadata.MetaFiles{"targets.json": role.Pin(r.Targets.Version, r.Targets.Data)})
+	data, err := role.Sign(signed, signers...)
 	if err == nil {
 		r.Snapshot = Role{signed.Version, signed.Expires, data}
 	}
@@ -123,16 +123,16 @@ func (r *Repo) SignTimestamp(expires time.Time, signers ...*keys.Signer) error {
 	if r.Snapshot.Data == nil {
 		return errors.New("sign the snapshot before the timestamp")
 	}
-	signed := meta.NewTimestamp(r.next(r.Timestamp, expires), meta.Pin(r.Snapshot.Version, r.Snapshot.Data))
-	data, err := meta.Sign(signed, signers...)
+	signed := role.NewTimestamp(r.next(r.Timestamp, expires), role.Pin(r.Snapshot.Version, r.Snapshot.Data))
+	data, err := role.Sign(signed, signers...)
 	if err == nil {
 		r.Timestamp = Role{signed.Version, signed.Expires, data}
 	}
 	return err
 }
 
-func (r *Repo) next(current Role, expires time.Time) meta.Header {
-	return meta.Header{Repo: r.Name, Version: current.Version + 1, Expires: expires}
+func (r *Repo) next(current Role, expires time.Time) role.Header {
+	return role.Header{Repo: r.Name, Version: current.Version + 1, Expires: expires}
 }
 
 // Bundle returns bundle.msgpack.zst.

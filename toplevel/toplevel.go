@@ -14,8 +14,8 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -49,15 +49,15 @@ func (r *Repo) SignTargets(d Delegation, expires time.Time, signers ...*keys.Sig
 	if err := d.Bins.Check(); err != nil {
 		return err
 	}
-	signed := meta.NewTargets(meta.Header{Repo: r.Name, Version: r.Targets.Version + 1, Expires: expires})
+	signed := role.NewTargets(role.Header{Repo: r.Name, Version: r.Targets.Version + 1, Expires: expires})
 	addTargets(signed, d.Owned)
 	signed.Delegations = &metadata.Delegations{Keys: map[string]*metadata.Key{}, SuccinctRoles: d.Bins.succinct()}
-	ids, err := meta.ListKeys(signed.Delegations.Keys, d.Registrar.Keys, d.Registrar.Threshold)
+	ids, err := role.ListKeys(signed.Delegations.Keys, d.Registrar.Keys, d.Registrar.Threshold)
 	if err != nil {
 		return fmt.Errorf("bins: %w", err)
 	}
 	signed.Delegations.SuccinctRoles.KeyIDs, signed.Delegations.SuccinctRoles.Threshold = ids, d.Registrar.Threshold
-	data, err := meta.Sign(signed, signers...)
+	data, err := role.Sign(signed, signers...)
 	if err == nil {
 		r.Targets = subrepo.Role{Version: signed.Version, Expires: signed.Expires, Data: data}
 	}
@@ -67,22 +67,22 @@ func (r *Repo) SignTargets(d Delegation, expires time.Time, signers ...*keys.Sig
 // SignBin returns a bin's version after previous, with the same targets plus the
 // changed ones. It leaves r alone, so bins can be signed in parallel.
 func (r *Repo) SignBin(name string, previous subrepo.Role, changed map[string]subrepo.Target, expires time.Time, signers ...*keys.Signer) (subrepo.Role, error) {
-	signed := meta.NewTargets(meta.Header{Repo: meta.BinName(r.Name, name), Version: previous.Version + 1, Expires: expires})
+	signed := role.NewTargets(role.Header{Repo: role.BinName(r.Name, name), Version: previous.Version + 1, Expires: expires})
 	if previous.Data != nil {
-		old, err := meta.Decode[meta.Targets](previous.Data)
+		old, err := role.Decode[role.Targets](previous.Data)
 		if err != nil {
 			return subrepo.Role{}, err
 		}
 		signed.Targets = old.Signed.Targets
 	}
 	addTargets(signed, changed)
-	data, err := meta.Sign(signed, signers...)
+	data, err := role.Sign(signed, signers...)
 	return subrepo.Role{Version: signed.Version, Expires: signed.Expires, Data: data}, err
 }
 
-func addTargets(signed *meta.Targets, targets map[string]subrepo.Target) {
+func addTargets(signed *role.Targets, targets map[string]subrepo.Target) {
 	for path, target := range targets {
-		signed.Targets[path] = meta.NewTarget(path, target.Length, target.SHA256, target.Custom)
+		signed.Targets[path] = role.NewTarget(path, target.Length, target.SHA256, target.Custom)
 	}
 }
 
@@ -94,21 +94,21 @@ func (r *Repo) SignSnapshot(bins map[string]int64, expires time.Time, signers ..
 	}
 	files := map[string]*metadata.MetaFiles{}
 	if r.Snapshot.Data != nil {
-		old, err := meta.Decode[meta.Snapshot](r.Snapshot.Data)
+		old, err := role.Decode[role.Snapshot](r.Snapshot.Data)
 		if err != nil {
 			return err
 		}
 		files = old.Signed.Meta
 	}
-	files["targets.json"] = meta.Pin(r.Targets.Version, r.Targets.Data)
+	files["targets.json"] = role.Pin(r.Targets.Version, r.Targets.Data)
 	for name, version := range bins {
 		if old := files[name+".json"]; old != nil && version < old.Version {
 			return fmt.Errorf("%s would go back from version %d to %d", name, old.Version, version)
 		}
 		files[name+".json"] = &metadata.MetaFiles{Version: version}
 	}
-	signed := meta.NewSnapshot(meta.Header{Repo: r.Name, Version: r.Snapshot.Version + 1, Expires: expires}, files)
-	data, err := meta.Sign(signed, signers...)
+	signed := role.NewSnapshot(role.Header{Repo: r.Name, Version: r.Snapshot.Version + 1, Expires: expires}, files)
+	data, err := role.Sign(signed, signers...)
 	if err == nil {
 		r.Snapshot = subrepo.Role{Version: signed.Version, Expires: signed.Expires, Data: data}
 	}

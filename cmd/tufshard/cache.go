@@ -6,8 +6,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
 func init() {
@@ -95,7 +95,7 @@ func resetCache(c *cli.Context, dir string) error {
 		if err != nil {
 			return err
 		}
-		if id, err = remote.ChannelID(root); err != nil {
+		if id, err = channel.ChannelID(root); err != nil {
 			return err
 		}
 	}

@@ -8,11 +8,11 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/ceremony"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish"
 )
 
@@ -113,7 +113,7 @@ func readCeremony(c *cli.Context) (*ceremony.Ceremony, error) {
 	if err != nil || c.String("root") == "" {
 		return read, err
 	}
-	trusted, err := exact.ReadRootFile(c.String("root"))
+	trusted, err := strict.ReadRootFile(c.String("root"))
 	if err != nil {
 		return nil, fault.Input.Errorf("--root: %w", err)
 	}

@@ -11,12 +11,12 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/textfile"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 const maxTokenSize = 16 << 10
@@ -81,20 +81,20 @@ func newClient(c *cli.Context) (*client.Client, error) {
 
 // remoteOptions is for commands that take one channel. With channelFlags alone,
 // the options have no cache.
-func remoteOptions(c *cli.Context) (remote.Options, error) {
+func remoteOptions(c *cli.Context) (channel.Options, error) {
 	channels, err := channelsOf(c)
 	if err != nil {
-		return remote.Options{}, err
+		return channel.Options{}, err
 	}
 	if len(channels) > 1 {
-		return remote.Options{}, usageError(c, "this command takes one --channel")
+		return channel.Options{}, usageError(c, "this command takes one --channel")
 	}
 	o, err := clientOptions(c)
 	if err != nil {
-		return remote.Options{}, err
+		return channel.Options{}, err
 	}
 	network, err := transport.New(transport.Options{Concurrency: o.Concurrency, Timeout: o.Timeout, CAFile: o.CAFile})
-	return remote.Options{
+	return channel.Options{
 		Location: channels[0].URL, Mirrors: channels[0].Mirrors, Token: channels[0].Token, Root: channels[0].Root,
 		CacheDir: o.CacheDir, Offline: o.Offline, RequireOwned: o.RequireOwned, Transport: network, Notify: o.Notify,
 	}, err
@@ -155,7 +155,7 @@ func flagOrEnv(c *cli.Context, flag, variable string) []string {
 }
 
 func readRoot(file string) ([]byte, error) {
-	root, err := textfile.ReadFile(file, trust.MaxRootSize)
+	root, err := text.ReadFile(file, trust.MaxRootSize)
 	if err != nil {
 		return nil, fault.Input.Errorf("read the root: %w", err)
 	}
@@ -163,7 +163,7 @@ func readRoot(file string) ([]byte, error) {
 }
 
 func readChannelToken(channel *client.Channel, file string) error {
-	text, err := textfile.ReadFile(file, maxTokenSize)
+	text, err := text.ReadFile(file, maxTokenSize)
 	if err != nil {
 		return fault.Input.Errorf("read the token: %w", err)
 	}

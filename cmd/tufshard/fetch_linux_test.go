@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
 )
 
 // denseJSON is a role that costs a JSON decoder many times its size.

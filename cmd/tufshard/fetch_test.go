@@ -19,8 +19,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/static"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/server/static"
 )
 
 // servedChannel is a real repo behind the real server.

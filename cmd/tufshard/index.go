@@ -7,8 +7,8 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/query"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/consumer/query"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
 func init() {
@@ -32,7 +32,7 @@ func updateSearchIndex(c *cli.Context) error {
 		return err
 	}
 	var reports []query.Report
-	err := withQueryChannel(c, func(channel *remote.Channel, options query.Options) (err error) {
+	err := withQueryChannel(c, func(channel *channel.Channel, options query.Options) (err error) {
 		reports, err = query.Update(c.Context, channel, options, c.StringSlice("update"))
 		return err
 	})
@@ -53,12 +53,12 @@ func updateSearchIndex(c *cli.Context) error {
 }
 
 // withQueryChannel opens the channel of index, search or whoneeds.
-func withQueryChannel(c *cli.Context, use func(*remote.Channel, query.Options) error) error {
+func withQueryChannel(c *cli.Context, use func(*channel.Channel, query.Options) error) error {
 	options, err := remoteOptions(c)
 	if err != nil {
 		return err
 	}
-	channel, err := remote.Open(options)
+	channel, err := channel.Open(options)
 	if err != nil {
 		return err
 	}

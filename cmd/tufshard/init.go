@@ -3,8 +3,8 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/config"
 	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 func init() {

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/static"
+	"github.com/tufshard/tufshard/internal/server/static"
 )
 
 // listenFlags are shared by the commands that serve HTTP.

@@ -14,8 +14,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 // The groups of commands in --help.
@@ -51,7 +51,7 @@ func run(args []string) int {
 		return int(status)
 	}
 	if err != nil {
-		fmt.Fprintln(os.Stderr, "tufshard:", plain.Text(err.Error()))
+		fmt.Fprintln(os.Stderr, "tufshard:", text.Text(err.Error()))
 	}
 	return fault.ExitCode(err)
 }

@@ -8,7 +8,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/tufshard/tufshard/internal/kmstest"
+	"github.com/tufshard/tufshard/internal/dev/kmstest"
 )
 
 func TestMain(m *testing.M) {

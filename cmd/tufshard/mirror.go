@@ -8,8 +8,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/mirror"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/consumer/mirror"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 func init() {

@@ -11,7 +11,7 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
-	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 func jsonFlag() cli.Flag {
@@ -31,12 +31,12 @@ func printJSON[T any](c *cli.Context, result T) error {
 
 // say writes one line of a result to standard output.
 func say(c *cli.Context, format string, args ...any) {
-	_, _ = fmt.Fprintln(c.App.Writer, plain.Line(fmt.Sprintf(format, args...)))
+	_, _ = fmt.Fprintln(c.App.Writer, text.Line(fmt.Sprintf(format, args...)))
 }
 
 // note writes one line of a message to standard error.
 func note(c *cli.Context, format string, args ...any) {
-	_, _ = fmt.Fprintln(c.App.ErrWriter, plain.Line(fmt.Sprintf(format, args...)))
+	_, _ = fmt.Fprintln(c.App.ErrWriter, text.Line(fmt.Sprintf(format, args...)))
 }
 
 func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
@@ -44,7 +44,7 @@ func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
 // newBar returns a progress bar that shows only on a terminal.
 func newBar(label string, total int64, options ...progressbar.Option) *progressbar.ProgressBar {
 	return progressbar.NewOptions64(max(total, 1), append([]progressbar.Option{
-		progressbar.OptionSetDescription(plain.Line(label)),
+		progressbar.OptionSetDescription(text.Line(label)),
 		progressbar.OptionSetWriter(os.Stderr),
 		progressbar.OptionSetVisibility(isTerminal(os.Stderr)),
 		progressbar.OptionThrottle(100 * time.Millisecond),

@@ -8,9 +8,9 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -63,7 +63,7 @@ func promptSecret(c *cli.Context, label string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	fmt.Fprintf(os.Stderr, "%s: ", plain.Line(label))
+	fmt.Fprintf(os.Stderr, "%s: ", text.Line(label))
 	defer fmt.Fprintln(os.Stderr)
 	type answer struct {
 		secret []byte

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/patch"
+	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/publish"
 )
 

@@ -9,8 +9,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/proxy"
-	"github.com/tufshard/tufshard/internal/static"
+	"github.com/tufshard/tufshard/internal/consumer/proxy"
+	"github.com/tufshard/tufshard/internal/server/static"
 )
 
 func init() {

@@ -9,12 +9,12 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/service"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/service/token"
+	"github.com/tufshard/tufshard/internal/server/service"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/server/service/token"
 )
 
 // This file holds what the commands share that go through the service's queue.

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/bench/synth"
-	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 )
 
 var runbookBlock = regexp.MustCompile("(?s)```sh\n(.*?)```")

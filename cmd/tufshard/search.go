@@ -7,10 +7,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
-	"github.com/tufshard/tufshard/internal/query"
-	"github.com/tufshard/tufshard/internal/query/listing"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/consumer/query"
+	"github.com/tufshard/tufshard/internal/consumer/query/listing"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
 func init() {
@@ -31,7 +31,7 @@ func questionFlags() []cli.Flag {
 }
 
 // answering makes the action of search or whoneeds.
-func answering(ask func(context.Context, *remote.Channel, query.Question, query.Answer) error) cli.ActionFunc {
+func answering(ask func(context.Context, *channel.Channel, query.Question, query.Answer) error) cli.ActionFunc {
 	return func(c *cli.Context) error {
 		question, err := questionOf(c)
 		if err != nil {
@@ -42,7 +42,7 @@ func answering(ask func(context.Context, *remote.Channel, query.Question, query.
 			out = listing.NewJSON(c.App.Writer)
 		}
 		found := 0
-		err = withQueryChannel(c, func(channel *remote.Channel, options query.Options) error {
+		err = withQueryChannel(c, func(channel *channel.Channel, options query.Options) error {
 			if question.Options = options; isTerminal(os.Stdout) {
 				question.Progress = func(done, total int) {
 					if found == 0 { // a bar would garble the rows

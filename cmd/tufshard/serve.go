@@ -6,8 +6,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/service"
-	"github.com/tufshard/tufshard/internal/static"
+	"github.com/tufshard/tufshard/internal/server/service"
+	"github.com/tufshard/tufshard/internal/server/static"
 )
 
 func init() {

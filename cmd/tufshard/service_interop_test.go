@@ -18,13 +18,13 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/bench/synth"
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/ledger/ledgertest"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/service/load"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/store/storetest"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
+	"github.com/tufshard/tufshard/internal/dev/load"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/ledger/ledgertest"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
 )
 
 // testBucket also gives the test server's keys to every process that the test starts.

@@ -16,13 +16,13 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/tufshard/tufshard/internal/bench/synth"
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/ledger/ledgertest"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/service/kafka"
-	"github.com/tufshard/tufshard/internal/service/load"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
+	"github.com/tufshard/tufshard/internal/dev/load"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/server/service/kafka"
+	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/ledger/ledgertest"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // broker is the test's own connection to Kafka.
@@ -35,7 +35,7 @@ type broker struct {
 func (s *site) useKafka(source string) broker {
 	address, prefix := os.Getenv("TUFSHARD_TEST_KAFKA"), rand.Text()
 	if address == "" {
-		s.Fatal("no Kafka broker: run this through internal/scripts/with-services.sh kafka")
+		s.Fatal("no Kafka broker: run this through internal/dev/scripts/with-services.sh kafka")
 	}
 	settings := s.configure(func(c *config.Config) {
 		c.Kafka = config.Kafka{

@@ -20,13 +20,13 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/bench/synth"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
+	"github.com/tufshard/tufshard/internal/dev/load"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/service/load"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 func init() {
@@ -190,16 +190,16 @@ func (s *site) watchTimestamps(ctx context.Context, files store.Store) (versions
 	for ; ctx.Err() == nil; time.Sleep(25 * time.Millisecond) {
 		for _, repo := range []layout.Repo{layout.Top, layout.Catalog, layout.Package(synth.Name(1)), layout.Package(synth.Name(2))} {
 			data, err := store.ReadFile(s.Context(), files, repo.Timestamp(), 1<<20)
-			var role *meta.Role[meta.Timestamp]
+			var timestamp *role.Role[role.Timestamp]
 			if err == nil {
-				role, err = meta.Decode[meta.Timestamp](data)
+				timestamp, err = role.Decode[role.Timestamp](data)
 			}
 			before := last[repo]
-			if err != nil || role.Version < before.version || role.Version == before.version && string(data) != before.data {
+			if err != nil || timestamp.Version < before.version || timestamp.Version == before.version && string(data) != before.data {
 				s.Errorf("%s went from %s to %s: %v", repo, before.data, data, err)
 				return versions
 			}
-			if last[repo] = (seen{role.Version, string(data)}); role.Version > before.version {
+			if last[repo] = (seen{timestamp.Version, string(data)}); timestamp.Version > before.version {
 				versions++
 			}
 		}

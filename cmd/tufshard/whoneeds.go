@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/query"
+	"github.com/tufshard/tufshard/internal/consumer/query"
 )
 
 func init() {

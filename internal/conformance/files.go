@@ -10,8 +10,8 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // looseFiles fetches roles one by one, and keeps copies where the suite looks for them.

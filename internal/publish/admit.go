@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/owner"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -36,7 +36,7 @@ func (s *step) admit(ctx context.Context, r *repo, signed *owner.Roles) (bool, e
 		return false, fault.Verification.Errorf("its targets are not signed by the owner's key, which root %d lists", root.Version)
 	}
 	if targets.Version <= r.Targets.Version {
-		if current, err := exact.ReadTargets(r.Targets.Data); err == nil && current.Same(targets.Role) && len(r.Roots) == roots {
+		if current, err := strict.ReadTargets(r.Targets.Data); err == nil && current.Same(targets.Role) && len(r.Roots) == roots {
 			return false, nil
 		}
 		return false, fault.Input.Errorf("it is outdated: its targets are version %d, and the channel has another version %d", targets.Version, r.Targets.Version)
@@ -52,9 +52,9 @@ func (s *step) admit(ctx context.Context, r *repo, signed *owner.Roles) (bool, e
 }
 
 // admitRoots adds the roots that follow r's newest, and returns the newest then.
-func admitRoots(r *repo, roots []exact.Root) (newest exact.Root, err error) {
+func admitRoots(r *repo, roots []strict.Root) (newest strict.Root, err error) {
 	if len(r.Roots) > 0 {
-		if newest, err = exact.ReadRoot(r.Root().Data); err != nil {
+		if newest, err = strict.ReadRoot(r.Root().Data); err != nil {
 			return newest, err
 		}
 	}
@@ -89,7 +89,7 @@ func admitRoots(r *repo, roots []exact.Root) (newest exact.Root, err error) {
 func (s *step) chooseFreshness(ctx context.Context, r *repo, listed subrepo.Quorum) (err error) {
 	for _, id := range []string{s.channel.Secrets.Freshness, r.row.Secrets.Freshness} {
 		var key keys.PublicKey
-		if key, err = s.publicKey(ctx, keys.Freshness, id, r); err == nil && exact.SameQuorum(listed, subrepo.Only(key)) {
+		if key, err = s.publicKey(ctx, keys.Freshness, id, r); err == nil && strict.SameQuorum(listed, subrepo.Only(key)) {
 			if id != r.row.Secrets.Freshness && !r.movesAnchor {
 				r.row.AnchorFreshness = anchorFreshness(&r.row)
 			}

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // This file holds the phases of Finish, for a service that runs each at its own pace.

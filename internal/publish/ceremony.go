@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/ceremony"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // Every change of keys or owners is a ceremony, even one with nothing for
@@ -198,8 +198,8 @@ func (s *step) loadTopFor(ctx context.Context, c *ceremony.Ceremony) (*repo, err
 	if c.Root().Repo != top.Name {
 		return nil, fault.Input.Errorf("the ceremony is of another channel: %.200s", c.Root().Repo)
 	}
-	root, rootErr := exact.ReadRoot(top.Root().Data)
-	targets, err := exact.ReadTopTargets(top.Targets.Data)
+	root, rootErr := strict.ReadRoot(top.Root().Data)
+	targets, err := strict.ReadTopTargets(top.Targets.Data)
 	if err = errors.Join(rootErr, err); err != nil {
 		return nil, err
 	}

@@ -6,11 +6,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/ceremony"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
 )
@@ -107,7 +107,7 @@ func union[T ~string](a, b []T) []T {
 // binsAfter returns the bins that must change together with the delegation.
 func (s *step) binsAfter(ctx context.Context, c *ceremony.Ceremony, intent ledger.Ceremony) (binChanges, error) {
 	next := c.FinalTargets()
-	renamed, rekeyed := next.Bins != s.bins(), !exact.SameQuorum(next.Registrar, c.Targets.Registrar)
+	renamed, rekeyed := next.Bins != s.bins(), !strict.SameQuorum(next.Registrar, c.Targets.Registrar)
 	if !renamed && !rekeyed && len(intent.Released) == 0 {
 		return nil, nil
 	}

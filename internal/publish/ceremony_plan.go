@@ -12,14 +12,14 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/ceremony"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/owner"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
@@ -68,7 +68,7 @@ func (r KeyRequest) rotates(role string) bool { return slices.Contains(r.Rotate,
 func (r KeyRequest) id() string {
 	text := fmt.Appendln(nil, r.Rotate, r.NewSecrets, r.Revoke, r.BreakChain, r.Extend, r.Bins, r.Release)
 	for _, change := range []QuorumChange{r.Root, r.Targets} {
-		text = fmt.Appendln(text, exact.IDs(subrepo.Quorum{Keys: change.Add}), change.Remove, change.Threshold)
+		text = fmt.Appendln(text, strict.IDs(subrepo.Quorum{Keys: change.Add}), change.Remove, change.Threshold)
 	}
 	for _, claim := range r.Claims {
 		text = append(text, claim.Root().Draft...)
@@ -113,7 +113,7 @@ func (plan *keyPlan) readPublished(ctx context.Context) (err error) {
 	}
 	c := plan.ceremony
 	for _, stored := range plan.top.row.Roots {
-		root, err := exact.ReadRoot(stored.Data)
+		root, err := strict.ReadRoot(stored.Data)
 		if err != nil {
 			return err
 		}
@@ -122,7 +122,7 @@ func (plan *keyPlan) readPublished(ctx context.Context) (err error) {
 		}
 		c.Roots = append(c.Roots, root)
 	}
-	c.Targets, err = exact.ReadTopTargets(plan.top.Targets.Data)
+	c.Targets, err = strict.ReadTopTargets(plan.top.Targets.Data)
 	return err
 }
 
@@ -139,14 +139,14 @@ func (plan *keyPlan) draftRoot(context.Context) (err error) {
 	if secret := plan.next[keys.Freshness]; secret != nil {
 		listed.Freshness = subrepo.Only(secret.Derive(keys.Freshness, plan.top.Name).Public())
 	}
-	if !request.Extend && exact.SameQuorum(listed.Root, current.Root) && exact.SameQuorum(listed.Targets, current.Targets) && plan.next[keys.Freshness] == nil {
+	if !request.Extend && strict.SameQuorum(listed.Root, current.Root) && strict.SameQuorum(listed.Targets, current.Targets) && plan.next[keys.Freshness] == nil {
 		return nil
 	}
 	draft := plan.top.Repo
 	if err := draft.SignRoot(listed, plan.expiry(plan.config.Lifetimes.Root)); err != nil {
 		return fault.Input.Errorf("the change would lock clients out: %w", err)
 	}
-	root, err := exact.ReadRoot(draft.Root().Data)
+	root, err := strict.ReadRoot(draft.Root().Data)
 	c.NextRoot = &root
 	return fault.Input.Wrap(err)
 }
@@ -167,7 +167,7 @@ func (plan *keyPlan) changeQuorum(role string, current subrepo.Quorum, change Qu
 		plan.intent.Roles = append(plan.intent.Roles, role)
 	}
 	for _, key := range change.Add {
-		if slices.Contains(exact.IDs(current), key.ID()) {
+		if slices.Contains(strict.IDs(current), key.ID()) {
 			return next, fault.Input.Errorf("%.8s is a %s key already", key.ID(), role)
 		}
 		next.Keys = append(next.Keys, key)
@@ -198,7 +198,7 @@ func (plan *keyPlan) draftTargets(ctx context.Context) error {
 		}
 	}
 	if !request.Extend && request.Bins+len(request.Claims)+len(request.Release) == 0 && plan.next[keys.Registrar] == nil &&
-		exact.SameQuorum(c.Root().Keys.Targets, c.FinalRoot().Keys.Targets) {
+		strict.SameQuorum(c.Root().Keys.Targets, c.FinalRoot().Keys.Targets) {
 		return nil
 	}
 	if len(bridges) > 0 {
@@ -218,7 +218,7 @@ func (plan *keyPlan) addTargets(d toplevel.Delegation) error {
 	if err := draft.SignTargets(d, plan.expiry(plan.config.Lifetimes.Root)); err != nil {
 		return err
 	}
-	targets, err := exact.ReadTopTargets(draft.Targets.Data)
+	targets, err := strict.ReadTopTargets(draft.Targets.Data)
 	c.NextTargets = append(c.NextTargets, targets)
 	return fault.Input.Wrap(err)
 }

@@ -7,13 +7,13 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/ceremony"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
@@ -90,7 +90,7 @@ func (plan *keyPlan) planClaim(ctx context.Context, row *ledger.Repo, claim owne
 // joinChain gives a claim's roles the signatures that they are published with.
 func (s *step) joinChain(ctx context.Context, r *repo, claim *owner.Roles) error {
 	if r.row.Owned {
-		if current, err := exact.ReadRoot(r.Root().Data); err == nil && current.Same(claim.Root().Role) {
+		if current, err := strict.ReadRoot(r.Root().Data); err == nil && current.Same(claim.Root().Role) {
 			claim.Roots[len(claim.Roots)-1] = current
 		}
 		return nil
@@ -112,9 +112,9 @@ func outdatedClaim(claim *owner.Roles) error {
 }
 
 // bridgeOf returns a claim's first root if the package's owner has not signed it.
-func bridgeOf(r *repo, claim *owner.Roles) (exact.Root, bool) {
+func bridgeOf(r *repo, claim *owner.Roles) (strict.Root, bool) {
 	first := claim.Roots[0]
-	current, err := exact.ReadRoot(r.Root().Data)
+	current, err := strict.ReadRoot(r.Root().Data)
 	return first, err == nil && r.row.Owned && first.Version == current.Version+1 && !first.Meets(current.Keys.Root)
 }
 
@@ -127,12 +127,12 @@ func crossBridge(r *repo, claim *owner.Roles) error {
 	if bridge.Repo != r.Name || claim.Base != r.Targets.Version {
 		return outdatedClaim(claim)
 	}
-	targets, targetsErr := meta.Decode[meta.Targets](r.Targets.Data)
-	timestamp, err := meta.Decode[meta.Timestamp](r.Timestamp.Data)
+	targets, targetsErr := role.Decode[role.Targets](r.Targets.Data)
+	timestamp, err := role.Decode[role.Timestamp](r.Timestamp.Data)
 	if err = errors.Join(err, targetsErr); err != nil {
 		return err
 	}
-	err = errors.Join(bridge.CheckSelfSigned(), targets.Verify(exact.Authority(bridge.Keys.Targets)), timestamp.Verify(exact.Authority(bridge.Keys.Freshness)))
+	err = errors.Join(bridge.CheckSelfSigned(), targets.Verify(strict.Authority(bridge.Keys.Targets)), timestamp.Verify(strict.Authority(bridge.Keys.Freshness)))
 	if err != nil || len(claim.Roots) < 2 {
 		return fault.Verification.Errorf("the claim for %s would lock clients out: its first root does not accept the published release", claim.Name)
 	}
@@ -226,7 +226,7 @@ func (s *step) takeBack(ctx context.Context, path layout.Repo) error {
 	if err != nil {
 		return err
 	}
-	old, err := exact.ReadRoot(r.Root().Data)
+	old, err := strict.ReadRoot(r.Root().Data)
 	if err != nil {
 		return err
 	}
@@ -235,7 +235,7 @@ func (s *step) takeBack(ctx context.Context, path layout.Repo) error {
 	k := repoKeys{step: s, repo: r}
 	listed, err := k.rootKeys(ctx)
 	if err == nil {
-		err = r.SignRoot(exact.Bridge(old.Keys, listed), s.expiry(s.config.Lifetimes.Root), k.derived[keys.Registrar][0])
+		err = r.SignRoot(strict.Bridge(old.Keys, listed), s.expiry(s.config.Lifetimes.Root), k.derived[keys.Registrar][0])
 	}
 	if err != nil {
 		return fmt.Errorf("releasing %s: %w", path, err)

@@ -7,11 +7,11 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -198,7 +198,7 @@ func (d *draft) sign(ctx context.Context) error {
 func shardTargets(entries []ledger.Shard) (targets map[string]subrepo.Target, err error) {
 	targets = map[string]subrepo.Target{}
 	for _, entry := range entries {
-		if targets[layout.ShardTarget(entry.Subdir)], err = targetOf(entry.File, meta.ShardCustom{Depends: entry.Depends}); err != nil {
+		if targets[layout.ShardTarget(entry.Subdir)], err = targetOf(entry.File, role.ShardCustom{Depends: entry.Depends}); err != nil {
 			return nil, err
 		}
 		if !entry.Source.IsZero() {

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // change is something to do to one package.

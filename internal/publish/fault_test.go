@@ -11,11 +11,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/store/storetest"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
 )
 
 // Also prefix-dev/prefix-dev#92: stopped at any write, every served index resolves.

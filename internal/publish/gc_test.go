@@ -9,7 +9,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/store/storetest"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
 )
 
 // Also pingcap/tiup#2728: gc spares what slow clients need.

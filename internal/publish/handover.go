@@ -4,11 +4,11 @@ import (
 	"context"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -38,7 +38,7 @@ func (s *step) handover(ctx context.Context, r *repo) (h owner.Handover, err err
 	if h.Freshness, err = s.publicKey(ctx, keys.Freshness, s.channel.Secrets.Freshness, r); err != nil || r.isNew() {
 		return h, err
 	}
-	root, err := exact.ReadRoot(r.Root().Data)
+	root, err := strict.ReadRoot(r.Root().Data)
 	h.Root = &root
 	for _, entry := range r.row.Shards {
 		if err == nil {

@@ -9,10 +9,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -111,7 +111,7 @@ func (s *step) updateIndex(ctx context.Context, subdir string, changes map[strin
 	}
 	digest := sha256.Sum256(encoded)
 	s.writeIndexFile(layout.Index(subdir), &state.Index, encoded)
-	targets[layout.Index(subdir)], err = targetOf(state.Index, meta.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})
+	targets[layout.Index(subdir)], err = targetOf(state.Index, role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})
 	if err != nil {
 		return err
 	}
@@ -184,7 +184,7 @@ func (s *step) writeUpdates(ctx context.Context, index shard.Index, justChanged 
 			}
 		}
 		s.writeIndexFile(period.target, period.file, update.Marshal())
-		if targets[period.target], err = targetOf(*period.file, meta.UpdateCustom{Since: indexTime(since)}); err != nil {
+		if targets[period.target], err = targetOf(*period.file, role.UpdateCustom{Since: indexTime(since)}); err != nil {
 			return err
 		}
 	}

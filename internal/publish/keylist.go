@@ -7,10 +7,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -82,7 +82,7 @@ func (s *step) offlineKeys(ctx context.Context, ring *keyring.Offline) (list []K
 	if err != nil {
 		return nil, err
 	}
-	root, err := exact.ReadRoot(top.Root().Data)
+	root, err := strict.ReadRoot(top.Root().Data)
 	if err != nil {
 		return nil, err
 	}

@@ -9,12 +9,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -53,10 +53,10 @@ func TestAMissingSecretIsTheHostsFault(t *testing.T) {
 func TestWhatNeedsNoKeyIsOnlyDamage(t *testing.T) {
 	c := publishtest.New(t)
 	c.Add(chain...)
-	id := strings.TrimSuffix(checked(meta.Decode[meta.Root](c.Root))(t).Repo, "/top")
+	id := strings.TrimSuffix(checked(role.Decode[role.Root](c.Root))(t).Repo, "/top")
 	for _, path := range []layout.Repo{layout.Package("app"), layout.Package("new")} {
-		header := meta.Header{Repo: path.Name(id), Version: 9, Expires: c.Now().Add(time.Hour)}
-		forged := checked(meta.Sign(meta.NewTimestamp(header, meta.Pin(9, nil)), checked(keys.Generate(keys.Ed25519))(t)))(t)
+		header := role.Header{Repo: path.Name(id), Version: 9, Expires: c.Now().Add(time.Hour)}
+		forged := checked(role.Sign(role.NewTimestamp(header, role.Pin(9, nil)), checked(keys.Generate(keys.Ed25519))(t)))(t)
 		succeed(t, os.MkdirAll(treeFile(c, path.Dir()), 0o755))
 		succeed(t, os.WriteFile(treeFile(c, path.Timestamp()), forged, 0o644))
 		succeed(t, os.WriteFile(treeFile(c, path.Role("root", 2)), []byte("x"), 0o644))

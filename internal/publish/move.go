@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // MoveLedger moves an SQLite ledger, with its queue and spool, to PostgreSQL,

@@ -7,10 +7,10 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/patch"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/patch"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // patchCache holds each subdir's parsed instructions, which can be very large.

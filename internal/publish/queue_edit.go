@@ -9,13 +9,13 @@ import (
 	"maps"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/owner"
-	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -128,8 +128,8 @@ type Outcome struct {
 // Failure is the outcome of a change that is refused.
 func Failure(err error) Outcome {
 	const maxLength = 4000
-	text := err.Error()
-	return Outcome{Error: plain.Text(strings.ToValidUTF8(text[:min(len(text), maxLength)], "?")), Fault: fault.ExitCode(err)}
+	message := err.Error()
+	return Outcome{Error: text.Text(strings.ToValidUTF8(message[:min(len(message), maxLength)], "?")), Fault: fault.ExitCode(err)}
 }
 
 // Marshal returns the outcome as the queue holds it.

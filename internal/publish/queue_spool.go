@@ -7,8 +7,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // Receive durably keeps an upload, where every host of the channel can reach it.

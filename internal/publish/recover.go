@@ -7,13 +7,13 @@ import (
 	"os"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/audit/saved"
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/state/auditfile"
+	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // VersionMargin is how far recover advances a version past the highest that it
@@ -71,9 +71,9 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options Opt
 	if err != nil {
 		return result, err
 	}
-	var since *saved.Audit
+	var since *auditfile.Audit
 	if wanted.Since != "" {
-		if since, err = saved.Read(wanted.Since); err != nil {
+		if since, err = auditfile.Read(wanted.Since); err != nil {
 			return result, err
 		}
 		defer since.Close()
@@ -112,13 +112,13 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options Opt
 	return result, err
 }
 
-func readChannelRoot(c config.Config, file string) (root *meta.Role[meta.Root], id string, err error) {
+func readChannelRoot(c config.Config, file string) (root *role.Role[role.Root], id string, err error) {
 	if file == "" {
 		file = c.RootFile()
 	}
-	data, err := textfile.ReadFile(file, maxRoleSize)
+	data, err := text.ReadFile(file, maxRoleSize)
 	if err == nil {
-		root, err = meta.Decode[meta.Root](data)
+		root, err = role.Decode[role.Root](data)
 	}
 	if err != nil {
 		return nil, "", fault.Input.Errorf("%s: %w; give a trusted copy of the channel's root with --root", file, err)

@@ -8,10 +8,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -162,7 +162,7 @@ func (plan *recoveryPlan) adoptBins(ctx context.Context, s *step) error {
 	if err != nil {
 		return err
 	}
-	targets, err := meta.Decode[meta.Targets](top.Targets.Data)
+	targets, err := role.Decode[role.Targets](top.Targets.Data)
 	if err != nil {
 		return err
 	}

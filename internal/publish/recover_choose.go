@@ -9,11 +9,11 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -118,13 +118,13 @@ func (plan *recoveryPlan) prefersTree(ctx context.Context, tree, known *ledger.R
 
 // identifySecrets finds the secrets from which a repo's keys were derived.
 func (plan *recoveryPlan) identifySecrets(r *repo) error {
-	root, err := meta.Decode[meta.Root](r.Root().Data)
+	root, err := role.Decode[role.Root](r.Root().Data)
 	if err != nil {
 		return err
 	}
 	listed := map[keys.Role][]string{keys.Freshness: root.Signed.Roles[metadata.TIMESTAMP].KeyIDs}
 	if r.row.Path == layout.Top {
-		targets, err := meta.Decode[meta.Targets](r.Targets.Data)
+		targets, err := role.Decode[role.Targets](r.Targets.Data)
 		if err != nil {
 			return err
 		}

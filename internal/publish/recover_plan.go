@@ -9,13 +9,13 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/audit/saved"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/state/auditfile"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -27,7 +27,7 @@ const lostSecret = "(unknown)"
 type recoveryPlan struct {
 	*step
 	known   map[layout.Repo]*ledger.Repo
-	since   *saved.Audit // may be nil
+	since   *auditfile.Audit // may be nil
 	secrets map[keys.Role][]*keys.Secret
 	// registrar is the ID of the secret that signs the bins.
 	registrar string
@@ -50,7 +50,7 @@ type recoveryPlan struct {
 	renewed     int
 }
 
-func (p *Publisher) planRecovery(ctx context.Context, id string, root *meta.Role[meta.Root], since *saved.Audit) (*recoveryPlan, error) {
+func (p *Publisher) planRecovery(ctx context.Context, id string, root *role.Role[role.Root], since *auditfile.Audit) (*recoveryPlan, error) {
 	channel, err := p.existingChannel(ctx, id)
 	if err != nil {
 		return nil, err
@@ -211,7 +211,7 @@ func (plan *recoveryPlan) surveyFromAnchor(ctx context.Context, path layout.Repo
 // The registrar's signature on the root then stands in for the bin's.
 func (plan *recoveryPlan) ownFirstRoot(ctx context.Context, path layout.Repo) ledger.Blob {
 	data, _ := plan.readStored(ctx, path.Role(metadata.ROOT, 1), maxRoleSize)
-	root, err := meta.Decode[meta.Root](data)
+	root, err := role.Decode[role.Root](data)
 	if err != nil {
 		return ledger.Blob{}
 	}
@@ -246,7 +246,7 @@ func (plan *recoveryPlan) chooseSubdirs(ctx context.Context, description subrepo
 			plan.subdirs[name] = state
 		}
 	}
-	described, err := meta.CustomOf[meta.Description](meta.NewTarget(layout.DescriptionTarget, 0, description.SHA256, description.Custom))
+	described, err := role.CustomOf[role.Description](role.NewTarget(layout.DescriptionTarget, 0, description.SHA256, description.Custom))
 	if err != nil || described.Format != layout.Format {
 		return fault.Verification.Errorf("the tree is not described as format %d", layout.Format)
 	}

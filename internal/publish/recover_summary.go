@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

@@ -10,11 +10,11 @@ import (
 	"os"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/repodata"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

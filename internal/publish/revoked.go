@@ -5,8 +5,8 @@ import (
 	"context"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // A revocation cannot move an owned package's anchor, and nor does the owner's

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -170,12 +170,12 @@ func (p *Publisher) refreshRootFile(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	newest, err := exact.ReadRoot(top.Root().Data)
+	newest, err := strict.ReadRoot(top.Root().Data)
 	if err != nil {
 		return "", err
 	}
 	file := p.config.RootFile()
-	if shipped, err := exact.ReadRootFile(file); err == nil && exact.SameQuorum(shipped.Keys.Root, newest.Keys.Root) {
+	if shipped, err := strict.ReadRootFile(file); err == nil && strict.SameQuorum(shipped.Keys.Root, newest.Keys.Root) {
 		return "", nil
 	}
 	return file, keyring.ReplaceFile(file, keyring.Content(newest.Raw))

@@ -8,11 +8,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -120,15 +120,15 @@ func (k *repoKeys) signTargets(ctx context.Context, targets map[string]subrepo.T
 }
 
 // targetsIn lists the targets of a role that is already trusted.
-func targetsIn(role []byte) (map[string]subrepo.Target, error) {
-	decoded, err := meta.Decode[meta.Targets](role)
+func targetsIn(raw []byte) (map[string]subrepo.Target, error) {
+	decoded, err := role.Decode[role.Targets](raw)
 	if err != nil {
 		return nil, err
 	}
 	targets := make(map[string]subrepo.Target, len(decoded.Signed.Targets))
 	for path, t := range decoded.Signed.Targets {
 		target := subrepo.Target{Length: t.Length}
-		if target.SHA256, err = meta.SHA256Of(t); err != nil {
+		if target.SHA256, err = role.SHA256Of(t); err != nil {
 			return nil, err
 		}
 		if t.Custom != nil {
@@ -139,8 +139,8 @@ func targetsIn(role []byte) (map[string]subrepo.Target, error) {
 	return targets, nil
 }
 
-func targetOf[C meta.Custom](file ledger.Blob, custom C) (subrepo.Target, error) {
-	encoded, err := meta.EncodeCustom(custom)
+func targetOf[C role.Custom](file ledger.Blob, custom C) (subrepo.Target, error) {
+	encoded, err := role.EncodeCustom(custom)
 	if err != nil {
 		return subrepo.Target{}, fmt.Errorf("encoding a target: %w", err)
 	}

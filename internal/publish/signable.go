@@ -3,8 +3,8 @@ package publish
 import (
 	"context"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/keys"
 )
 

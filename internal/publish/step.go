@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // stage is a write's place in the order of invariant 3. The values are stored.

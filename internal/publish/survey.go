@@ -12,12 +12,12 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -66,7 +66,7 @@ func (s storeSource) Fetch(ctx context.Context, file trust.File, accept func([]b
 	return err
 }
 
-func roleIn[T metadata.Roles](role *meta.Role[T]) subrepo.Role {
+func roleIn[T metadata.Roles](role *role.Role[T]) subrepo.Role {
 	return subrepo.Role{Version: role.Version, Expires: role.Expires, Data: role.Raw}
 }
 
@@ -91,11 +91,11 @@ func (s *step) verifyRepo(ctx context.Context, path layout.Repo, from []byte) (*
 }
 
 // firstRoot returns the oldest top-level root in the store that leads to the given one.
-func (s *step) firstRoot(ctx context.Context, root *meta.Role[meta.Root]) []byte {
+func (s *step) firstRoot(ctx context.Context, root *role.Role[role.Root]) []byte {
 	for {
 		data, _ := s.readStored(ctx, layout.Top.Role(metadata.ROOT, root.Version-1), maxRoleSize)
-		older, err := meta.Decode[meta.Root](data)
-		if err != nil || older.Version != root.Version-1 || root.Verify(meta.AuthorityOf(older.Signed, metadata.ROOT)) != nil {
+		older, err := role.Decode[role.Root](data)
+		if err != nil || older.Version != root.Version-1 || root.Verify(role.AuthorityOf(older.Signed, metadata.ROOT)) != nil {
 			return root.Raw
 		}
 		root = older
@@ -103,7 +103,7 @@ func (s *step) firstRoot(ctx context.Context, root *meta.Role[meta.Root]) []byte
 }
 
 // surveyTop returns the top-level repo and all that its bins and targets list, and keeps the bins.
-func (plan *recoveryPlan) surveyTop(ctx context.Context, root *meta.Role[meta.Root]) (*repo, map[string]subrepo.Target, error) {
+func (plan *recoveryPlan) surveyTop(ctx context.Context, root *role.Role[role.Root]) (*repo, map[string]subrepo.Target, error) {
 	s := plan.step
 	// The given root decides. Older ones are only history, kept if they end at the same place.
 	top, verified, err := s.verifyRepo(ctx, layout.Top, root.Raw)

@@ -10,10 +10,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // sweep removes what a thief has put in the tree ahead of the ledger: later
@@ -93,7 +93,7 @@ func (s *step) reclaim(ctx context.Context, row *ledger.Repo) (func(file string)
 	}
 	newest := map[string]int64{metadata.ROOT: r.Root().Version, metadata.TARGETS: r.Targets.Version, metadata.SNAPSHOT: r.Snapshot.Version}
 	if row.Path == layout.Top {
-		snapshot, err := meta.Decode[meta.Snapshot](r.Snapshot.Data)
+		snapshot, err := role.Decode[role.Snapshot](r.Snapshot.Data)
 		if err != nil {
 			return nil, err
 		}

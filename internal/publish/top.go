@@ -8,11 +8,11 @@ import (
 	"math"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
@@ -80,7 +80,7 @@ func (s *step) waitingForBins(ctx context.Context) (binChanges, error) {
 }
 
 func (s *step) description() ([]byte, error) {
-	return meta.EncodeCustom(meta.Description{
+	return role.EncodeCustom(role.Description{
 		BaseURL: s.config.BaseURL, Format: layout.Format, ID: s.channel.ID, Subdirs: slices.Sorted(maps.Keys(s.channel.Subdirs)),
 	})
 }

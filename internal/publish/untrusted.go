@@ -11,11 +11,11 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -171,18 +171,18 @@ func (s *step) checkNotAhead(ctx context.Context, path layout.Repo, row *ledger.
 	if err != nil || found.Version < row.Timestamp.Version || bytes.Equal(data, known.Timestamp.Data) {
 		return err
 	}
-	root, err := meta.Decode[meta.Root](known.Root().Data)
+	root, err := role.Decode[role.Root](known.Root().Data)
 	if err != nil {
 		return err
 	}
-	if found.Verify(meta.AuthorityOf(root.Signed, metadata.TIMESTAMP)) == nil {
+	if found.Verify(role.AuthorityOf(root.Signed, metadata.TIMESTAMP)) == nil {
 		return treeAheadError(fmt.Sprintf("%s is a version %d that the ledger, at %d, has not signed", path.Timestamp(), found.Version, row.Timestamp.Version))
 	}
 	return s.checkNoNewerRoot(ctx, row)
 }
 
 // isSurelyForeign reports whether a timestamp is known to lack the channel's signature.
-func (s *step) isSurelyForeign(ctx context.Context, timestamp *meta.Role[meta.Timestamp]) bool {
+func (s *step) isSurelyForeign(ctx context.Context, timestamp *role.Role[role.Timestamp]) bool {
 	secret, err := s.secrets.Secret(ctx, keys.Freshness, s.channel.Secrets.Freshness)
 	return err == nil && timestamp.Verify(only(secret.Derive(keys.Freshness, timestamp.Repo))) != nil
 }
@@ -198,23 +198,23 @@ func (s *step) checkNoNewerRoot(ctx context.Context, row *ledger.Repo) error {
 	if err != nil {
 		return err
 	}
-	root, err := meta.Decode[meta.Root](r.Root().Data)
+	root, err := role.Decode[role.Root](r.Root().Data)
 	if err != nil {
 		return err
 	}
-	if found, err := meta.Decode[meta.Root](data); err == nil && found.Version > root.Version && found.Verify(meta.AuthorityOf(root.Signed, metadata.ROOT)) == nil {
+	if found, err := role.Decode[role.Root](data); err == nil && found.Version > root.Version && found.Verify(role.AuthorityOf(root.Signed, metadata.ROOT)) == nil {
 		return treeAheadError(next + " is a root that the ledger has not signed")
 	}
 	return nil
 }
 
-func only(key *keys.Signer) meta.Authority {
-	return meta.Authority{Keys: map[string]*metadata.Key{key.ID(): key.Public().TUF()}, KeyIDs: []string{key.ID()}, Threshold: 1}
+func only(key *keys.Signer) role.Authority {
+	return role.Authority{Keys: map[string]*metadata.Key{key.ID(): key.Public().TUF()}, KeyIDs: []string{key.ID()}, Threshold: 1}
 }
 
 // timestampOf returns nil unless data claims to be a timestamp of the named repo.
-func timestampOf(data []byte, repo string) *meta.Role[meta.Timestamp] {
-	if found, err := meta.Decode[meta.Timestamp](data); err == nil && found.Repo == repo {
+func timestampOf(data []byte, repo string) *role.Role[role.Timestamp] {
+	if found, err := role.Decode[role.Timestamp](data); err == nil && found.Repo == repo {
 		return found
 	}
 	return nil

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // DependencyName returns the package that a match spec names. It returns false

@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 )
 
 // maxIndexNames keeps very short entries from costing many times their size.
@@ -83,19 +83,19 @@ func (x Index) Marshal() []byte {
 	for i := range entries {
 		size += len(entries[i].Name) + 36
 	}
-	out := pack.AppendMap(make([]byte, 0, size), 3)
+	out := msgpack.AppendMap(make([]byte, 0, size), 3)
 	info, _ := x.Info.encode(map[string]string{"subdir": x.Info.Subdir, "base_url": x.Info.BaseURL,
 		"shards_base_url": x.Info.ShardsBaseURL, "created_at": x.Info.CreatedAt})
-	out = append(pack.AppendString(out, "info"), info...)
-	out = pack.AppendMap(pack.AppendString(out, "shards"), len(entries))
+	out = append(msgpack.AppendString(out, "info"), info...)
+	out = msgpack.AppendMap(msgpack.AppendString(out, "shards"), len(entries))
 	for i := range entries {
-		if out = pack.AppendString(out, entries[i].Name); entries[i].Gone {
-			out = pack.AppendNil(out)
+		if out = msgpack.AppendString(out, entries[i].Name); entries[i].Gone {
+			out = msgpack.AppendNil(out)
 		} else {
-			out = pack.AppendDigest(out, entries[i].SHA256[:])
+			out = msgpack.AppendDigest(out, entries[i].SHA256[:])
 		}
 	}
-	return pack.AppendUint(pack.AppendString(out, "version"), 1)
+	return msgpack.AppendUint(msgpack.AppendString(out, "version"), 1)
 }
 
 // Apply returns the index after a daily or weekly update, with the update's

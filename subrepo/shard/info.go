@@ -3,8 +3,8 @@ package shard
 import (
 	"errors"
 
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // Info is the info object of an index or of repodata.json.
@@ -18,9 +18,9 @@ type Info struct {
 
 // encode returns a canonical map of own and Extra. If Extra is invalid it
 // returns own alone, and the error.
-func (info Info) encode(own map[string]string) (pack.Value, error) {
+func (info Info) encode(own map[string]string) (msgpack.Value, error) {
 	extra, err := info.extra()
-	members := map[string]pack.Value{}
+	members := map[string]msgpack.Value{}
 	for key, value := range extra.Members() {
 		members[string(key)] = value
 	}
@@ -28,17 +28,17 @@ func (info Info) encode(own map[string]string) (pack.Value, error) {
 		delete(members, key) // Extra may not stand in for a field
 	}
 	for key, value := range own {
-		members[key] = pack.AppendString(nil, value)
+		members[key] = msgpack.AppendString(nil, value)
 	}
 	return record.AppendMembers(nil, members), err
 }
 
-func (info Info) extra() (pack.Value, error) {
+func (info Info) extra() (msgpack.Value, error) {
 	if len(info.Extra) == 0 {
 		return nil, nil
 	}
-	extra, err := new(pack.Builder).FromJSON(info.Extra)
-	if err != nil || extra.Kind() != pack.Map {
+	extra, err := new(msgpack.Builder).FromJSON(info.Extra)
+	if err != nil || extra.Kind() != msgpack.Map {
 		return nil, errors.Join(errors.New("the extra info is not a JSON object"), err)
 	}
 	return extra, nil

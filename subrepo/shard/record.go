@@ -11,8 +11,8 @@ package shard
 import (
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // Record is the metadata of one archive. It never changes, and is cheap to
@@ -30,7 +30,7 @@ func ParseRecord(fileName string, json []byte) (Record, error) {
 	return Record(r), err
 }
 
-func (r Record) field(name string) pack.Value { return record.Record(r).Fields().Get(name) }
+func (r Record) field(name string) msgpack.Value { return record.Record(r).Fields().Get(name) }
 
 // FileName is the archive's name, always with its extension.
 func (r Record) FileName() string { return record.Record(r).FileName() }
@@ -71,5 +71,5 @@ func (r Record) Equal(other Record) bool { return record.Record(r).Equal(record.
 // MarshalJSON returns the fields as in repodata.json, sorted and compact.
 func (r Record) MarshalJSON() ([]byte, error) {
 	fields := record.Record(r).Fields()
-	return pack.AppendJSON(make([]byte, 0, len(fields)*3/2), fields), nil
+	return msgpack.AppendJSON(make([]byte, 0, len(fields)*3/2), fields), nil
 }

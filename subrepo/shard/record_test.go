@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 // recordJSON is a valid record of name a, with members added or replaced.

@@ -8,9 +8,9 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
-	"github.com/tufshard/tufshard/internal/spool"
+	"github.com/tufshard/tufshard/internal/base/spill"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // repodataMemory is how much WriteRepodata holds back before it uses a file.
@@ -29,10 +29,10 @@ func WriteRepodata(w io.Writer, info Info, shards iter.Seq2[Shard, error]) error
 	if err != nil {
 		return err
 	}
-	r := repodataWriter{out: bufio.NewWriterSize(w, 64<<10), later: spool.New("", repodataMemory), v3: map[string]int{}}
+	r := repodataWriter{out: bufio.NewWriterSize(w, 64<<10), later: spill.New("", repodataMemory), v3: map[string]int{}}
 	defer r.later.Close()
 	// packages.conda is usually the largest section, so it is the one that never waits.
-	r.printf(`{"info":%s,"packages.conda":{`, pack.AppendJSON(nil, encoded))
+	r.printf(`{"info":%s,"packages.conda":{`, msgpack.AppendJSON(nil, encoded))
 	for s, err := range shards {
 		if err != nil {
 			return err
@@ -53,7 +53,7 @@ const (
 
 type repodataWriter struct {
 	out      *bufio.Writer
-	later    *spool.Spool
+	later    *spill.Spool
 	v3       map[string]int // streams by extension
 	hasConda bool
 	buffer   []byte
@@ -87,7 +87,7 @@ func (r *repodataWriter) add(s Shard) error {
 	}
 	var removed []byte
 	for _, file := range sortedSet(s.Removed) {
-		removed = pack.AppendQuoted(append(removed, ','), []byte(file))
+		removed = msgpack.AppendQuoted(append(removed, ','), []byte(file))
 	}
 	return r.postpone(removedStream, removed)
 }
@@ -96,8 +96,8 @@ func (r *repodataWriter) add(s Shard) error {
 func (r *repodataWriter) members(s section) []byte {
 	text := r.buffer[:0]
 	for _, e := range s.entries {
-		text = append(pack.AppendQuoted(append(text, ','), []byte(e.key)), ':')
-		text = pack.AppendJSON(text, e.fields)
+		text = append(msgpack.AppendQuoted(append(text, ','), []byte(e.key)), ':')
+		text = msgpack.AppendJSON(text, e.fields)
 	}
 	r.buffer = text
 	return text
@@ -122,7 +122,7 @@ func (r *repodataWriter) finish(version int) error {
 	r.printf(`],"repodata_version":%d`, version)
 	before, end := `,"v3":{`, "}\n"
 	for _, extension := range slices.Sorted(maps.Keys(r.v3)) {
-		r.printf("%s%s:{", before, pack.AppendQuoted(nil, []byte(extension)))
+		r.printf("%s%s:{", before, msgpack.AppendQuoted(nil, []byte(extension)))
 		if _, err := io.Copy(r.out, r.later.Reader(r.v3[extension])); err != nil {
 			return err
 		}

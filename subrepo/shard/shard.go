@@ -7,10 +7,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 )
 
 // MaxSize is the largest uncompressed shard that [Decode] reads.
@@ -81,19 +81,19 @@ func (s Shard) Marshal() []byte {
 	}
 	all := s.sections()
 	v3 := all[firstV3:]
-	out := pack.AppendMap(make([]byte, 0, size), 3+min(len(v3), 1))
-	out = all[0].appendTo(pack.AppendString(out, record.SectionTarBz2))
-	out = all[1].appendTo(pack.AppendString(out, record.SectionConda))
+	out := msgpack.AppendMap(make([]byte, 0, size), 3+min(len(v3), 1))
+	out = all[0].appendTo(msgpack.AppendString(out, record.SectionTarBz2))
+	out = all[1].appendTo(msgpack.AppendString(out, record.SectionConda))
 	removed := sortedSet(s.Removed)
-	out = pack.AppendArray(pack.AppendString(out, "removed"), len(removed))
+	out = msgpack.AppendArray(msgpack.AppendString(out, "removed"), len(removed))
 	for _, file := range removed {
-		out = pack.AppendString(out, file)
+		out = msgpack.AppendString(out, file)
 	}
 	if len(v3) > 0 {
-		out = pack.AppendMap(pack.AppendString(out, record.SectionV3), len(v3))
+		out = msgpack.AppendMap(msgpack.AppendString(out, record.SectionV3), len(v3))
 	}
 	for _, section := range v3 {
-		out = section.appendTo(pack.AppendString(out, section.extension))
+		out = section.appendTo(msgpack.AppendString(out, section.extension))
 	}
 	return out
 }
@@ -106,7 +106,7 @@ type section struct {
 
 type sectionEntry struct {
 	key    string
-	fields pack.Value
+	fields msgpack.Value
 }
 
 // firstV3 is how many sections come before those of v3.
@@ -152,9 +152,9 @@ func (s *section) sort() {
 }
 
 func (s section) appendTo(out []byte) []byte {
-	out = pack.AppendMap(out, len(s.entries))
+	out = msgpack.AppendMap(out, len(s.entries))
 	for _, e := range s.entries {
-		out = append(pack.AppendString(out, e.key), e.fields...)
+		out = append(msgpack.AppendString(out, e.key), e.fields...)
 	}
 	return out
 }

@@ -10,7 +10,7 @@ import (
 
 	"github.com/vmihailenco/msgpack/v5"
 
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 )
 
 type object = map[string]any

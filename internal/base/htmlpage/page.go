@@ -1,8 +1,8 @@
-// Package page is the look of tufshard's HTML pages: one file each, with no
+// Package htmlpage is the look of tufshard's HTML pages: one file each, with no
 // script and nothing to fetch, for light and dark screens of any width.
 //
 // Begin at New. style.css lists the classes that a body can use.
-package page
+package htmlpage
 
 import (
 	"bytes"
@@ -16,7 +16,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 var (
@@ -52,7 +52,7 @@ type Page[T any] struct {
 func New[T any](source string) Page[T] {
 	return Page[T]{sync.OnceValues(func() (*template.Template, error) {
 		frame, err := template.New("page").Funcs(template.FuncMap{
-			"number": Number, "utc": utc, "distance": distance, "plain": plain.Line,
+			"number": Number, "utc": utc, "distance": distance, "plain": text.Line,
 			"policy": Policy, "style": func() template.CSS { return template.CSS(style) },
 		}).Parse(layout)
 		if err != nil {

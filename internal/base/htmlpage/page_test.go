@@ -1,4 +1,4 @@
-package page
+package htmlpage
 
 import (
 	"crypto/sha256"

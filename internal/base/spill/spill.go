@@ -1,6 +1,6 @@
-// Package spool collects numbered streams of bytes in memory, and moves them to
+// Package spill collects numbered streams of bytes in memory, and moves them to
 // one temporary file when they grow.
-package spool
+package spill
 
 import (
 	"fmt"

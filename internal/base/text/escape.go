@@ -1,5 +1,4 @@
-// Package plain keeps text from a channel or a user from steering a terminal.
-package plain
+package text
 
 import (
 	"strconv"

@@ -1,6 +1,6 @@
-// Package textfile reads text as people save it: UTF-8 or UTF-16, with or
-// without a byte-order mark.
-package textfile
+// Package text reads text as people save it (UTF-8 or UTF-16, with or without a
+// byte-order mark), and keeps text from a channel or a user from steering a terminal.
+package text
 
 import (
 	"bufio"

@@ -1,9 +1,9 @@
-// Package pack reads and writes msgpack in place, without building Go values.
+// Package msgpack reads and writes msgpack in place, without building Go values.
 //
 // It knows one canonical form: string keys in byte order, every value in its
 // shortest encoding, whole numbers as integers, and neither nil nor binary.
 // Builder converts JSON and other msgpack to it, and Scan recognises it.
-package pack
+package msgpack
 
 import (
 	"encoding/binary"

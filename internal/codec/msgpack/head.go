@@ -1,4 +1,4 @@
-package pack
+package msgpack
 
 import "github.com/vmihailenco/msgpack/v5/msgpcode"
 

@@ -1,4 +1,4 @@
-package pack
+package msgpack
 
 import (
 	"errors"

@@ -5,23 +5,23 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/pack"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 )
 
 // Change returns r with changes merged in: objects are merged, nil deletes, and
 // anything else replaces. changes is an intact map of limited depth.
-func (p *Parser) Change(r Record, changes pack.Value) (Record, error) {
+func (p *Parser) Change(r Record, changes msgpack.Value) (Record, error) {
 	return p.FromMsgpack(r.Place(), Merge(r.fields, changes))
 }
 
 // Merge is Change on bare maps. It leaves nil members in, for a Builder to drop.
-func Merge(base, changes pack.Value) pack.Value {
-	members := map[string]pack.Value{}
+func Merge(base, changes msgpack.Value) msgpack.Value {
+	members := map[string]msgpack.Value{}
 	for key, value := range base.Members() {
 		members[string(key)] = value
 	}
 	for key, value := range changes.Members() {
-		if old := members[string(key)]; old.Kind() == pack.Map && value.Kind() == pack.Map {
+		if old := members[string(key)]; old.Kind() == msgpack.Map && value.Kind() == msgpack.Map {
 			value = Merge(old, value)
 		}
 		members[string(key)] = value
@@ -30,10 +30,10 @@ func Merge(base, changes pack.Value) pack.Value {
 }
 
 // AppendMembers appends a map with its keys in order.
-func AppendMembers(dst []byte, members map[string]pack.Value) []byte {
-	dst = pack.AppendMap(dst, len(members))
+func AppendMembers(dst []byte, members map[string]msgpack.Value) []byte {
+	dst = msgpack.AppendMap(dst, len(members))
 	for _, key := range slices.Sorted(maps.Keys(members)) {
-		dst = append(pack.AppendString(dst, key), members[key]...)
+		dst = append(msgpack.AppendString(dst, key), members[key]...)
 	}
 	return dst
 }

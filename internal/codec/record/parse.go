@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/pack"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 )
 
 // MaxSize limits one record, as JSON or msgpack. Real ones stay under 50 kB.
@@ -23,7 +23,7 @@ type Parser struct {
 	// reuse it once those records are no longer needed.
 	Arena []byte
 
-	builder pack.Builder
+	builder msgpack.Builder
 	out     []byte
 }
 
@@ -40,7 +40,7 @@ func (p *Parser) FromJSON(place Place, text []byte) (Record, error) {
 }
 
 // FromMsgpack normalises and checks a record. The result does not refer to fields.
-func (p *Parser) FromMsgpack(place Place, fields pack.Value) (Record, error) {
+func (p *Parser) FromMsgpack(place Place, fields msgpack.Value) (Record, error) {
 	if len(fields) > MaxSize {
 		return Record{}, errTooLarge
 	}
@@ -51,7 +51,7 @@ func (p *Parser) FromMsgpack(place Place, fields pack.Value) (Record, error) {
 	return p.fromCanonical(place, fields)
 }
 
-func (p *Parser) fromCanonical(place Place, fields pack.Value) (Record, error) {
+func (p *Parser) fromCanonical(place Place, fields msgpack.Value) (Record, error) {
 	r, err := at(place)
 	if err != nil {
 		return Record{}, err
@@ -63,7 +63,7 @@ func (p *Parser) fromCanonical(place Place, fields pack.Value) (Record, error) {
 	return r, nil
 }
 
-func (p *Parser) keep(fields pack.Value) pack.Value {
+func (p *Parser) keep(fields msgpack.Value) msgpack.Value {
 	start := len(p.Arena)
 	if len(fields) > cap(p.Arena)-start {
 		return bytes.Clone(fields)
@@ -74,7 +74,7 @@ func (p *Parser) keep(fields pack.Value) pack.Value {
 
 // inPlace returns the record at the start of data, without a copy, if it is
 // valid and already normalised.
-func (p *Parser) inPlace(place Place, data pack.Value) (Record, bool) {
+func (p *Parser) inPlace(place Place, data msgpack.Value) (Record, bool) {
 	r, err := at(place)
 	if err != nil {
 		return Record{}, false
@@ -89,8 +89,8 @@ func (p *Parser) inPlace(place Place, data pack.Value) (Record, bool) {
 
 // normalise applies each field's rule to the canonical map at the start of
 // data. The result lasts until the next call.
-func (p *Parser) normalise(data pack.Value, cutField fieldCutter) (fields pack.Value, nameAt uint32, err error) {
-	n, rest, ok := data.Open(pack.Map)
+func (p *Parser) normalise(data msgpack.Value, cutField fieldCutter) (fields msgpack.Value, nameAt uint32, err error) {
+	n, rest, ok := data.Open(msgpack.Map)
 	if !ok {
 		return nil, 0, fmt.Errorf("the record is %s, not an object", data.Kind())
 	}
@@ -105,7 +105,7 @@ func (p *Parser) normalise(data pack.Value, cutField fieldCutter) (fields pack.V
 		}
 		previous, rest = key, after
 		rule, isRequired := ruleOf(key)
-		withKey := pack.AppendString(out, key)
+		withKey := msgpack.AppendString(out, key)
 		withValue, err := rule(withKey, value)
 		if err != nil {
 			return nil, 0, fmt.Errorf("%.80q %w", key, err)
@@ -124,7 +124,7 @@ func (p *Parser) normalise(data pack.Value, cutField fieldCutter) (fields pack.V
 	if required < len(requiredFields) {
 		return nil, 0, missingField(data)
 	}
-	header := pack.AppendMap(make([]byte, 0, headerRoom), kept)
+	header := msgpack.AppendMap(make([]byte, 0, headerRoom), kept)
 	start := headerRoom - len(header)
 	copy(out[start:], header)
 	if len(out)-start > MaxSize {
@@ -134,10 +134,10 @@ func (p *Parser) normalise(data pack.Value, cutField fieldCutter) (fields pack.V
 }
 
 // A fieldCutter splits off a map's next member.
-type fieldCutter func(data pack.Value) (key []byte, value, rest pack.Value)
+type fieldCutter func(data msgpack.Value) (key []byte, value, rest msgpack.Value)
 
 // cutBuiltField relies on a Builder's output being canonical.
-func cutBuiltField(data pack.Value) (key []byte, value, rest pack.Value) {
+func cutBuiltField(data msgpack.Value) (key []byte, value, rest msgpack.Value) {
 	key, rest, _ = data.CutString()
 	if _, after, ok := rest.CutString(); ok {
 		return key, rest[:len(rest)-len(after)], after
@@ -147,21 +147,21 @@ func cutBuiltField(data pack.Value) (key []byte, value, rest pack.Value) {
 }
 
 // cutCheckedField returns a nil value unless the member is canonical or a binary hash.
-func cutCheckedField(data pack.Value) (key []byte, value, rest pack.Value) {
+func cutCheckedField(data msgpack.Value) (key []byte, value, rest msgpack.Value) {
 	key, rest, ok := data.CutString()
-	if !ok || pack.Scan(data, 1) == 0 {
+	if !ok || msgpack.Scan(data, 1) == 0 {
 		return nil, nil, nil
 	}
-	if size := pack.Scan(rest, 1); size > 0 {
+	if size := msgpack.Scan(rest, 1); size > 0 {
 		return key, rest[:size], rest[size:]
 	}
-	if (string(key) == "md5" || string(key) == "sha256") && rest.Kind() == pack.Binary {
+	if (string(key) == "md5" || string(key) == "sha256") && rest.Kind() == msgpack.Binary {
 		value, rest, _ = rest.Cut()
 	}
 	return key, value, rest
 }
 
-func missingField(fields pack.Value) error {
+func missingField(fields msgpack.Value) error {
 	var missing []string
 	for _, name := range requiredFields {
 		if fields.Get(name) == nil {

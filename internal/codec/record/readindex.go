@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/tufshard/tufshard/internal/pack"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 )
 
 // Limits on decoded files. conda's own are 16 and 128 MiB.
@@ -21,8 +21,8 @@ type Info struct {
 }
 
 // SplitInfo reads a canonical map. Extra gets its other members as JSON.
-func SplitInfo(value pack.Value) (info Info, err error) {
-	if _, _, err := open(value, pack.Map); err != nil {
+func SplitInfo(value msgpack.Value) (info Info, err error) {
+	if _, _, err := open(value, msgpack.Map); err != nil {
 		return Info{}, err
 	}
 	known := map[string]*string{"subdir": &info.Subdir, "base_url": &info.BaseURL,
@@ -30,9 +30,9 @@ func SplitInfo(value pack.Value) (info Info, err error) {
 	for key, member := range value.Members() {
 		switch field := known[string(key)]; {
 		case field == nil:
-			info.Extra = append(pack.AppendQuoted(append(info.Extra, ','), key), ':')
-			info.Extra = pack.AppendJSON(info.Extra, member)
-		case member.Kind() == pack.String:
+			info.Extra = append(msgpack.AppendQuoted(append(info.Extra, ','), key), ':')
+			info.Extra = msgpack.AppendJSON(info.Extra, member)
+		case member.Kind() == msgpack.String:
 			*field = string(member.Bytes())
 		case field != &info.CreatedAt: // early writers gave the time as a number
 			return Info{}, fmt.Errorf("%q %w", key, mustBe("a string", member))
@@ -49,13 +49,13 @@ func SplitInfo(value pack.Value) (info Info, err error) {
 // name, which refers to data and is unchecked.
 func ReadIndex(data []byte, entry func(name []byte, sum [32]byte, gone bool) error) (info Info, err error) {
 	hasShards := false
-	err = readDocument(data, map[string]func(pack.Value) (pack.Value, error){
+	err = readDocument(data, map[string]func(msgpack.Value) (msgpack.Value, error){
 		"version": readIndexVersion,
-		"info": func(data pack.Value) (rest pack.Value, err error) {
+		"info": func(data msgpack.Value) (rest msgpack.Value, err error) {
 			info, rest, err = readInfo(data)
 			return rest, err
 		},
-		"shards": func(data pack.Value) (pack.Value, error) {
+		"shards": func(data msgpack.Value) (msgpack.Value, error) {
 			hasShards = true
 			return readEntries(data, entry)
 		},
@@ -66,7 +66,7 @@ func ReadIndex(data []byte, entry func(name []byte, sum [32]byte, gone bool) err
 	return info, err
 }
 
-func readIndexVersion(data pack.Value) (pack.Value, error) {
+func readIndexVersion(data msgpack.Value) (msgpack.Value, error) {
 	value, rest, err := data.Cut()
 	if version, _ := value.Int(); err == nil && version != 1 {
 		return nil, errors.New("only version 1 is known; a newer tufshard may read it")
@@ -74,7 +74,7 @@ func readIndexVersion(data pack.Value) (pack.Value, error) {
 	return rest, err
 }
 
-func readInfo(data pack.Value) (Info, pack.Value, error) {
+func readInfo(data msgpack.Value) (Info, msgpack.Value, error) {
 	value, rest, err := data.Cut()
 	if err != nil {
 		return Info{}, nil, err
@@ -82,21 +82,21 @@ func readInfo(data pack.Value) (Info, pack.Value, error) {
 	if len(value) > MaxInfoSize {
 		return Info{}, nil, fmt.Errorf("it is over the limit of %d bytes", MaxInfoSize)
 	}
-	if value, err = new(pack.Builder).FromMsgpack(value); err != nil {
+	if value, err = new(msgpack.Builder).FromMsgpack(value); err != nil {
 		return Info{}, nil, err
 	}
 	info, err := SplitInfo(value)
 	return info, rest, err
 }
 
-func readEntries(data pack.Value, entry func(name []byte, sum [32]byte, gone bool) error) (pack.Value, error) {
-	return eachMember(data, func(name []byte, data pack.Value) (pack.Value, error) {
+func readEntries(data msgpack.Value, entry func(name []byte, sum [32]byte, gone bool) error) (msgpack.Value, error) {
+	return eachMember(data, func(name []byte, data msgpack.Value) (msgpack.Value, error) {
 		value, rest, err := data.Cut()
 		if err != nil {
 			return nil, err
 		}
 		var sum [32]byte
-		gone := value.Kind() == pack.Nil
+		gone := value.Kind() == msgpack.Nil
 		if !gone && readDigest(sum[:], value) != nil {
 			return nil, fmt.Errorf("the entry of %.80q is not a SHA-256", name)
 		}

@@ -3,7 +3,7 @@ package record
 import (
 	"errors"
 
-	"github.com/tufshard/tufshard/internal/pack"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 )
 
 // ShardVisitor receives a shard's contents. An error from it ends the reading.
@@ -16,8 +16,8 @@ type ShardVisitor struct {
 // ReadShard reads an uncompressed shard of any tool. Records may refer to data.
 func ReadShard(data []byte, visit ShardVisitor) error {
 	s := shardReader{visit: visit}
-	section := func(data pack.Value) (pack.Value, error) { return s.section("", data) }
-	return readDocument(data, map[string]func(pack.Value) (pack.Value, error){
+	section := func(data msgpack.Value) (msgpack.Value, error) { return s.section("", data) }
+	return readDocument(data, map[string]func(msgpack.Value) (msgpack.Value, error){
 		SectionTarBz2: section,
 		SectionConda:  section,
 		SectionV3:     s.v3,
@@ -33,8 +33,8 @@ type shardReader struct {
 	visit  ShardVisitor
 }
 
-func (s *shardReader) v3(data pack.Value) (pack.Value, error) {
-	return eachMember(data, func(extension []byte, data pack.Value) (pack.Value, error) {
+func (s *shardReader) v3(data msgpack.Value) (msgpack.Value, error) {
+	return eachMember(data, func(extension []byte, data msgpack.Value) (msgpack.Value, error) {
 		if len(extension) == 0 {
 			return nil, ErrEmptyExtension
 		}
@@ -42,8 +42,8 @@ func (s *shardReader) v3(data pack.Value) (pack.Value, error) {
 	})
 }
 
-func (s *shardReader) section(extension string, data pack.Value) (pack.Value, error) {
-	return eachMember(data, func(key []byte, data pack.Value) (pack.Value, error) {
+func (s *shardReader) section(extension string, data msgpack.Value) (msgpack.Value, error) {
+	return eachMember(data, func(key []byte, data msgpack.Value) (msgpack.Value, error) {
 		place := Place{extension, string(key)}
 		if r, ok := s.parser.inPlace(place, data); ok {
 			return data[len(r.fields):], s.visit.Record(r)
@@ -60,8 +60,8 @@ func (s *shardReader) section(extension string, data pack.Value) (pack.Value, er
 	})
 }
 
-func (s *shardReader) removed(data pack.Value) (pack.Value, error) {
-	n, rest, err := open(data, pack.Array)
+func (s *shardReader) removed(data msgpack.Value) (msgpack.Value, error) {
+	n, rest, err := open(data, msgpack.Array)
 	for ; n > 0 && err == nil; n-- {
 		file, after, ok := rest.CutString()
 		if !ok {

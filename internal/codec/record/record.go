@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/pack"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 )
 
 // The extensions of the two archive formats.
@@ -27,7 +27,7 @@ const (
 // Record is one archive's normalised metadata. It never changes.
 type Record struct {
 	fileName string
-	fields   pack.Value
+	fields   msgpack.Value
 	nameAt   uint32 // where in fields the value of name starts
 	v3       uint8  // the length of the extension under which v3 lists it, or 0
 }
@@ -92,7 +92,7 @@ func (r Record) Section() string {
 }
 
 // Fields is the canonical map. Callers must not change it.
-func (r Record) Fields() pack.Value { return r.fields }
+func (r Record) Fields() msgpack.Value { return r.fields }
 
 // Name is the package's name. Callers must not change it.
 func (r Record) Name() []byte { return r.fields[r.nameAt:].Bytes() }
@@ -133,8 +133,8 @@ func (r Record) EachDependency(yield func(spec []byte) bool) bool {
 	return true
 }
 
-func eachString(list pack.Value, yield func([]byte) bool) bool {
-	n, rest, _ := list.Open(pack.Array)
+func eachString(list msgpack.Value, yield func([]byte) bool) bool {
+	n, rest, _ := list.Open(msgpack.Array)
 	for range n {
 		var item []byte
 		if item, rest, _ = rest.CutString(); !yield(item) {

@@ -5,14 +5,14 @@ import (
 	"fmt"
 	"regexp"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/pack"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 )
 
 // A rule appends a field's normal form, or nothing to leave the field out. The
 // rules exist because one field of the wrong type makes a client refuse the
 // whole shard or repodata file. An error continues a sentence after the field's name.
-type rule func(dst []byte, value pack.Value) ([]byte, error)
+type rule func(dst []byte, value msgpack.Value) ([]byte, error)
 
 var requiredFields = [...]string{"name", "version", "build", "build_number"}
 
@@ -58,20 +58,20 @@ func ruleOf(key []byte) (_ rule, required bool) {
 	return unchanged, false
 }
 
-func unchanged(dst []byte, value pack.Value) ([]byte, error) { return append(dst, value...), nil }
+func unchanged(dst []byte, value msgpack.Value) ([]byte, error) { return append(dst, value...), nil }
 
-func mustBe(want string, value pack.Value) error {
-	return fmt.Errorf("must be %s, not %.80s", want, pack.AppendJSON(nil, value))
+func mustBe(want string, value msgpack.Value) error {
+	return fmt.Errorf("must be %s, not %.80s", want, msgpack.AppendJSON(nil, value))
 }
 
-func text(dst []byte, value pack.Value) ([]byte, error) {
-	if value.Kind() != pack.String {
+func text(dst []byte, value msgpack.Value) ([]byte, error) {
+	if value.Kind() != msgpack.String {
 		return nil, mustBe("a string", value)
 	}
 	return append(dst, value...), nil
 }
 
-func packageName(dst []byte, value pack.Value) ([]byte, error) {
+func packageName(dst []byte, value msgpack.Value) ([]byte, error) {
 	if name, _, ok := value.CutString(); ok {
 		if err := layout.CheckName(string(name)); err != nil {
 			return nil, fmt.Errorf("holds an %w", err)
@@ -80,22 +80,22 @@ func packageName(dst []byte, value pack.Value) ([]byte, error) {
 	return text(dst, value)
 }
 
-func version(dst []byte, value pack.Value) ([]byte, error) {
+func version(dst []byte, value msgpack.Value) ([]byte, error) {
 	if v, _, ok := value.CutString(); ok && !isVersion(v) {
 		return nil, mustBe("a conda version", value)
 	}
 	return text(dst, value)
 }
 
-func count(dst []byte, value pack.Value) ([]byte, error) {
+func count(dst []byte, value msgpack.Value) ([]byte, error) {
 	if n, ok := value.Int(); !ok || n < 0 {
 		return nil, mustBe("a whole number from 0 up", value)
 	}
 	return append(dst, value...), nil
 }
 
-func textList(dst []byte, value pack.Value) ([]byte, error) {
-	n, rest, ok := value.Open(pack.Array)
+func textList(dst []byte, value msgpack.Value) ([]byte, error) {
+	n, rest, ok := value.Open(msgpack.Array)
 	for ; ok && n > 0; n-- {
 		_, rest, ok = rest.CutString()
 	}
@@ -105,7 +105,7 @@ func textList(dst []byte, value pack.Value) ([]byte, error) {
 	return append(dst, value...), nil
 }
 
-func packageURLs(dst []byte, value pack.Value) ([]byte, error) {
+func packageURLs(dst []byte, value msgpack.Value) ([]byte, error) {
 	for item := range value.Items() {
 		if !packageURL.Match(item.Bytes()) {
 			return nil, mustBe("a list of package URLs such as pkg:pypi/NAME", value)
@@ -116,15 +116,15 @@ func packageURLs(dst []byte, value pack.Value) ([]byte, error) {
 
 var packageURL = regexp.MustCompile(`^pkg:/*[a-zA-Z][a-zA-Z0-9.+-]*/.*[^/]`)
 
-func textOrList(dst []byte, value pack.Value) ([]byte, error) {
-	if value.Kind() == pack.String {
+func textOrList(dst []byte, value msgpack.Value) ([]byte, error) {
+	if value.Kind() == msgpack.String {
 		return append(dst, value...), nil
 	}
 	return textList(dst, value)
 }
 
 // features is one string, with spaces between the names.
-func features(dst []byte, value pack.Value) ([]byte, error) {
+func features(dst []byte, value msgpack.Value) ([]byte, error) {
 	if _, err := textList(nil, value); err != nil {
 		return text(dst, value)
 	}
@@ -132,19 +132,19 @@ func features(dst []byte, value pack.Value) ([]byte, error) {
 	for item := range value.Items() {
 		names = append(names, item.Bytes())
 	}
-	return pack.AppendString(dst, bytes.Join(names, []byte(" "))), nil
+	return msgpack.AppendString(dst, bytes.Join(names, []byte(" "))), nil
 }
 
-func namedLists(dst []byte, value pack.Value) (_ []byte, err error) {
-	n, _, ok := value.Open(pack.Map)
+func namedLists(dst []byte, value msgpack.Value) (_ []byte, err error) {
+	n, _, ok := value.Open(msgpack.Map)
 	if !ok {
 		return nil, mustBe("an object of lists", value)
 	}
-	dst = pack.AppendMap(dst, n)
+	dst = msgpack.AppendMap(dst, n)
 	for key, list := range value.Members() {
-		dst = pack.AppendString(dst, key)
-		if list.Kind() == pack.String {
-			dst = append(pack.AppendArray(dst, 1), list...)
+		dst = msgpack.AppendString(dst, key)
+		if list.Kind() == msgpack.String {
+			dst = append(msgpack.AppendArray(dst, 1), list...)
 		} else if dst, err = textList(dst, list); err != nil {
 			return nil, mustBe("an object of lists of strings", value)
 		}
@@ -153,25 +153,25 @@ func namedLists(dst []byte, value pack.Value) (_ []byte, err error) {
 }
 
 // runExports reads a bare list as conda-build does: as weak exports.
-func runExports(dst []byte, value pack.Value) ([]byte, error) {
-	if value.Kind() == pack.Array {
-		return textList(pack.AppendString(pack.AppendMap(dst, 1), "weak"), value)
+func runExports(dst []byte, value msgpack.Value) ([]byte, error) {
+	if value.Kind() == msgpack.Array {
+		return textList(msgpack.AppendString(msgpack.AppendMap(dst, 1), "weak"), value)
 	}
 	return namedLists(dst, value)
 }
 
-func noarch(dst []byte, value pack.Value) ([]byte, error) {
-	n, _, isMap := value.Open(pack.Map)
+func noarch(dst []byte, value msgpack.Value) ([]byte, error) {
+	n, _, isMap := value.Open(msgpack.Map)
 	kind := value
 	if isMap {
 		kind = value.Get("type")
 	}
 	switch name, _, isText := kind.CutString(); {
 	case bytes.EqualFold(name, []byte("python")), isMap && kind == nil && value.Get("python") != nil:
-		return pack.AppendString(dst, "python"), nil
+		return msgpack.AppendString(dst, "python"), nil
 	case bytes.EqualFold(name, []byte("generic")), kind.Bool(), n > 0 && kind == nil:
-		return pack.AppendString(dst, "generic"), nil
-	case isText && len(name) == 0, kind.Kind() == pack.Bool, kind == nil:
+		return msgpack.AppendString(dst, "generic"), nil
+	case isText && len(name) == 0, kind.Kind() == msgpack.Bool, kind == nil:
 		return dst, nil
 	}
 	return nil, mustBe(`"python" or "generic"`, value)
@@ -184,7 +184,7 @@ const (
 	lastTime   = 253402207200
 )
 
-func timestamp(dst []byte, value pack.Value) ([]byte, error) {
+func timestamp(dst []byte, value msgpack.Value) ([]byte, error) {
 	n, ok := value.Int()
 	if f, isFloat := value.Float(); isFloat && f >= 0 && f <= lastTime*1000 {
 		if f <= lastSecond && f*1000 > lastSecond+1 {
@@ -195,5 +195,5 @@ func timestamp(dst []byte, value pack.Value) ([]byte, error) {
 	if !ok || n < 0 || n > lastTime*1000 || n > lastTime && n <= lastSecond {
 		return nil, mustBe("seconds or milliseconds since 1970", value)
 	}
-	return pack.AppendInt(dst, n), nil
+	return msgpack.AppendInt(dst, n), nil
 }

@@ -5,19 +5,19 @@ import (
 	"fmt"
 	"unicode/utf8"
 
-	"github.com/tufshard/tufshard/internal/pack"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 )
 
 var errTrailing = errors.New("more data follows the msgpack map")
 
 // eachMember walks the map at the start of data, where nil is an empty map.
 // read gets the bytes from a member's value on, and returns what follows it.
-func eachMember(data pack.Value, read func(key []byte, data pack.Value) (pack.Value, error)) (_ pack.Value, err error) {
-	n, rest, err := open(data, pack.Map)
+func eachMember(data msgpack.Value, read func(key []byte, data msgpack.Value) (msgpack.Value, error)) (_ msgpack.Value, err error) {
+	n, rest, err := open(data, msgpack.Map)
 	for ; n > 0 && err == nil; n-- {
 		key, after, ok := rest.CutString()
 		if !ok || !utf8.Valid(key) {
-			return nil, pack.ErrDamaged
+			return nil, msgpack.ErrDamaged
 		}
 		rest, err = read(key, after)
 	}
@@ -25,26 +25,26 @@ func eachMember(data pack.Value, read func(key []byte, data pack.Value) (pack.Va
 }
 
 // open takes nil for an empty map or array.
-func open(data pack.Value, want pack.Kind) (n int, rest pack.Value, err error) {
+func open(data msgpack.Value, want msgpack.Kind) (n int, rest msgpack.Value, err error) {
 	if n, rest, ok := data.Open(want); ok {
 		return n, rest, nil
 	}
 	switch data.Kind() {
-	case pack.Nil:
+	case msgpack.Nil:
 		return 0, data[1:], nil
-	case pack.Invalid:
-		return 0, nil, pack.ErrDamaged
+	case msgpack.Invalid:
+		return 0, nil, msgpack.ErrDamaged
 	}
 	return 0, nil, fmt.Errorf("found %s where %s belongs", data.Kind(), want)
 }
 
 // readDocument walks the one map that is all of data. It skips members that
 // have no reader, and refuses a second one that has.
-func readDocument(data pack.Value, readers map[string]func(pack.Value) (pack.Value, error)) error {
-	if data.Kind() != pack.Map {
+func readDocument(data msgpack.Value, readers map[string]func(msgpack.Value) (msgpack.Value, error)) error {
+	if data.Kind() != msgpack.Map {
 		return errors.New("not a msgpack map")
 	}
-	rest, err := eachMember(data, func(key []byte, data pack.Value) (rest pack.Value, err error) {
+	rest, err := eachMember(data, func(key []byte, data msgpack.Value) (rest msgpack.Value, err error) {
 		switch read, known := readers[string(key)]; {
 		case !known:
 			_, rest, err = data.Cut()

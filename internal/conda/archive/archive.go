@@ -10,7 +10,7 @@ import (
 	"path"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // Limits on how far an archive is searched. Metadata normally comes first.

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/archive"
-	at "github.com/tufshard/tufshard/internal/archive/archivetest"
+	"github.com/tufshard/tufshard/internal/conda/archive"
+	at "github.com/tufshard/tufshard/internal/conda/archive/archivetest"
 )
 
 func names(data []byte, fileName string, part archive.Part) (seen []string, err error) {

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // origin is where records come from, and where they go.
@@ -129,15 +129,15 @@ func withoutCounts(extra []byte) ([]byte, error) {
 	if extra == nil {
 		return nil, nil
 	}
-	var builder pack.Builder
+	var builder msgpack.Builder
 	info, err := builder.FromJSON(extra)
 	if err != nil {
 		return nil, err
 	}
 	const key = "repodata_revisions"
-	none := pack.AppendNil(nil)
-	deletions := record.AppendMembers(nil, map[string]pack.Value{"n_packages": none, "oldest": none, "newest": none})
-	revisions := map[string]pack.Value{}
+	none := msgpack.AppendNil(nil)
+	deletions := record.AppendMembers(nil, map[string]msgpack.Value{"n_packages": none, "oldest": none, "newest": none})
+	revisions := map[string]msgpack.Value{}
 	for revision := range info.Get(key).Members() {
 		revisions[string(revision)] = deletions
 	}
@@ -145,9 +145,9 @@ func withoutCounts(extra []byte) ([]byte, error) {
 	if len(revisions) > 0 {
 		change = record.AppendMembers(nil, revisions)
 	}
-	info, err = builder.FromMsgpack(record.Merge(info, record.AppendMembers(nil, map[string]pack.Value{key: change})))
-	if n, _, _ := info.Open(pack.Map); err != nil || n == 0 {
+	info, err = builder.FromMsgpack(record.Merge(info, record.AppendMembers(nil, map[string]msgpack.Value{key: change})))
+	if n, _, _ := info.Open(msgpack.Map); err != nil || n == 0 {
 		return nil, err
 	}
-	return pack.AppendJSON(nil, info), nil
+	return msgpack.AppendJSON(nil, info), nil
 }

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	at "github.com/tufshard/tufshard/internal/archive/archivetest"
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	at "github.com/tufshard/tufshard/internal/conda/archive/archivetest"
 )
 
 func built(t testing.TB, file string, contents ...at.File) string {

@@ -10,8 +10,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

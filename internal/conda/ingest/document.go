@@ -13,7 +13,7 @@ import (
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 const (
@@ -59,7 +59,7 @@ func openDocument(ctx context.Context, file io.Reader) (*document, error) {
 		}
 		plain = decoder
 	}
-	d.text = textfile.NewReader(plain)
+	d.text = text.NewReader(plain)
 	// Both are checked record by record, so that one bad record can be skipped.
 	d.Decoder = jsontext.NewDecoder(d, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
 	return d, nil

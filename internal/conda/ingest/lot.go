@@ -4,7 +4,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // A lot is full at either of these.

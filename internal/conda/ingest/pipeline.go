@@ -5,7 +5,7 @@ import (
 	"runtime"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // A job runs on any core. The commit that it returns runs on the goroutine that

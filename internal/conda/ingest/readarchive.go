@@ -13,12 +13,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/archive"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/archive"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -75,15 +75,15 @@ func indexArchive(ctx context.Context, parser *record.Parser, a *Archive, now ti
 	if err := hashArchive(ctx, content, a, md5Sum); err != nil {
 		return r, err
 	}
-	fields := map[string]pack.Value{}
+	fields := map[string]msgpack.Value{}
 	for key, value := range index.Members() {
 		fields[string(key)] = value
 	}
 	for _, key := range buildFields {
 		delete(fields, key)
 	}
-	fields["md5"], fields["sha256"] = pack.AppendDigest(nil, md5Sum.Sum(nil)), pack.AppendDigest(nil, a.SHA256[:])
-	fields["size"], fields["indexed_timestamp"] = pack.AppendInt(nil, a.Size), pack.AppendInt(nil, now.UnixMilli())
+	fields["md5"], fields["sha256"] = msgpack.AppendDigest(nil, md5Sum.Sum(nil)), msgpack.AppendDigest(nil, a.SHA256[:])
+	fields["size"], fields["indexed_timestamp"] = msgpack.AppendInt(nil, a.Size), msgpack.AppendInt(nil, now.UnixMilli())
 	fields["run_exports"] = runExports
 	a.Indexed = true
 	if r, err = parser.FromMsgpack(record.Place{Key: a.FileName}, record.AppendMembers(nil, fields)); err != nil {
@@ -108,17 +108,17 @@ func openArchive(a *Archive) (*os.File, *io.SectionReader, error) {
 	return file, io.NewSectionReader(file, 0, a.Size), err
 }
 
-func readMetadata(ctx context.Context, content *io.SectionReader, fileName string) (index, runExports pack.Value, err error) {
-	found := map[string]pack.Value{}
+func readMetadata(ctx context.Context, content *io.SectionReader, fileName string) (index, runExports msgpack.Value, err error) {
+	found := map[string]msgpack.Value{}
 	err = archive.Walk(content, fileName, archive.Search{
 		Part: archive.Info,
 		Visit: func(name string, content io.Reader) (done bool, err error) {
 			if name != archive.IndexJSON && name != runExportsJSON || found[name] != nil {
 				return false, ctx.Err()
 			}
-			text, err := textfile.ReadAll(content, record.MaxSize)
+			text, err := text.ReadAll(content, record.MaxSize)
 			if err == nil {
-				found[name], err = new(pack.Builder).FromJSON(text)
+				found[name], err = new(msgpack.Builder).FromJSON(text)
 			}
 			if err != nil {
 				return false, fmt.Errorf("%s: %w", name, err)
@@ -131,15 +131,15 @@ func readMetadata(ctx context.Context, content *io.SectionReader, fileName strin
 	case err != nil:
 	case index == nil:
 		err = errors.New("it has no " + archive.IndexJSON)
-	case index.Kind() != pack.Map:
+	case index.Kind() != msgpack.Map:
 		err = errors.New(archive.IndexJSON + " is not a JSON object")
 	case runExports == nil:
-		runExports = pack.AppendMap(nil, 0) // known to be none, unlike an absent field (CEP 21)
+		runExports = msgpack.AppendMap(nil, 0) // known to be none, unlike an absent field (CEP 21)
 	}
 	return index, runExports, err
 }
 
-func subdirOfArchive(given string, index pack.Value) (string, error) {
+func subdirOfArchive(given string, index msgpack.Value) (string, error) {
 	own := string(index.Get("subdir").Bytes())
 	switch noarch := index.Get("noarch"); {
 	case given != "":

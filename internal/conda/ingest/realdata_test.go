@@ -8,7 +8,7 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

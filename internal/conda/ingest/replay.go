@@ -3,13 +3,13 @@ package ingest
 import (
 	"io"
 
-	"github.com/tufshard/tufshard/internal/spool"
+	"github.com/tufshard/tufshard/internal/base/spill"
 )
 
 // replay lets a file, a pipe or a download be read from its start a second time.
 type replay struct {
 	source io.Reader
-	seen   *spool.Spool // nil if source is a file that can seek
+	seen   *spill.Spool // nil if source is a file that can seek
 }
 
 func newReplay(source io.Reader, tempDir string) *replay {
@@ -18,7 +18,7 @@ func newReplay(source io.Reader, tempDir string) *replay {
 			return &replay{source: source}
 		}
 	}
-	return &replay{source: source, seen: spool.New(tempDir, spoolMemory)}
+	return &replay{source: source, seen: spill.New(tempDir, spoolMemory)}
 }
 
 // Read is the first reading.

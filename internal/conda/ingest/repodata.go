@@ -7,10 +7,10 @@ import (
 	"io"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/archive"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/archive"
 )
 
 // repodata is the state of reading one repodata file.
@@ -156,7 +156,7 @@ func readInfo(doc *document) (record.Info, error) {
 	if len(text) > record.MaxInfoSize/2 { // it must still fit in an index when it has been encoded again
 		return record.Info{}, fmt.Errorf("info is over the limit of %d bytes", record.MaxInfoSize/2)
 	}
-	value, err := new(pack.Builder).FromJSON(text)
+	value, err := new(msgpack.Builder).FromJSON(text)
 	if err != nil {
 		return record.Info{}, fmt.Errorf("info: %w", err)
 	}

@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	at "github.com/tufshard/tufshard/internal/archive/archivetest"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	at "github.com/tufshard/tufshard/internal/conda/archive/archivetest"
 )
 
 var inNoarch = Options{Subdir: "noarch"}

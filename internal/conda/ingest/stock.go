@@ -7,8 +7,8 @@ import (
 	"hash/maphash"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/record"
-	"github.com/tufshard/tufshard/internal/spool"
+	"github.com/tufshard/tufshard/internal/base/spill"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 const (
@@ -21,7 +21,7 @@ const (
 
 // stock holds the input's records, in buckets by package name.
 type stock struct {
-	spool   *spool.Spool
+	spool   *spill.Spool
 	subdirs []string
 	names   [buckets]map[string]*holding
 	dropped map[location]bool
@@ -50,7 +50,7 @@ type holding struct {
 func newStock(options Options) *stock {
 	seed := maphash.MakeSeed()
 	return &stock{
-		spool:   spool.New(options.TempDir, cmp.Or(options.memory, spoolMemory)),
+		spool:   spill.New(options.TempDir, cmp.Or(options.memory, spoolMemory)),
 		dropped: map[location]bool{},
 		files:   map[uint64]location{},
 		hash: func(subdir, file string) uint64 {

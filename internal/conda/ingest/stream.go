@@ -5,8 +5,8 @@ import (
 	"errors"
 	"io"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 // ReadRepodata is Read for one subdir's repodata that is not a file. name is for messages.

@@ -10,9 +10,9 @@ import (
 	"path"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/archive"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/archive"
 )
 
 // downloads is how many shards are requested at once.

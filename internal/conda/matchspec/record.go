@@ -4,8 +4,8 @@ import (
 	"encoding/hex"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -60,18 +60,18 @@ func (p *Package) textField(key []byte) *string {
 	return nil
 }
 
-func textOf(value pack.Value) string {
+func textOf(value msgpack.Value) string {
 	switch value.Kind() {
-	case pack.Binary:
+	case msgpack.Binary:
 		return hex.EncodeToString(value.Bytes())
-	case pack.Array:
+	case msgpack.Array:
 		return strings.Join(StringsOf(value), " ")
 	}
 	return string(value.Bytes())
 }
 
 // StringsOf returns a record's list of strings, or nil if it is empty.
-func StringsOf(list pack.Value) (texts []string) {
+func StringsOf(list msgpack.Value) (texts []string) {
 	for item := range list.Items() {
 		texts = append(texts, string(item.Bytes()))
 	}

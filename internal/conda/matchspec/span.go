@@ -5,8 +5,8 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 // span is a piece of the input that knows where it stands, for error messages.
@@ -102,8 +102,8 @@ func (f *flaw) in(what, input string) error {
 	const context = 60
 	offset := min(f.offset, len(input))
 	before, after := []rune(input[:offset]), []rune(input[offset:])
-	left := plain.Line(string(before[max(0, len(before)-context):]))
-	right := plain.Line(string(after[:min(len(after), context)]))
+	left := text.Line(string(before[max(0, len(before)-context):]))
+	right := text.Line(string(after[:min(len(after), context)]))
 	return fault.Input.Errorf("malformed %s at column %d: %s\n  %s%s\n  %s^",
 		what, len(before)+1, f.reason, left, right, strings.Repeat(" ", utf8.RuneCountInString(left)))
 }

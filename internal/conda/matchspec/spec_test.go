@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 func mustParse(t *testing.T, text string) *Spec {

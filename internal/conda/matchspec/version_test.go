@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 func TestVersionOrder(t *testing.T) {

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -56,7 +56,7 @@ func twinOf(file string) string {
 
 func (p *Instructions) change(parser *record.Parser, source record.Record, twin string) (r record.Record, err error) {
 	r, file := source, source.FileName()
-	steps := []pack.Value{p.packages[twin], nil, nil}
+	steps := []msgpack.Value{p.packages[twin], nil, nil}
 	if twin != file {
 		steps[1] = p.packages[file]
 	}
@@ -90,15 +90,15 @@ func checkIdentity(source, patched record.Record) error {
 	return nil
 }
 
-func revocation(depends []string) pack.Value {
+func revocation(depends []string) msgpack.Value {
 	if !slices.Contains(depends, revokedDependency) {
 		depends = append(depends, revokedDependency)
 	}
-	list := pack.AppendArray(nil, len(depends))
+	list := msgpack.AppendArray(nil, len(depends))
 	for _, spec := range depends {
-		list = pack.AppendString(list, spec)
+		list = msgpack.AppendString(list, spec)
 	}
-	return record.AppendMembers(nil, map[string]pack.Value{"depends": list, "revoked": pack.AppendBool(nil, true)})
+	return record.AppendMembers(nil, map[string]msgpack.Value{"depends": list, "revoked": msgpack.AppendBool(nil, true)})
 }
 
 // checkFields tries every change on a stand-in, so that a value of the wrong
@@ -109,7 +109,7 @@ func (p *Instructions) checkFields() error {
 	if err != nil {
 		return err
 	}
-	for _, section := range []map[string]pack.Value{p.packages, p.conda} {
+	for _, section := range []map[string]msgpack.Value{p.packages, p.conda} {
 		for file, changes := range section {
 			if _, err := parser.Change(standIn, changes); err != nil {
 				return fmt.Errorf("the patch of %.230q: %w", file, err)

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // MaxSize limits one subdir's instructions as JSON.
@@ -21,7 +21,7 @@ const versionKey = "patch_instructions_version"
 
 // Instructions are one subdir's patches. They never change. Nil means none.
 type Instructions struct {
-	packages, conda map[string]pack.Value // changes to fields, by file name
+	packages, conda map[string]msgpack.Value // changes to fields, by file name
 	revoke, remove  map[string]bool
 }
 
@@ -41,11 +41,11 @@ func parse(json []byte) (*Instructions, error) {
 	if len(bytes.TrimSpace(json)) == 0 {
 		return nil, errors.New("the file is empty; write {} for no patches")
 	}
-	document, err := (&pack.Builder{KeepNil: true}).FromJSON(json)
+	document, err := (&msgpack.Builder{KeepNil: true}).FromJSON(json)
 	if err != nil {
 		return nil, err
 	}
-	if document.Kind() != pack.Map {
+	if document.Kind() != msgpack.Map {
 		return nil, errors.New("they are not a JSON object")
 	}
 	// Beside shards, conda-index writes "no patches" as an empty object for each package.
@@ -55,7 +55,7 @@ func parse(json []byte) (*Instructions, error) {
 		if err != nil {
 			return nil, fmt.Errorf("%q: %w", key, err)
 		}
-		members, _, isObject := value.Open(pack.Map)
+		members, _, isObject := value.Open(msgpack.Map)
 		recognised, blank = recognised || known, blank && isObject && members == 0
 	}
 	if !recognised && !blank {
@@ -64,7 +64,7 @@ func parse(json []byte) (*Instructions, error) {
 	return p, nil
 }
 
-func (p *Instructions) set(key string, value pack.Value) (known bool, err error) {
+func (p *Instructions) set(key string, value msgpack.Value) (known bool, err error) {
 	switch key {
 	case record.SectionTarBz2:
 		p.packages, err = changesByFile(value)
@@ -82,7 +82,7 @@ func (p *Instructions) set(key string, value pack.Value) (known bool, err error)
 		}
 	case record.SectionV3:
 		for _, files := range value.Members() {
-			if n, _, _ := files.Open(pack.Map); n > 0 {
+			if n, _, _ := files.Open(msgpack.Map); n > 0 {
 				err = errors.New(`list these files under "packages.conda", with their extensions`)
 			}
 		}
@@ -92,14 +92,14 @@ func (p *Instructions) set(key string, value pack.Value) (known bool, err error)
 	return true, err
 }
 
-func changesByFile(value pack.Value) (map[string]pack.Value, error) {
-	n, _, ok := value.Open(pack.Map)
-	if !ok && value.Kind() != pack.Nil {
+func changesByFile(value msgpack.Value) (map[string]msgpack.Value, error) {
+	n, _, ok := value.Open(msgpack.Map)
+	if !ok && value.Kind() != msgpack.Nil {
 		return nil, fmt.Errorf("it is %s, not an object", value.Kind())
 	}
-	files := make(map[string]pack.Value, n)
+	files := make(map[string]msgpack.Value, n)
 	for file, changes := range value.Members() {
-		n, _, ok := changes.Open(pack.Map)
+		n, _, ok := changes.Open(msgpack.Map)
 		if !ok {
 			return nil, fmt.Errorf("the patch of %.230q is %s, not an object", file, changes.Kind())
 		}
@@ -110,13 +110,13 @@ func changesByFile(value pack.Value) (map[string]pack.Value, error) {
 	return files, nil
 }
 
-func fileSet(value pack.Value) (map[string]bool, error) {
-	if kind := value.Kind(); kind != pack.Array && kind != pack.Nil {
+func fileSet(value msgpack.Value) (map[string]bool, error) {
+	if kind := value.Kind(); kind != msgpack.Array && kind != msgpack.Nil {
 		return nil, fmt.Errorf("it is %s, not a list", kind)
 	}
 	files := map[string]bool{}
 	for file := range value.Items() {
-		if file.Kind() != pack.String {
+		if file.Kind() != msgpack.String {
 			return nil, fmt.Errorf("it holds %s, not a file name", file.Kind())
 		}
 		files[string(file.Bytes())] = true
@@ -139,19 +139,19 @@ func (p *Instructions) Empty() bool {
 // Marshal returns compact JSON with sorted keys and lists.
 func (p *Instructions) Marshal() []byte {
 	p = p.orNone()
-	return pack.AppendJSON(nil, record.AppendMembers(nil, map[string]pack.Value{
+	return msgpack.AppendJSON(nil, record.AppendMembers(nil, map[string]msgpack.Value{
 		record.SectionTarBz2: record.AppendMembers(nil, p.packages),
 		record.SectionConda:  record.AppendMembers(nil, p.conda),
 		"revoke":             sortedList(p.revoke),
 		"remove":             sortedList(p.remove),
-		versionKey:           pack.AppendUint(nil, 1),
+		versionKey:           msgpack.AppendUint(nil, 1),
 	}))
 }
 
-func sortedList(files map[string]bool) pack.Value {
-	list := pack.AppendArray(nil, len(files))
+func sortedList(files map[string]bool) msgpack.Value {
+	list := msgpack.AppendArray(nil, len(files))
 	for _, file := range slices.Sorted(maps.Keys(files)) {
-		list = pack.AppendString(list, file)
+		list = msgpack.AppendString(list, file)
 	}
 	return list
 }
@@ -160,7 +160,7 @@ func sortedList(files map[string]bool) pack.Value {
 // differently, with the .conda twin of each .tar.bz2.
 func ChangedFiles(before, after *Instructions) []string {
 	before, after = before.orNone(), after.orNone()
-	sameChanges := func(a, b pack.Value) bool { return bytes.Equal(a, b) }
+	sameChanges := func(a, b msgpack.Value) bool { return bytes.Equal(a, b) }
 	sameFlag := func(a, b bool) bool { return a == b }
 	files := slices.Concat(differing(before.packages, after.packages, sameChanges),
 		differing(before.revoke, after.revoke, sameFlag), differing(before.remove, after.remove, sameFlag))

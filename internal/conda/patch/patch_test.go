@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	at "github.com/tufshard/tufshard/internal/archive/archivetest"
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	at "github.com/tufshard/tufshard/internal/conda/archive/archivetest"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

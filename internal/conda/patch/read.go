@@ -9,10 +9,10 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/archive"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/conda/archive"
 )
 
 const fileName = "patch_instructions.json"
@@ -55,7 +55,7 @@ func (c *collector) add(subdir string, content io.Reader) error {
 	if err := layout.CheckSubdir(subdir); err != nil {
 		return err
 	}
-	text, err := textfile.ReadAll(content, MaxSize)
+	text, err := text.ReadAll(content, MaxSize)
 	if err != nil {
 		return err
 	}

@@ -16,11 +16,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/audit/saved"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/state/auditfile"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 const (
@@ -57,7 +57,7 @@ type Options struct {
 type auditor struct {
 	Options
 	site      *transport.Site
-	root      *meta.Role[meta.Root]
+	root      *role.Role[role.Root]
 	channelID string
 	workers   int
 	// decoders bounds the shards that are held decoded.
@@ -72,7 +72,7 @@ type auditor struct {
 	settled map[string]bool
 	tallies *tallies
 	// seen is nil unless the audit is to be saved or compared.
-	seen *saved.Audit
+	seen *auditfile.Audit
 }
 
 // Run audits a channel. Its error means that there could be no audit; what is
@@ -141,8 +141,8 @@ func newAuditor(options Options) (a *auditor, err error) {
 	return a, nil
 }
 
-func decodeGivenRoot(raw []byte) (root *meta.Role[meta.Root], channelID string, err error) {
-	if root, err = meta.Decode[meta.Root](raw); err != nil {
+func decodeGivenRoot(raw []byte) (root *role.Role[role.Root], channelID string, err error) {
+	if root, err = role.Decode[role.Root](raw); err != nil {
 		return nil, "", fault.Input.Errorf("the given root is %w; give the channel's root.json", err)
 	}
 	channelID, repo, _ := strings.Cut(root.Repo, "/")

@@ -10,10 +10,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 const (
@@ -24,10 +24,10 @@ const (
 // bin is what is kept of a verified bin.
 type bin struct {
 	name string
-	meta.Header
+	role.Header
 	sum         [32]byte
 	anchors     map[layout.Repo]anchor
-	description *meta.Description
+	description *role.Description
 	// sound is set if there was nothing to report, so that it need not be read again.
 	sound bool
 }
@@ -136,13 +136,13 @@ func (l *look) unknownTarget(role, name string) {
 	l.unchecked(role, "it lists %q, which is no target of format %d", name, layout.Format)
 }
 
-func (l *look) readDescription(ctx context.Context, role string, target *metadata.TargetFiles) *meta.Description {
-	if b, ok := l.blobOf(role, layout.TUFDir+"/"+layout.DescriptionTarget, target, maxDescriptionSize); ok {
+func (l *look) readDescription(ctx context.Context, listedIn string, target *metadata.TargetFiles) *role.Description {
+	if b, ok := l.blobOf(listedIn, layout.TUFDir+"/"+layout.DescriptionTarget, target, maxDescriptionSize); ok {
 		if file := l.fetch(ctx, b, reindex); file != nil && target.Custom != nil && !bytes.Equal(file, *target.Custom) {
-			l.signedWrongly(role, "its copy of the description differs from %s", b.path)
+			l.signedWrongly(listedIn, "its copy of the description differs from %s", b.path)
 		}
 	}
-	description, err := meta.CustomOf[meta.Description](target)
+	description, err := role.CustomOf[role.Description](target)
 	for _, subdir := range description.Subdirs {
 		err = errors.Join(err, layout.CheckSubdir(subdir))
 	}
@@ -150,7 +150,7 @@ func (l *look) readDescription(ctx context.Context, role string, target *metadat
 		err = errors.New("it is of another channel")
 	}
 	if err != nil && description.Format <= layout.Format {
-		l.signedWrongly(role, "its description is invalid: %v", err)
+		l.signedWrongly(listedIn, "its description is invalid: %v", err)
 		return nil
 	}
 	return &description

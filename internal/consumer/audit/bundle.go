@@ -8,10 +8,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // checkBundle compares a bundle with the loose files. If it is valid and newer, v takes its roles.
@@ -68,16 +68,16 @@ func (l *look) checkStale(file string, stale *trust.Repo) {
 }
 
 // checkBundledRoots returns the root that ends the chain for the bundle's readers, or nil if that is none of the chain.
-func (l *look) checkBundledRoots(ctx context.Context, v *view, b *bundle.Bundle) (last *meta.Role[meta.Root]) {
+func (l *look) checkBundledRoots(ctx context.Context, v *view, b *bundle.Bundle) (last *role.Role[role.Root]) {
 	first, version := v.roots[0].Version, int64(0)
 	for _, raw := range b.Roots {
-		var root *meta.Role[meta.Root]
+		var root *role.Role[role.Root]
 		var err error
 		// The top-level chain starts with the given root, which is no file of the channel.
-		i := slices.IndexFunc(v.roots, func(r *meta.Role[meta.Root]) bool { return bytes.Equal(r.Raw, raw) })
+		i := slices.IndexFunc(v.roots, func(r *role.Role[role.Root]) bool { return bytes.Equal(r.Raw, raw) })
 		if i > 0 || i == 0 && l.repo != layout.Top {
 			root = v.roots[i]
-		} else if root, err = meta.Decode[meta.Root](raw); err == nil {
+		} else if root, err = role.Decode[role.Root](raw); err == nil {
 			err = l.checkOtherRoot(ctx, v, root)
 		}
 		if err == nil && root.Version <= version {
@@ -97,7 +97,7 @@ func (l *look) checkBundledRoots(ctx context.Context, v *view, b *bundle.Bundle)
 }
 
 // checkOtherRoot judges a bundled root whose bytes are not those of the verified chain.
-func (l *look) checkOtherRoot(ctx context.Context, v *view, root *meta.Role[meta.Root]) error {
+func (l *look) checkOtherRoot(ctx context.Context, v *view, root *role.Role[role.Root]) error {
 	first, newest := v.roots[0].Version, v.roots[len(v.roots)-1].Version
 	if root.Repo != v.roots[0].Repo {
 		return fmt.Errorf("its root %d belongs to %.150q", root.Version, root.Repo)

@@ -14,10 +14,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/patch"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/patch"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -102,7 +102,7 @@ func (l *look) readSignedSubdir(ctx context.Context, v *view, subdir string, s *
 }
 
 func checkFullIndex(subdir string, index shard.Index, target *metadata.TargetFiles) error {
-	custom, err := meta.CustomOf[meta.IndexCustom](target)
+	custom, err := role.CustomOf[role.IndexCustom](target)
 	digest := sha256.Sum256(index.Marshal())
 	switch {
 	case err != nil:
@@ -119,7 +119,7 @@ func checkFullIndex(subdir string, index shard.Index, target *metadata.TargetFil
 
 // checkUpdate checks that a daily or weekly file says nothing but what the index does.
 func checkUpdate(index *shard.Index, update shard.Index, target *metadata.TargetFiles) error {
-	custom, err := meta.CustomOf[meta.UpdateCustom](target)
+	custom, err := role.CustomOf[role.UpdateCustom](target)
 	if err == nil {
 		_, err = time.Parse(time.RFC3339, custom.Since)
 	}

@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 const (

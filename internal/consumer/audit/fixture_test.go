@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/audit"
-	"github.com/tufshard/tufshard/internal/bench/synth"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/patch"
+	"github.com/tufshard/tufshard/internal/conda/patch"
+	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 )

@@ -8,12 +8,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -28,22 +28,22 @@ type forgery struct {
 	targets map[string]subrepo.Target
 }
 
-func roleOf[T meta.Root | meta.Timestamp | meta.Snapshot | meta.Targets](data []byte) subrepo.Role {
-	role := must(meta.Decode[T](data))
+func roleOf[T role.Root | role.Timestamp | role.Snapshot | role.Targets](data []byte) subrepo.Role {
+	role := must(role.Decode[T](data))
 	return subrepo.Role{Version: role.Version, Expires: role.Expires, Data: data}
 }
 
 func (c *channel) open(path layout.Repo) *forgery {
 	b := must(bundle.Decode(c.read(path.Bundle()), bundle.MaxSize))
-	targets := must(meta.Decode[meta.Targets](b.Targets))
+	targets := must(role.Decode[role.Targets](b.Targets))
 	f := &forgery{c: c, path: path, targets: map[string]subrepo.Target{}, Repo: subrepo.Repo{
-		Name: targets.Repo, Timestamp: roleOf[meta.Timestamp](b.Timestamp), Snapshot: roleOf[meta.Snapshot](b.Snapshot), Targets: roleOf[meta.Targets](b.Targets),
+		Name: targets.Repo, Timestamp: roleOf[role.Timestamp](b.Timestamp), Snapshot: roleOf[role.Snapshot](b.Snapshot), Targets: roleOf[role.Targets](b.Targets),
 	}}
 	for _, root := range b.Roots {
-		f.Roots = append(f.Roots, roleOf[meta.Root](root))
+		f.Roots = append(f.Roots, roleOf[role.Root](root))
 	}
 	for name, t := range targets.Signed.Targets {
-		target := subrepo.Target{Length: t.Length, SHA256: must(meta.SHA256Of(t))}
+		target := subrepo.Target{Length: t.Length, SHA256: must(role.SHA256Of(t))}
 		if t.Custom != nil {
 			target.Custom = *t.Custom
 		}
@@ -86,14 +86,14 @@ func (f *forgery) store() {
 }
 
 // forgeBin signs the bin of one target again, after a change.
-func (c *channel) forgeBin(target string, change func(*meta.Targets)) {
+func (c *channel) forgeBin(target string, change func(*role.Targets)) {
 	f := c.open(layout.Top)
 	name := toplevel.Bins{Prefix: "bin", Count: 4}.For(target)
-	version := must(meta.Decode[meta.Snapshot](f.Snapshot.Data)).Signed.Meta[name+".json"].Version
-	bin := must(meta.Decode[meta.Targets](c.read(layout.Top.Role(name, version)))).Signed
+	version := must(role.Decode[role.Snapshot](f.Snapshot.Data)).Signed.Meta[name+".json"].Version
+	bin := must(role.Decode[role.Targets](c.read(layout.Top.Role(name, version)))).Signed
 	bin.Version++
 	change(bin)
-	data := must(meta.Sign(bin, f.key(keys.Registrar)))
+	data := must(role.Sign(bin, f.key(keys.Registrar)))
 	c.write(layout.Top.Role(name, bin.Version), data)
 	c.write(layout.Compressed(layout.Top.Role(name, bin.Version)), zst.Compress(data))
 	check((*toplevel.Repo)(&f.Repo).SignSnapshot(map[string]int64{name: bin.Version}, c.Now().Add(time.Hour), f.key(keys.Freshness)))
@@ -106,7 +106,7 @@ func (c *channel) forgeIndex(change func(*shard.Index), after ...func(*forgery))
 	index := must(shard.DecodeIndex(c.read(layout.Index(linux))))
 	change(&index)
 	digest := sha256.Sum256(index.Marshal())
-	f.set(layout.Index(linux), zst.Compress(index.Marshal()), must(meta.EncodeCustom(meta.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})))
+	f.set(layout.Index(linux), zst.Compress(index.Marshal()), must(role.EncodeCustom(role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})))
 	for _, name := range []string{layout.DailyIndex(linux), layout.WeeklyIndex(linux)} {
 		f.set(name, zst.Compress(shard.Index{Info: index.Info}.Marshal()), f.targets[name].Custom)
 	}
@@ -182,7 +182,7 @@ func TestSignedButWrong(t *testing.T) {
 			})
 		}, inIndex},
 		"anchor in the wrong bin": {func() {
-			c.forgeBin(app.AnchorTarget(), func(bin *meta.Targets) {
+			c.forgeBin(app.AnchorTarget(), func(bin *role.Targets) {
 				for _, name := range []string{"a", "b", "c", "d", "e"} {
 					if bins, path := (toplevel.Bins{Prefix: "bin", Count: 4}), layout.Package(name).AnchorTarget(); bins.For(path) != bins.For(app.AnchorTarget()) {
 						bin.Targets[path] = bin.Targets[app.AnchorTarget()]
@@ -192,10 +192,10 @@ func TestSignedButWrong(t *testing.T) {
 			})
 		}, inBin},
 		"no description": {func() {
-			c.forgeBin(layout.DescriptionTarget, func(bin *meta.Targets) { delete(bin.Targets, layout.DescriptionTarget) })
+			c.forgeBin(layout.DescriptionTarget, func(bin *role.Targets) { delete(bin.Targets, layout.DescriptionTarget) })
 		}, inBin},
 		"description and its copy differ": {func() {
-			c.forgeBin(layout.DescriptionTarget, func(bin *meta.Targets) {
+			c.forgeBin(layout.DescriptionTarget, func(bin *role.Targets) {
 				custom := bin.Targets[layout.DescriptionTarget].Custom
 				*custom = []byte(strings.Replace(string(*custom), `"linux-64",`, "", 1))
 			})
@@ -216,7 +216,7 @@ func TestRevokingRepairsWhatAThiefSigned(t *testing.T) {
 		},
 		"catalog": func(c *channel) { c.forgeIndex(func(x *shard.Index) { x.Shards[0].SHA256[0]++ }) },
 		"bin": func(c *channel) {
-			c.forgeBin(layout.DescriptionTarget, func(bin *meta.Targets) { delete(bin.Targets, layout.DescriptionTarget) })
+			c.forgeBin(layout.DescriptionTarget, func(bin *role.Targets) { delete(bin.Targets, layout.DescriptionTarget) })
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -231,14 +231,14 @@ func TestRevokingRepairsWhatAThiefSigned(t *testing.T) {
 func TestKeys(t *testing.T) {
 	c := newChannel(t)
 	f, lib := c.open(layout.Package("app")), c.open(layout.Package("lib"))
-	nextRoot := func(change func(*meta.Root)) {
-		root := must(meta.Decode[meta.Root](f.Root().Data)).Signed
+	nextRoot := func(change func(*role.Root)) {
+		root := must(role.Decode[role.Root](f.Root().Data)).Signed
 		root.Version++
 		change(root)
-		f.Roots = append(f.Roots, roleOf[meta.Root](must(meta.Sign(root, f.key(keys.Registrar)))))
+		f.Roots = append(f.Roots, roleOf[role.Root](must(role.Sign(root, f.key(keys.Registrar)))))
 		f.store()
 	}
-	nextRoot(func(root *meta.Root) {
+	nextRoot(func(root *role.Root) {
 		key := lib.key(keys.Content).Public()
 		root.Keys[key.ID()] = key.TUF()
 		root.Roles["targets"].KeyIDs = slices.Sorted(slices.Values(append(root.Roles["targets"].KeyIDs, key.ID())))
@@ -246,7 +246,7 @@ func TestKeys(t *testing.T) {
 	shared := []string{"damage shared_key app tuf/packages/app/*.root.json", "damage shared_key lib tuf/packages/lib/1.root.json"}
 	expect(t, c.audit(), shared...)
 	// Another spelling of a key is another ID, and still the same key.
-	nextRoot(func(root *meta.Root) {
+	nextRoot(func(root *role.Root) {
 		key := root.Keys[lib.key(keys.Content).ID()]
 		key.Value.PublicKey = strings.ToUpper(key.Value.PublicKey)
 	})

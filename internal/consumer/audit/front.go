@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -131,7 +131,7 @@ func (l *look) checkServedIndex(ctx context.Context, subdir string, file served,
 		return
 	}
 	var oldest time.Time
-	result := l.searchHistory(ctx, l.catalog.view, func(t *meta.Targets) bool {
+	result := l.searchHistory(ctx, l.catalog.view, func(t *role.Targets) bool {
 		oldest = createdAt(t, subdir)
 		return sumOf(t, file.path) == sum
 	})

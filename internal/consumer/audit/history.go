@@ -7,9 +7,9 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 const (
@@ -31,7 +31,7 @@ type search struct {
 // searchHistory offers match the current targets, then any later ones, then
 // the earlier ones that gc has left. Only the chain's keys can vouch for them,
 // so revoked ones cannot.
-func (a *auditor) searchHistory(ctx context.Context, v *view, match func(*meta.Targets) bool) search {
+func (a *auditor) searchHistory(ctx context.Context, v *view, match func(*role.Targets) bool) search {
 	if match(v.Targets.Signed) {
 		return search{found: true}
 	}
@@ -55,31 +55,31 @@ func (a *auditor) searchHistory(ctx context.Context, v *view, match func(*meta.T
 	return search{complete: version == 0}
 }
 
-func (v *view) vouchedFor(raw []byte, version int64) *meta.Targets {
-	role, err := meta.Decode[meta.Targets](raw)
-	if err != nil || role.Version != version || role.Repo != v.Targets.Repo {
+func (v *view) vouchedFor(raw []byte, version int64) *role.Targets {
+	decoded, err := role.Decode[role.Targets](raw)
+	if err != nil || decoded.Version != version || decoded.Repo != v.Targets.Repo {
 		return nil
 	}
 	for _, root := range slices.Backward(v.roots) {
-		if role.Verify(meta.AuthorityOf(root.Signed, metadata.TARGETS)) == nil {
-			return role.Signed
+		if decoded.Verify(role.AuthorityOf(root.Signed, metadata.TARGETS)) == nil {
+			return decoded.Signed
 		}
 	}
 	return nil
 }
 
 // sumOf returns the hash of a target, or zero.
-func sumOf(targets *meta.Targets, name string) (sum [32]byte) {
+func sumOf(targets *role.Targets, name string) (sum [32]byte) {
 	if target := targets.Targets[name]; target != nil {
-		sum, _ = meta.SHA256Of(target)
+		sum, _ = role.SHA256Of(target)
 	}
 	return sum
 }
 
 // createdAt returns the time of a subdir's index in a version of the catalog, or zero.
-func createdAt(targets *meta.Targets, subdir string) (at time.Time) {
+func createdAt(targets *role.Targets, subdir string) (at time.Time) {
 	if target := targets.Targets[layout.Index(subdir)]; target != nil {
-		custom, _ := meta.CustomOf[meta.IndexCustom](target)
+		custom, _ := role.CustomOf[role.IndexCustom](target)
 		at, _ = time.Parse(time.RFC3339, custom.CreatedAt)
 	}
 	return at

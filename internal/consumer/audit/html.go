@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/page"
+	"github.com/tufshard/tufshard/internal/base/htmlpage"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 // openRows is how many findings of a kind the page shows before it folds the rest away.
@@ -18,7 +18,7 @@ const openRows = 10
 //go:embed report.html
 var reportSource string
 
-var reportPage = page.New[reportView](reportSource)
+var reportPage = htmlpage.New[reportView](reportSource)
 
 type reportView struct {
 	*Report
@@ -26,7 +26,7 @@ type reportView struct {
 	Groups       []findingGroup
 	Repairs      []repairCount
 	Top, Catalog []Link
-	Chart        page.Chart
+	Chart        htmlpage.Chart
 }
 
 // findingGroup is the findings of one severity and kind.
@@ -70,11 +70,11 @@ func (r *Report) WriteHTML(w io.Writer) error {
 			v.Catalog = append(v.Catalog, link)
 		}
 	}
-	expiries := make([]page.Expiry, len(r.Expiries))
+	expiries := make([]htmlpage.Expiry, len(r.Expiries))
 	for i, e := range r.Expiries {
-		expiries[i] = page.Expiry{Kind: laneTitles[e.Kind], At: e.First, Count: e.Count}
+		expiries[i] = htmlpage.Expiry{Kind: laneTitles[e.Kind], At: e.First, Count: e.Count}
 	}
-	v.Chart = page.NewChart(r.At, expiries)
+	v.Chart = htmlpage.NewChart(r.At, expiries)
 	return reportPage.Write(w, v)
 }
 

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/subrepo"
 )
 

@@ -6,8 +6,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -90,7 +90,7 @@ func (l *look) vouchFor(ctx context.Context, subdir, file string, entry shard.En
 	var result search
 	// What is wrong with the package itself has been reported.
 	if v := l.look(repo).readSubrepo(ctx, l.packages[repo].anchor); v != nil {
-		result = l.searchHistory(ctx, v, func(t *meta.Targets) bool { return sumOf(t, layout.ShardTarget(subdir)) == entry.SHA256 })
+		result = l.searchHistory(ctx, v, func(t *role.Targets) bool { return sumOf(t, layout.ShardTarget(subdir)) == entry.SHA256 })
 	}
 	f := Finding{Severity: Damage, Kind: Inconsistent, File: file, Repair: repairOfIndex(file), doubt: unproven,
 		Message: fmt.Sprintf("it lists the shard %x, for which the package's signature is not to be found", entry.SHA256)}

@@ -12,8 +12,8 @@ import (
 	"github.com/secure-systems-lab/go-securesystemslib/cjson"
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -32,7 +32,7 @@ func (l *look) checkKeys(v *view) (uses []keyUse) {
 	for _, root := range v.roots {
 		l.checkKeyIDs(l.repo.Role(metadata.ROOT, root.Version), root.Signed.Keys)
 	}
-	use := func(role string, authority meta.Authority) {
+	use := func(role string, authority role.Authority) {
 		for _, id := range authority.KeyIDs {
 			material, ok := materialOf(authority.Keys[id])
 			if ok && !slices.ContainsFunc(uses, func(u keyUse) bool { return u.material == material }) {
@@ -40,12 +40,12 @@ func (l *look) checkKeys(v *view) (uses []keyUse) {
 			}
 		}
 	}
-	for _, role := range roleNames {
-		use(role, meta.AuthorityOf(v.Root.Signed, role))
+	for _, roleName := range roleNames {
+		use(roleName, role.AuthorityOf(v.Root.Signed, roleName))
 	}
 	if d := v.Targets.Signed.Delegations; l.repo == layout.Top && d != nil && d.SuccinctRoles != nil {
 		l.checkKeyIDs(v.targetsFile(), d.Keys)
-		use(binRole, meta.Authority{Keys: d.Keys, KeyIDs: d.SuccinctRoles.KeyIDs})
+		use(binRole, role.Authority{Keys: d.Keys, KeyIDs: d.SuccinctRoles.KeyIDs})
 	}
 	return uses
 }

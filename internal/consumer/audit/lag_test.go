@@ -14,11 +14,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/audit"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

@@ -12,10 +12,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // maxFailures is how many requests in a row may go unanswered before the audit stops asking.
@@ -154,10 +154,10 @@ type blob struct {
 }
 
 // blobOf locates a target. role is the file that lists it.
-func (l *look) blobOf(role, name string, target *metadata.TargetFiles, limit int64) (blob, bool) {
-	sum, err := meta.SHA256Of(target)
+func (l *look) blobOf(listedIn, name string, target *metadata.TargetFiles, limit int64) (blob, bool) {
+	sum, err := role.SHA256Of(target)
 	if err != nil || target.Length < 0 || target.Length > limit {
-		l.signedWrongly(role, "its target %q needs a SHA-256, and a length of at most %d bytes", name, limit)
+		l.signedWrongly(listedIn, "its target %q needs a SHA-256, and a length of at most %d bytes", name, limit)
 		return blob{}, false
 	}
 	return blob{layout.Hashed(name, sum), sum, target.Length}, true

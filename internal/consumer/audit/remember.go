@@ -10,20 +10,20 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/audit/saved"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/state/auditfile"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // openSaved returns the audit to compare with, if any. It fails before the long part can be wasted.
-func (a *auditor) openSaved() (before *saved.Audit, err error) {
+func (a *auditor) openSaved() (before *auditfile.Audit, err error) {
 	if a.Save != "" {
 		if err := CheckWritable(a.Save); err != nil {
 			return nil, err
 		}
 	}
 	if a.Since != "" {
-		if before, err = saved.Read(a.Since); err != nil {
+		if before, err = auditfile.Read(a.Since); err != nil {
 			return nil, err
 		}
 		if before.ChannelID != a.channelID {
@@ -32,7 +32,7 @@ func (a *auditor) openSaved() (before *saved.Audit, err error) {
 		}
 	}
 	if a.Save != "" || a.Since != "" {
-		a.seen = saved.New(a.channelID, time.Now())
+		a.seen = auditfile.New(a.channelID, time.Now())
 	}
 	return before, nil
 }
@@ -54,24 +54,24 @@ func hexSum(data []byte) string {
 	return hex.EncodeToString(sum[:])
 }
 
-func savedRepo(v *view) *saved.Repo {
-	repo := &saved.Repo{Path: v.path, Roles: map[string]saved.Role{}, Keys: map[string]saved.Keys{}, Roots: map[int64]string{}}
+func savedRepo(v *view) *auditfile.Repo {
+	repo := &auditfile.Repo{Path: v.path, Roles: map[string]auditfile.Role{}, Keys: map[string]auditfile.Keys{}, Roots: map[int64]string{}}
 	files := [4][]byte{v.Root.Raw, v.Timestamp.Raw, v.Snapshot.Raw, v.Targets.Raw}
 	for i, header := range v.headers() {
-		authority := meta.AuthorityOf(v.Root.Signed, roleNames[i])
-		repo.Roles[roleNames[i]] = saved.Role{Version: header.Version, SHA256: hexSum(files[i])}
-		repo.Keys[roleNames[i]] = saved.Keys{IDs: slices.Sorted(slices.Values(authority.KeyIDs)), Threshold: authority.Threshold}
+		authority := role.AuthorityOf(v.Root.Signed, roleNames[i])
+		repo.Roles[roleNames[i]] = auditfile.Role{Version: header.Version, SHA256: hexSum(files[i])}
+		repo.Keys[roleNames[i]] = auditfile.Keys{IDs: slices.Sorted(slices.Values(authority.KeyIDs)), Threshold: authority.Threshold}
 	}
 	for _, root := range v.roots {
 		repo.Roots[root.Version] = signedSum(root)
 	}
-	repo.Roles[roleNames[0]] = saved.Role{Version: v.Root.Version, SHA256: repo.Roots[v.Root.Version]}
+	repo.Roles[roleNames[0]] = auditfile.Role{Version: v.Root.Version, SHA256: repo.Roots[v.Root.Version]}
 	return repo
 }
 
 // signedSum ignores a root's layout and signatures, since the given root may have been through an editor.
-func signedSum(root *meta.Role[meta.Root]) string {
-	unsigned, err := meta.Sign[meta.Root, meta.Signer](root.Signed)
+func signedSum(root *role.Role[role.Root]) string {
+	unsigned, err := role.Sign[role.Root, role.Signer](root.Signed)
 	if err != nil {
 		return hexSum(root.Raw)
 	}
@@ -100,16 +100,16 @@ func (a *auditor) rememberTop() error {
 	}
 	repo := savedRepo(a.top.view)
 	if bins := a.top.succinct(); bins != nil {
-		repo.Keys[binRole] = saved.Keys{IDs: slices.Sorted(slices.Values(bins.KeyIDs)), Threshold: bins.Threshold}
+		repo.Keys[binRole] = auditfile.Keys{IDs: slices.Sorted(slices.Values(bins.KeyIDs)), Threshold: bins.Threshold}
 	}
 	for name, b := range a.top.bins {
-		repo.Roles[name] = saved.Role{Version: b.Version, SHA256: hex.EncodeToString(b.sum[:])}
+		repo.Roles[name] = auditfile.Role{Version: b.Version, SHA256: hex.EncodeToString(b.sum[:])}
 	}
 	return a.seen.Put(repo)
 }
 
 // compareAndSave returns what has changed since before, which may be nil.
-func (a *auditor) compareAndSave(before *saved.Audit) (changes []Finding, err error) {
+func (a *auditor) compareAndSave(before *auditfile.Audit) (changes []Finding, err error) {
 	if a.seen == nil {
 		return nil, nil
 	}

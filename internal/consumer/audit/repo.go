@@ -9,11 +9,11 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // view is a repo's verified roles, expired or not.
@@ -21,7 +21,7 @@ type view struct {
 	*trust.Repo
 	path layout.Repo
 	// roots runs from the anchor, or from the given root, to the newest.
-	roots []*meta.Role[meta.Root]
+	roots []*role.Role[role.Root]
 }
 
 func (v *view) targetsFile() string { return v.path.Role(metadata.TARGETS, v.Targets.Version) }
@@ -66,11 +66,11 @@ func (l *look) trustFrom(root []byte) trust.Config {
 }
 
 // chainOf decodes roots that have been verified.
-func chainOf(repo *trust.Repo, files [][]byte) (roots []*meta.Role[meta.Root]) {
+func chainOf(repo *trust.Repo, files [][]byte) (roots []*role.Role[role.Root]) {
 	for _, file := range files {
 		if repo != nil && bytes.Equal(file, repo.Root.Raw) {
 			roots = append(roots, repo.Root)
-		} else if root, err := meta.Decode[meta.Root](file); err == nil {
+		} else if root, err := role.Decode[role.Root](file); err == nil {
 			roots = append(roots, root)
 		}
 	}
@@ -138,17 +138,17 @@ func bundled(b *bundle.Bundle, role string) []byte {
 }
 
 // signs checks a root against the root keys of another, or its own.
-func signs(by, root *meta.Role[meta.Root]) error {
-	return root.Verify(meta.AuthorityOf(by.Signed, metadata.ROOT))
+func signs(by, root *role.Role[role.Root]) error {
+	return root.Verify(role.AuthorityOf(by.Signed, metadata.ROOT))
 }
 
 // readRoot returns a loose root that is valid in itself.
-func (l *look) readRoot(ctx context.Context, version int64) (*meta.Role[meta.Root], error) {
+func (l *look) readRoot(ctx context.Context, version int64) (*role.Role[role.Root], error) {
 	raw, err := l.read(ctx, l.repo.Role(metadata.ROOT, version), trust.MaxRootSize)
 	if err != nil {
 		return nil, err
 	}
-	root, err := meta.Decode[meta.Root](raw)
+	root, err := role.Decode[role.Root](raw)
 	if err != nil {
 		return nil, err
 	}

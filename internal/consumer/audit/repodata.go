@@ -12,9 +12,9 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -136,7 +136,7 @@ func (l *look) checkAbsentRepodata(ctx context.Context, f *front) {
 	isNew := false
 	if l.catalog.verified {
 		var first time.Time
-		result := l.searchHistory(ctx, l.catalog.view, func(t *meta.Targets) bool {
+		result := l.searchHistory(ctx, l.catalog.view, func(t *role.Targets) bool {
 			at := createdAt(t, f.subdir)
 			if !at.IsZero() {
 				first = at
@@ -183,7 +183,7 @@ func (l *look) findIndexOf(ctx context.Context, subdir string, doc *document) (f
 	tried := map[[32]byte]bool{{}: true, l.catalog.subdirs[subdir].file.sum: true}
 	// An index was current until the next one was made.
 	superseded := createdAt(l.catalog.Targets.Signed, subdir)
-	result := l.searchHistory(ctx, l.catalog.view, func(t *meta.Targets) bool {
+	result := l.searchHistory(ctx, l.catalog.view, func(t *role.Targets) bool {
 		sum := sumOf(t, name)
 		if tried[sum] {
 			return false

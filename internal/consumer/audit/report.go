@@ -9,10 +9,10 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/audit/saved"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/auditfile"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // Report is the outcome of an audit.
@@ -80,7 +80,7 @@ func (r *Report) Err() error {
 	return kind.Errorf("the audit has %d findings, beginning with:\n%s", len(r.Findings), strings.Join(lines, "\n"))
 }
 
-func (a *auditor) report(findings []Finding, before *saved.Audit) *Report {
+func (a *auditor) report(findings []Finding, before *auditfile.Audit) *Report {
 	r := &Report{
 		Channel: a.site.String(), ChannelID: a.channelID, At: a.At.UTC().Truncate(time.Second), Only: a.Packages,
 		Checked: Checked{Subdirs: a.subdirs(), Bins: len(a.top.bins)}, Findings: sorted(findings), Counts: map[Severity]int{},
@@ -126,7 +126,7 @@ func (v *view) links() (links []Link) {
 		return nil
 	}
 	for i, header := range v.headers() {
-		authority := meta.AuthorityOf(v.Root.Signed, roleNames[i])
+		authority := role.AuthorityOf(v.Root.Signed, roleNames[i])
 		links = append(links, Link{v.path, roleNames[i], header.Version, header.Expires.UTC(), authority.Threshold, authority.KeyIDs})
 	}
 	return links

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/patch"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/patch"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -65,7 +65,7 @@ func (l *look) checkShard(ctx context.Context, v *view, p *packageRepo, subdir s
 		if published != nil {
 			p.records += len(published.Records)
 			l.tallies.add(shardRef{subdir, b.sum}, *published)
-			if custom, err := meta.CustomOf[meta.ShardCustom](target); err != nil || !slices.Equal(custom.Depends, published.DependencyNames()) {
+			if custom, err := role.CustomOf[role.ShardCustom](target); err != nil || !slices.Equal(custom.Depends, published.DependencyNames()) {
 				l.signedWrongly(v.targetsFile(), "the dependencies that it lists are not those of %s", b.path)
 			}
 		}

@@ -9,9 +9,9 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/audit/saved"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/auditfile"
 )
 
 const (
@@ -22,7 +22,7 @@ const (
 
 // compare reports what has changed. It also carries into a.seen what that lacks
 // or has lower, so that saving over a rollback does not make the next audit forget it.
-func (a *auditor) compare(before *saved.Audit) (findings []Finding, err error) {
+func (a *auditor) compare(before *auditfile.Audit) (findings []Finding, err error) {
 	paths := before.Paths()
 	for _, name := range a.Packages {
 		if repo := layout.Package(name); a.top.lacks(repo) && !slices.Contains(paths, repo) {
@@ -62,7 +62,7 @@ func (a *auditor) compare(before *saved.Audit) (findings []Finding, err error) {
 // change is one repo in two audits.
 type change struct {
 	*look
-	old, now *saved.Repo
+	old, now *auditfile.Repo
 	// newRegistrar is set if the offline targets key has replaced the key of the bins.
 	newRegistrar bool
 	topWentBack  bool
@@ -73,7 +73,7 @@ func (c change) hint(kind Kind, file, format string, args ...any) {
 }
 
 // judge returns what to save of the repo.
-func (c change) judge() *saved.Repo {
+func (c change) judge() *auditfile.Repo {
 	bin := c.top.binFile(c.repo.AnchorTarget())
 	switch {
 	case c.now == nil:
@@ -138,7 +138,7 @@ func (c change) compareKeys() {
 }
 
 // revoked reports whether something that old could sign is no longer valid.
-func revoked(old, now saved.Keys) bool {
+func revoked(old, now auditfile.Keys) bool {
 	return now.Threshold > old.Threshold || slices.ContainsFunc(old.IDs, func(id string) bool { return !slices.Contains(now.IDs, id) })
 }
 
@@ -159,7 +159,7 @@ func (c change) compareRoots() {
 	maps.Copy(c.now.Roots, c.old.Roots)
 }
 
-func (c change) compareRole(role string, old saved.Role) {
+func (c change) compareRole(role string, old auditfile.Role) {
 	now, seen := c.now.Roles[role]
 	if seen && (now.Version > old.Version || now == old) {
 		return
@@ -193,7 +193,7 @@ func (c change) excused(keys string) bool {
 	return revoked(c.old.Keys[keys], c.now.Keys[keys])
 }
 
-func (c change) wentBack(file, role string, old, now saved.Role) {
+func (c change) wentBack(file, role string, old, now auditfile.Role) {
 	c.damage(WentBack, file, reindexOf(c.repo), "%s went back from version %d to %d; %s", role, old.Version, now.Version, ifRestored)
 }
 

@@ -6,12 +6,12 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/audit"
-	"github.com/tufshard/tufshard/internal/audit/saved"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/state/auditfile"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // save returns the option that compares with the channel as it is now, and saves over that.
@@ -30,7 +30,7 @@ func TestOrdinaryWorkIsNoChange(t *testing.T) {
 	c.changeKeys(publish.KeyRequest{Bins: 8, Extend: true})
 	report := c.audit(since)
 	expect(t, report)
-	id, versions, err := saved.Versions(file)
+	id, versions, err := auditfile.Versions(file)
 	if top := versions[layout.Top]; err != nil || id != report.ChannelID || len(versions) != 6 || len(top) != 4+4+8 ||
 		top["root"] != 2 || top["bin2-7"] != 1 || versions[layout.Package("app")]["targets"] != 3 {
 		t.Errorf("%s %v %v", id, versions, err)
@@ -78,9 +78,9 @@ func TestOneVersionWithTwoContents(t *testing.T) {
 	c := newChannel(t)
 	f, twin := c.open(layout.Package("app")), c.open(layout.Package("app"))
 	nextRoot := func(f *forgery, days int) {
-		root := must(meta.Decode[meta.Root](f.Root().Data)).Signed
+		root := must(role.Decode[role.Root](f.Root().Data)).Signed
 		root.Version, root.Expires = 2, root.Expires.AddDate(0, 0, days)
-		f.Roots = append(f.Roots, roleOf[meta.Root](must(meta.Sign(root, f.key("registrar")))))
+		f.Roots = append(f.Roots, roleOf[role.Root](must(role.Sign(root, f.key("registrar")))))
 		f.store()
 	}
 	nextRoot(f, 1)
@@ -140,7 +140,7 @@ func TestAChangedArchiveHash(t *testing.T) {
 func TestAnotherChannelsAudit(t *testing.T) {
 	c := newChannel(t)
 	file := filepath.Join(t.TempDir(), "other")
-	check(saved.New("0123", c.Now()).WriteFile(file))
+	check(auditfile.New("0123", c.Now()).WriteFile(file))
 	if err := audit.Check(t.Context(), c.options(func(o *audit.Options) { o.Since = file })); !errors.Is(err, fault.Input) {
 		t.Error(err)
 	}

@@ -6,8 +6,8 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // summary is the little that is kept of a repo once it has been checked.
@@ -25,8 +25,8 @@ var roleNames = [4]string{metadata.ROOT, metadata.TIMESTAMP, metadata.SNAPSHOT, 
 
 type stamp struct{ version, expires int64 }
 
-func (v *view) headers() [4]meta.Header {
-	return [4]meta.Header{v.Root.Header, v.Timestamp.Header, v.Snapshot.Header, v.Targets.Header}
+func (v *view) headers() [4]role.Header {
+	return [4]role.Header{v.Root.Header, v.Timestamp.Header, v.Snapshot.Header, v.Targets.Header}
 }
 
 // summarise makes the checks that all repos share, and ends the look. v may be nil.
@@ -43,7 +43,7 @@ func (l *look) summarise(v *view) summary {
 	return s
 }
 
-func (l *look) checkExpiry(role string, header meta.Header) {
+func (l *look) checkExpiry(role string, header role.Header) {
 	if !l.At.After(header.Expires) {
 		return
 	}

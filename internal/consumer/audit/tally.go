@@ -7,10 +7,10 @@ import (
 	"encoding/binary"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
-	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -76,7 +76,7 @@ func (t *tallies) add(ref shardRef, s shard.Shard) (sum shardTally) {
 	for _, public := range s.Records {
 		r := record.Record(public)
 		place := r.Place()
-		sum.records = sum.records.plus(h.end(pack.AppendJSON(h.begin(r.Section(), place.Extension, place.Key), r.Fields())))
+		sum.records = sum.records.plus(h.end(msgpack.AppendJSON(h.begin(r.Section(), place.Extension, place.Key), r.Fields())))
 	}
 	for _, file := range s.Removed {
 		sum.removed = sum.removed.plus(h.end(h.begin(sectionRemoved, "", file)))

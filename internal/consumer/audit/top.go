@@ -9,11 +9,11 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // topRepo is the top-level repo, with what its bins say.
@@ -24,7 +24,7 @@ type topRepo struct {
 	// bins holds those that verified.
 	bins        map[string]*bin
 	anchors     map[layout.Repo]anchor
-	description *meta.Description
+	description *role.Description
 	// readings counts how often the repo has been read.
 	readings int
 }
@@ -78,7 +78,7 @@ func (a *auditor) reach(ctx context.Context) error {
 
 // checkOlderRoots walks down from the given root, for the clients that were shipped an older one.
 func (l *look) checkOlderRoots(ctx context.Context) {
-	var next *meta.Role[meta.Root]
+	var next *role.Role[role.Root]
 	for version := l.root.Version; version > max(0, l.root.Version-trust.MaxNewRoots); version-- {
 		root, err := l.readRoot(ctx, version)
 		switch {
@@ -99,8 +99,8 @@ func (l *look) checkOlderRoots(ctx context.Context) {
 }
 
 // breaksChain reports whether too few of a root's keys even claim to have signed the next.
-func breaksChain(root, next *meta.Role[meta.Root]) bool {
-	authority, claimed := meta.AuthorityOf(root.Signed, metadata.ROOT), 0
+func breaksChain(root, next *role.Role[role.Root]) bool {
+	authority, claimed := role.AuthorityOf(root.Signed, metadata.ROOT), 0
 	for _, signature := range next.Signatures {
 		if slices.Contains(authority.KeyIDs, signature.KeyID) {
 			claimed++
@@ -110,12 +110,12 @@ func breaksChain(root, next *meta.Role[meta.Root]) bool {
 }
 
 // sameSigned allows for a root.json that an editor has laid out anew.
-func sameSigned(a, b *meta.Role[meta.Root]) bool {
+func sameSigned(a, b *role.Role[role.Root]) bool {
 	if bytes.Equal(a.Raw, b.Raw) {
 		return true
 	}
-	one, errOne := meta.Sign[meta.Root, meta.Signer](a.Signed)
-	other, errOther := meta.Sign[meta.Root, meta.Signer](b.Signed)
+	one, errOne := role.Sign[role.Root, role.Signer](a.Signed)
+	other, errOther := role.Sign[role.Root, role.Signer](b.Signed)
 	return errOne == nil && errOther == nil && bytes.Equal(one, other)
 }
 

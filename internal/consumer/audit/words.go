@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/page"
+	"github.com/tufshard/tufshard/internal/base/htmlpage"
 )
 
 // Scope is a sentence on what was checked.
@@ -39,7 +39,7 @@ func counted(n int, noun string) string {
 	if n == 1 {
 		return "1 " + noun
 	}
-	return page.Number(n) + " " + noun + "s"
+	return htmlpage.Number(n) + " " + noun + "s"
 }
 
 func listed(parts []string) string {

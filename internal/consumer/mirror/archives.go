@@ -14,10 +14,10 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -73,7 +73,7 @@ func (r *run) recordFiles(c *change, name string) (files []string) {
 		targets := c.repo.Targets.Signed.Targets
 		for _, target := range slices.Sorted(maps.Keys(targets)) {
 			if subdir, _, _ := strings.Cut(target, "/"); targets[target] != nil && isTargetOf(c.path, subdir, target) {
-				sum, _ := meta.SHA256Of(targets[target]) // planTargets has checked it
+				sum, _ := role.SHA256Of(targets[target]) // planTargets has checked it
 				files = append(files, layout.Hashed(target, sum))
 			}
 		}
@@ -89,7 +89,7 @@ func (r *run) recordFiles(c *change, name string) (files []string) {
 
 func (r *run) plannedShard(ctx context.Context, c *change, name, subdir, file string) (shard.Shard, error) {
 	if data := c.contentAt(file); data != nil {
-		return remote.DecodeShard(name, subdir, data)
+		return channel.DecodeShard(name, subdir, data)
 	}
 	var sum [32]byte
 	if _, err := hex.Decode(sum[:], []byte(path.Base(file)[:2*len(sum)])); err != nil {

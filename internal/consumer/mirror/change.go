@@ -10,12 +10,12 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/trust"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // change is the files that bring one repo of the copy to a verified state.
@@ -49,7 +49,7 @@ func (c *change) hasNewRoot() bool {
 }
 
 // planUpstream lays out a repo that upstream served, unless it is behind the copy.
-func (r *run) planUpstream(ctx context.Context, repo *remote.Repo, before *held, bins offered) (*change, error) {
+func (r *run) planUpstream(ctx context.Context, repo *channel.Repo, before *held, bins offered) (*change, error) {
 	if repo.View != r.view {
 		return nil, errMoved
 	}

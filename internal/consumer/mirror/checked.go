@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 const (
@@ -23,7 +23,7 @@ type stamp [16]byte
 // a run need not read the whole copy. It is in the cache, where whoever can write
 // to the copy cannot add to it.
 type checked struct {
-	channel *remote.Channel
+	channel *channel.Channel
 	listed  time.Time
 	before  map[stamp]bool
 
@@ -31,7 +31,7 @@ type checked struct {
 	now []byte
 }
 
-func newChecked(channel *remote.Channel, forget bool) *checked {
+func newChecked(channel *channel.Channel, forget bool) *checked {
 	c := &checked{channel: channel, listed: time.Now(), before: map[stamp]bool{}}
 	if kept := channel.Note(checkedNote); !forget && len(kept)%len(stamp{}) == 0 {
 		for one := range slices.Chunk(kept, len(stamp{})) {

@@ -12,10 +12,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
 )
 
 // workers limits the packages in hand, and so the requests to upstream and to a bucket.
@@ -37,7 +37,7 @@ type destination struct {
 	written map[string]bool
 }
 
-func openDestination(ctx context.Context, channel *remote.Channel, options Options) (*destination, error) {
+func openDestination(ctx context.Context, channel *channel.Channel, options Options) (*destination, error) {
 	d := &destination{Store: options.Dest, files: map[string]store.Entry{}, checked: newChecked(channel, options.Full),
 		live: map[string]bool{}, bundles: map[layout.Repo][][32]byte{}, written: map[string]bool{}}
 	err := d.List(ctx, "", func(entry store.Entry) error {

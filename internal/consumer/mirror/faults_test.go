@@ -14,11 +14,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/store/storetest"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -45,9 +45,9 @@ func (w *world) resolves() {
 		return
 	}
 	ctx := w.t.Context()
-	channel, err := remote.Open(remote.Options{Location: w.dir, Root: w.Root, Now: w.Now})
+	opened, err := channel.Open(channel.Options{Location: w.dir, Root: w.Root, Now: w.Now})
 	w.check(err)
-	view, err := channel.Refresh(ctx, remote.Plan{})
+	view, err := opened.Refresh(ctx, channel.Plan{})
 	w.check(err)
 	names, err := view.Names(ctx)
 	w.check(err)

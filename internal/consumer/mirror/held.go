@@ -8,12 +8,12 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // held is a repo as the copy has it, verified but perhaps expired.
@@ -86,7 +86,7 @@ func (r *run) verifyHeld(ctx context.Context, source storedFiles, listed *metada
 
 // heldUnder returns the copy's roles if upstream's newest root still accepts them.
 // A moved anchor is no reason to go back while the keys of those roles stand.
-func (r *run) heldUnder(ctx context.Context, upstream *remote.Repo) (*held, error) {
+func (r *run) heldUnder(ctx context.Context, upstream *channel.Repo) (*held, error) {
 	if !r.dest.has(upstream.Path.Bundle()) {
 		return nil, nil
 	}
@@ -134,7 +134,7 @@ func (s storedFiles) Fetch(ctx context.Context, file trust.File, accept func([]b
 }
 
 func (s storedFiles) anchor(ctx context.Context, listed *metadata.TargetFiles) ([]byte, error) {
-	sum, err := meta.SHA256Of(listed)
+	sum, err := role.SHA256Of(listed)
 	if err != nil {
 		return nil, errNotHeld
 	}
@@ -157,7 +157,7 @@ func roleIn(roles *bundle.Bundle, role string) []byte {
 // rootIn returns the root that claims a version, and the version that the last one claims.
 func rootIn(roles *bundle.Bundle, version int64) (_ []byte, last int64) {
 	for _, raw := range roles.Roots {
-		if root, err := meta.Decode[meta.Root](raw); err == nil {
+		if root, err := role.Decode[role.Root](raw); err == nil {
 			if last = root.Version; last == version {
 				return raw, last
 			}

@@ -7,18 +7,18 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
-type root = meta.Role[meta.Root]
+type root = role.Role[role.Root]
 
 // signs reports whether the root keys that one root lists have signed another.
 func signs(by, signed *root) bool {
-	return signed.Verify(meta.AuthorityOf(by.Signed, metadata.ROOT)) == nil
+	return signed.Verify(role.AuthorityOf(by.Signed, metadata.ROOT)) == nil
 }
 
 // planHistory lays out the numbered files of the root that trust starts from and
@@ -83,12 +83,12 @@ func (r *run) numberedFirst(ctx context.Context, path layout.Repo, start *root) 
 		return r.findRoot(ctx, path, start.Version, func(found *root) bool { return bytes.Equal(found.Raw, start.Raw) })
 	}
 	// The shipped root may have been saved with other white space than the channel's.
-	signed, err := meta.Sign[meta.Root, meta.Signer](start.Signed)
+	signed, err := role.Sign[role.Root, role.Signer](start.Signed)
 	if err != nil {
 		return nil, err
 	}
 	found, err := r.findRoot(ctx, path, start.Version, func(found *root) bool {
-		theirs, err := meta.Sign[meta.Root, meta.Signer](found.Signed)
+		theirs, err := role.Sign[role.Root, role.Signer](found.Signed)
 		return err == nil && bytes.Equal(theirs, signed) && signs(start, found)
 	})
 	if found == nil {
@@ -101,7 +101,7 @@ func (r *run) numberedFirst(ctx context.Context, path layout.Repo, start *root) 
 func (r *run) findRoot(ctx context.Context, repo layout.Repo, version int64, fits func(*root) bool) (found *root, _ error) {
 	path := repo.Role(metadata.ROOT, version)
 	accept := func(raw []byte) error {
-		candidate, err := meta.Decode[meta.Root](raw)
+		candidate, err := role.Decode[role.Root](raw)
 		if err != nil || candidate.Version != version || !fits(candidate) {
 			return fault.Verification.Errorf("%s does not fit the chain", path)
 		}

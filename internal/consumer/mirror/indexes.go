@@ -7,12 +7,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/trust"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -40,7 +40,7 @@ func (r *run) planCatalog(ctx context.Context) (*change, error) {
 	if err != nil {
 		return nil, err
 	}
-	if r.catalog, err = catalog.Open(ctx, r.view); err != nil {
+	if r.catalog, err = channel.OpenCatalog(ctx, r.view); err != nil {
 		return nil, err
 	}
 	c, err := r.planUpstream(ctx, r.catalog.Repo, before, nil)
@@ -156,7 +156,7 @@ func (r *run) disputedOwner(ctx context.Context, index indexChange) string {
 		var signed shard.Entry
 		repo, err := r.view.Package(ctx, name)
 		if err == nil {
-			signed, err = catalog.EntryOf(repo, index.Info.Subdir)
+			signed, err = channel.EntryOf(repo, index.Info.Subdir)
 		}
 		if err != nil || signed != entryIn(index.Index, name) {
 			return name

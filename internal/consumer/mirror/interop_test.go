@@ -6,10 +6,10 @@ import (
 	"net/http/httptest"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/audit"
-	"github.com/tufshard/tufshard/internal/static"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/store/storetest"
+	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/server/static"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
 )
 
 func TestInteropMirrorInABucket(t *testing.T) {

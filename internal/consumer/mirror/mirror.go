@@ -13,11 +13,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 const (
@@ -33,7 +32,7 @@ var (
 
 // Options say what to copy, and where.
 type Options struct {
-	Channel remote.Options
+	Channel channel.Options
 	Dest    store.Store
 	// Archives also copies the packages' archives.
 	Archives bool
@@ -60,12 +59,12 @@ type Report struct {
 // run is one attempt, under one view of the top-level repo.
 type run struct {
 	Options
-	channel *remote.Channel
+	channel *channel.Channel
 	dest    *destination
 	last    bool
 
-	view    *remote.View
-	catalog *catalog.Catalog
+	view    *channel.View
+	catalog *channel.Catalog
 	indexes map[string]indexChange
 	names   []string
 	// everything and dueWithin say which packages to ask about though no index shows a change.
@@ -85,7 +84,7 @@ func Run(ctx context.Context, options Options) (report Report, err error) {
 	if options.Channel.Now == nil {
 		options.Channel.Now = time.Now
 	}
-	channel, err := remote.Open(options.Channel)
+	channel, err := channel.Open(options.Channel)
 	if err != nil {
 		return report, err
 	}
@@ -110,7 +109,7 @@ func (r *run) attempt(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if r.view, err = r.channel.Refresh(ctx, remote.Plan{Revalidate: true}); err != nil {
+	if r.view, err = r.channel.Refresh(ctx, channel.Plan{Revalidate: true}); err != nil {
 		return err
 	}
 	top, err := r.planTop(ctx, heldTop)

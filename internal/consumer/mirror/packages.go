@@ -7,11 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // batchSize is how many packages are written at once, and so the most that an interruption loses.
@@ -158,7 +157,7 @@ func (r *run) tolerate(failure error) error {
 
 func (r *run) agreesWithIndexes(path layout.Repo, h *held) bool {
 	for subdir, index := range r.indexes {
-		entry, err := catalog.EntryOf(&remote.Repo{Repo: h.Repo, Path: path}, subdir)
+		entry, err := channel.EntryOf(&channel.Repo{Repo: h.Repo, Path: path}, subdir)
 		if err != nil || entry != entryIn(index.Index, entry.Name) {
 			return false
 		}

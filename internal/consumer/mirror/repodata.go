@@ -9,11 +9,11 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/repodata"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -94,5 +94,5 @@ func (r *run) storedShard(ctx context.Context, name, subdir, path string, sum [3
 	if sha256.Sum256(file) != sum {
 		return shard.Shard{}, fault.Verification.Errorf("%s has changed in the destination; repair it with --full", path)
 	}
-	return remote.DecodeShard(name, subdir, file)
+	return channel.DecodeShard(name, subdir, file)
 }

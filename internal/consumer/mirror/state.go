@@ -8,11 +8,11 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 const (
@@ -75,7 +75,7 @@ func (d *destination) rootIDs(ctx context.Context) (ids []string, _ error) {
 			return nil, err
 		}
 		// A root that does not sign itself is damage, not another channel.
-		if root, err := meta.Decode[meta.Root](file); err == nil && signs(root, root) {
+		if root, err := role.Decode[role.Root](file); err == nil && signs(root, root) {
 			id, _, _ := strings.Cut(root.Repo, "/")
 			ids = append(ids, id)
 		}

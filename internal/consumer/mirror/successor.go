@@ -5,9 +5,9 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // offered is a trust.Source of roles that are at hand.
@@ -47,6 +47,6 @@ func (h *held) checkSuccessor(ctx context.Context, next *trust.Repo, roots []*ro
 	return nil
 }
 
-func forks[T metadata.Roles](a, b *meta.Role[T]) bool {
+func forks[T metadata.Roles](a, b *role.Role[T]) bool {
 	return a.Version == b.Version && a.Digest() != b.Digest()
 }

@@ -6,24 +6,24 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // planTargets adds the targets that the copy lacks. Without upstream's repo, to lack one is damage.
-func (r *run) planTargets(ctx context.Context, c *change, upstream *remote.Repo) error {
+func (r *run) planTargets(ctx context.Context, c *change, upstream *channel.Repo) error {
 	for target, listed := range c.repo.Targets.Signed.Targets {
 		subdir, _, _ := strings.Cut(target, "/")
 		if listed == nil || !isTargetOf(c.path, subdir, target) {
 			r.warnf("%s signs %.200q, which is no file of a channel; it is not copied", c.path, target)
 			continue
 		}
-		sum, err := meta.SHA256Of(listed)
+		sum, err := role.SHA256Of(listed)
 		if err != nil {
 			return fault.Verification.Errorf("%s refused: %w", c.path, err)
 		}
@@ -33,7 +33,7 @@ func (r *run) planTargets(ctx context.Context, c *change, upstream *remote.Repo)
 			}
 			file, err = r.view.Target(ctx, upstream, target)
 			if name, isPackage := c.path.PackageName(); isPackage && err == nil {
-				if _, err = remote.DecodeShard(name, subdir, file); err != nil {
+				if _, err = channel.DecodeShard(name, subdir, file); err != nil {
 					err = fmt.Errorf("package %s: %w", name, err)
 				}
 			}
@@ -119,7 +119,7 @@ func (r *run) planHints(ctx context.Context, c *change) error {
 }
 
 func hasDependencies(c *change) bool {
-	repo := &remote.Repo{Repo: c.repo}
+	repo := &channel.Repo{Repo: c.repo}
 	return slices.ContainsFunc(repo.Subdirs(), func(subdir string) bool {
 		names, _ := repo.Depends(subdir)
 		return len(names) > 0

@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // planTop lays out the top-level repo, its bins and the description.
@@ -56,9 +56,9 @@ func (r *run) readBins(ctx context.Context, top *trust.Repo) error {
 	})
 }
 
-func (r *run) planBins(ctx context.Context, c *change, bins []remote.Bin) error {
+func (r *run) planBins(ctx context.Context, c *change, bins []channel.Bin) error {
 	files := make([][]store.File, len(bins))
-	err := each(ctx, bins, func(ctx context.Context, i int, bin remote.Bin) error {
+	err := each(ctx, bins, func(ctx context.Context, i int, bin channel.Bin) error {
 		path := layout.Top.Role(bin.Name, bin.Version)
 		r.noteExpiry(bin.Expires)
 		return errors.Join(r.dest.need(ctx, &files[i], path, bin.Raw), r.dest.need(ctx, &files[i], layout.Compressed(path), zst.CompressTightly(bin.Raw)))
@@ -74,7 +74,7 @@ func (r *run) planDescription(ctx context.Context, c *change) error {
 	if err != nil {
 		return err
 	}
-	sum, err := meta.SHA256Of(found.Target)
+	sum, err := role.SHA256Of(found.Target)
 	if err != nil {
 		return err
 	}

@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/audit"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/upstreamtest"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 const (

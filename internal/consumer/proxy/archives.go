@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -89,7 +89,7 @@ func (l *listing) sources(ctx context.Context, name string) (shard.Shard, error)
 	if err != nil {
 		return shard.Shard{}, err
 	}
-	return remote.DecodeShard(name, l.subdir, file)
+	return channel.DecodeShard(name, l.subdir, file)
 }
 
 // holderOfStray finds a package that lists a file which is not named after it.

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

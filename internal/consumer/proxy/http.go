@@ -13,8 +13,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 // errAbsent is the only way to a 404: signed metadata proves that there is no such file.
@@ -167,5 +167,5 @@ func send(w http.ResponseWriter, r *http.Request, found resource) error {
 
 func refuse(w http.ResponseWriter, status int, reason string) {
 	w.Header().Set("Cache-Control", "no-store")
-	http.Error(w, "tufshard proxy: "+plain.Text(reason), status)
+	http.Error(w, "tufshard proxy: "+text.Text(reason), status)
 }

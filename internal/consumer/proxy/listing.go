@@ -13,8 +13,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -59,7 +59,7 @@ func (s *state) basisOf(subdir string) ([32]byte, error) {
 	signed, err := s.catalog.Signed(subdir)
 	text := fmt.Appendf(nil, "%q %q", signed.Digest, s.view.Owned())
 	for _, repo := range s.owned {
-		entry, err := catalog.EntryOf(repo, subdir)
+		entry, err := channel.EntryOf(repo, subdir)
 		if err != nil {
 			return [32]byte{}, err
 		}

@@ -14,8 +14,7 @@ import (
 
 	"golang.org/x/sync/singleflight"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
 const (
@@ -29,7 +28,7 @@ const (
 
 // Options configure a Proxy.
 type Options struct {
-	Channel remote.Options
+	Channel channel.Options
 	// Interval is DefaultInterval if zero.
 	Interval time.Duration
 	// Host is a name by which clients reach the proxy, beside localhost and IP addresses.
@@ -39,7 +38,7 @@ type Options struct {
 // Proxy is an http.Handler. Close it when it has stopped serving.
 type Proxy struct {
 	options Options
-	channel *remote.Channel
+	channel *channel.Channel
 	// ctx ends at Close. Shared work runs under it, so that one client's leaving
 	// fails no other, and its retry finds the work further on.
 	ctx  context.Context
@@ -59,9 +58,9 @@ type Proxy struct {
 
 // state is the channel at one moment.
 type state struct {
-	catalog *catalog.Catalog
-	view    *remote.View
-	owned   catalog.Owned
+	catalog *channel.Catalog
+	view    *channel.View
+	owned   channel.Owned
 	expires time.Time
 	// asked is when the refresh began.
 	asked   time.Time
@@ -74,7 +73,7 @@ func New(options Options) (*Proxy, error) {
 	if options.Channel.Now == nil {
 		options.Channel.Now = time.Now
 	}
-	channel, err := remote.Open(options.Channel)
+	channel, err := channel.Open(options.Channel)
 	if err != nil {
 		return nil, err
 	}
@@ -112,11 +111,11 @@ func (p *Proxy) now() time.Time { return p.options.Channel.Now().Round(0) }
 
 func (p *Proxy) refresh() (*state, error) {
 	s := &state{asked: p.now(), subdirs: map[string]*lazy[*listing]{}}
-	view, err := p.channel.Refresh(p.ctx, remote.Plan{Revalidate: true})
+	view, err := p.channel.Refresh(p.ctx, channel.Plan{Revalidate: true})
 	if err != nil {
 		return nil, err
 	}
-	if s.catalog, err = catalog.Open(p.ctx, view); err != nil {
+	if s.catalog, err = channel.OpenCatalog(p.ctx, view); err != nil {
 		return nil, err
 	}
 	if s.owned, err = s.catalog.Owned(p.ctx); err != nil {

@@ -7,9 +7,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/pack"
-	"github.com/tufshard/tufshard/internal/record"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -127,15 +127,15 @@ func filesOf(records shard.Shard) iter.Seq[string] {
 // localize makes a client ask the proxy for a record's archive, by its own file name.
 func localize(public shard.Record) (_ shard.Record, changed bool, err error) {
 	r := record.Record(public)
-	changes := map[string]pack.Value{}
+	changes := map[string]msgpack.Value{}
 	for key, value := range r.Fields().Members() {
 		switch {
 		case string(key) == "fn" && string(value.Bytes()) != r.FileName():
-			changes["fn"] = pack.AppendString(nil, r.FileName())
+			changes["fn"] = msgpack.AppendString(nil, r.FileName())
 		case string(key) == "url" && layout.IsArchive(r.FileName()):
-			changes["url"] = pack.AppendNil(nil)
+			changes["url"] = msgpack.AppendNil(nil)
 		case string(key) == "url": // a wheel must have one
-			changes["url"] = pack.AppendString(nil, url.PathEscape(r.FileName()))
+			changes["url"] = msgpack.AppendString(nil, url.PathEscape(r.FileName()))
 		}
 	}
 	if len(changes) == 0 {

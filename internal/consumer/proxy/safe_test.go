@@ -8,10 +8,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/upstreamtest"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

@@ -12,9 +12,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/upstreamtest"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

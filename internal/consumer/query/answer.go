@@ -5,14 +5,14 @@ import (
 	"runtime"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
 // batchRecords is about how many indexed records are worth a goroutine's while.
 const batchRecords = 1024
 
-func ask(ctx context.Context, channel *remote.Channel, q Question, answer Answer) error {
+func ask(ctx context.Context, channel *channel.Channel, q Question, answer Answer) error {
 	s, err := begin(ctx, channel, q.Options)
 	if err != nil {
 		return err

@@ -8,12 +8,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/catalog/catalogtest"
-	"github.com/tufshard/tufshard/internal/matchspec"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/consumer/query"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/query"
-	"github.com/tufshard/tufshard/internal/query/indexfile"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/reader/channel/channeltest"
 )
 
 const (
@@ -23,17 +23,17 @@ const (
 
 var record = publishtest.NewRecord
 
-func must[T any](value T, err error) T { return catalogtest.Must(value, err) }
+func must[T any](value T, err error) T { return channeltest.Must(value, err) }
 
 type world struct {
-	*catalogtest.Channel
+	*channeltest.Channel
 	t       *testing.T
 	options query.Options
 }
 
 func emptyWorld(t *testing.T) *world {
 	t.Parallel()
-	return &world{catalogtest.New(t), t, query.Options{Subdirs: []string{linux}}}
+	return &world{channeltest.New(t), t, query.Options{Subdirs: []string{linux}}}
 }
 
 func newWorld(t *testing.T) *world {
@@ -48,11 +48,11 @@ func newWorld(t *testing.T) *world {
 func (w *world) ask(question string, q query.Question, each func()) (matches []query.Match, err error) {
 	command, spec, _ := strings.Cut(question, " ")
 	q.Options, q.Spec = w.options, must(matchspec.Parse(spec))
-	channel := w.Connect()
-	defer channel.Close()
-	err = map[string]func(context.Context, *remote.Channel, query.Question, query.Answer) error{
+	opened := w.Connect()
+	defer opened.Close()
+	err = map[string]func(context.Context, *channel.Channel, query.Question, query.Answer) error{
 		"search": query.Search, "whoneeds": query.WhoNeeds,
-	}[command](w.t.Context(), channel, q, func(batch []query.Match) error {
+	}[command](w.t.Context(), opened, q, func(batch []query.Match) error {
 		if matches = append(matches, batch...); each != nil {
 			each()
 		}

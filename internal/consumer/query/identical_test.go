@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tufshard/tufshard/internal/consumer/query"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/query"
 )
 
 // TestAnswersAreTheSameWithAnyIndex takes random steps: releases, removals, whole

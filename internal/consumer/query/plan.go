@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/query/indexfile"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -36,12 +36,12 @@ type part struct {
 type planner struct {
 	*session
 	question *Question
-	owned    func() (catalog.Owned, error)
+	owned    func() (channel.Owned, error)
 }
 
 // plan returns the parts in the order of their names.
 func (p *planner) plan(ctx context.Context) (parts []part, err error) {
-	p.owned = sync.OnceValues(func() (catalog.Owned, error) { return p.catalog.OwnedAmong(ctx, p.question.concerns) })
+	p.owned = sync.OnceValues(func() (channel.Owned, error) { return p.catalog.OwnedAmong(ctx, p.question.concerns) })
 	subdirs := p.subdirs()
 	if allowed, limited := p.question.Spec.Subdirs(p.view.Description.Subdirs); limited && p.question.need == nil && len(p.Subdirs) == 0 {
 		subdirs = allowed

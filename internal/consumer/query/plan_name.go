@@ -6,10 +6,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
 // partsOfName plans a search for one package. Short of a current index it
@@ -30,20 +29,20 @@ func (p *planner) partsOfName(ctx context.Context, name string, sources []*sourc
 		return parts, err
 	}
 	// It may have been published within max-age.
-	view, err := p.channel.Refresh(ctx, remote.Plan{Revalidate: true})
+	view, err := p.channel.Refresh(ctx, channel.Plan{Revalidate: true})
 	if err != nil {
 		return nil, err
 	}
 	return partsInSubRepo(ctx, view, name, sources)
 }
 
-func partsInSubRepo(ctx context.Context, view *remote.View, name string, sources []*source) (parts []part, _ error) {
+func partsInSubRepo(ctx context.Context, view *channel.View, name string, sources []*source) (parts []part, _ error) {
 	repo, err := view.Package(ctx, name)
 	if err != nil {
 		return nil, err
 	}
 	for _, src := range sources {
-		entry, err := catalog.EntryOf(repo, src.filter.Subdir)
+		entry, err := channel.EntryOf(repo, src.filter.Subdir)
 		if err != nil {
 			return nil, err
 		}

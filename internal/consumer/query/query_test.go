@@ -12,14 +12,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/catalog/catalogtest"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/query"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/query"
-	"github.com/tufshard/tufshard/internal/query/indexfile"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/channel/channeltest"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -176,7 +176,7 @@ func TestMaxAgeRefreshAndOffline(t *testing.T) {
 
 func TestADamagedIndexIsNeverBelieved(t *testing.T) {
 	w, other := newWorld(t), &world{t: t}
-	other.Channel, other.options = catalogtest.New(t, record(linux, "lib", "9")), w.options
+	other.Channel, other.options = channeltest.New(t, record(linux, "lib", "9")), w.options
 	path := w.index().Path
 	good := must(os.ReadFile(path))
 	edited := func(old, replacement string) []byte {

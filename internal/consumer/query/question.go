@@ -5,9 +5,9 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
-	"github.com/tufshard/tufshard/internal/query/indexfile"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
 // Match is one record of an answer.
@@ -33,14 +33,14 @@ type Answer func([]Match) error
 // Search finds the records that match a spec. A subdir in the spec stands in for
 // the default one. If the spec names a package that has no records in the
 // subdirs, the error is of kind fault.NotFound.
-func Search(ctx context.Context, channel *remote.Channel, q Question, answer Answer) error {
+func Search(ctx context.Context, channel *channel.Channel, q Question, answer Answer) error {
 	return ask(ctx, channel, q, answer)
 }
 
 // WhoNeeds finds the records with a dependency that overlaps a spec: one that
 // some package could satisfy while it matches the spec. A malformed dependency
 // on the spec's name counts.
-func WhoNeeds(ctx context.Context, channel *remote.Channel, q Question, answer Answer) error {
+func WhoNeeds(ctx context.Context, channel *channel.Channel, q Question, answer Answer) error {
 	name, exact := q.Spec.Name()
 	var known sync.Map
 	q.need = func(dependency string) bool {

@@ -3,9 +3,9 @@ package query
 import (
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/matchspec"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
 )
 
 // namesOf reads NAME or NAME/VERSION. A shard holds every version of its name,

@@ -16,11 +16,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/query/indexfile"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -41,27 +40,27 @@ type Options struct {
 // session is one command's verified view of a channel.
 type session struct {
 	Options
-	channel *remote.Channel
-	view    *remote.View
-	catalog *catalog.Catalog
+	channel *channel.Channel
+	view    *channel.View
+	catalog *channel.Catalog
 	files   []*indexfile.File
 }
 
-func begin(ctx context.Context, channel *remote.Channel, options Options) (*session, error) {
+func begin(ctx context.Context, source *channel.Channel, options Options) (*session, error) {
 	for _, subdir := range options.Subdirs {
 		if err := layout.CheckSubdir(subdir); err != nil && subdir != AllSubdirs {
 			return nil, fault.Input.Wrap(err)
 		}
 	}
-	view, err := channel.Refresh(ctx, remote.Plan{Revalidate: options.Refresh})
+	view, err := source.Refresh(ctx, channel.Plan{Revalidate: options.Refresh})
 	if err != nil {
 		return nil, err
 	}
-	signed, err := catalog.Open(ctx, view)
+	signed, err := channel.OpenCatalog(ctx, view)
 	if err != nil {
 		return nil, err
 	}
-	return &session{Options: options, channel: channel, view: signed.Repo.View, catalog: signed}, nil
+	return &session{Options: options, channel: source, view: signed.Repo.View, catalog: signed}, nil
 }
 
 func (s *session) close() {

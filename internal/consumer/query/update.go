@@ -8,11 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/query/indexfile"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -32,7 +31,7 @@ type Report struct {
 // Update builds the indexes, or brings them up to date by the shards that
 // changed. Given selectors, each NAME or NAME/VERSION, it leaves the other names
 // of an existing index as they are.
-func Update(ctx context.Context, channel *remote.Channel, options Options, selectors []string) (reports []Report, err error) {
+func Update(ctx context.Context, channel *channel.Channel, options Options, selectors []string) (reports []Report, err error) {
 	names, err := namesOf(selectors)
 	if err != nil {
 		return nil, err
@@ -76,7 +75,7 @@ type update struct {
 	report Report
 }
 
-func (u *update) run(ctx context.Context, owned catalog.Owned, only []string) error {
+func (u *update) run(ctx context.Context, owned channel.Owned, only []string) error {
 	u.openOld()
 	wanted, err := u.wanted(ctx, owned)
 	if err != nil {
@@ -125,7 +124,7 @@ func (u *update) openOld() {
 }
 
 // wanted returns the current shards, and stamps the index with what vouches for them.
-func (u *update) wanted(ctx context.Context, owned catalog.Owned) (_ []shard.Entry, err error) {
+func (u *update) wanted(ctx context.Context, owned channel.Owned) (_ []shard.Entry, err error) {
 	u.stamp = indexfile.Stamp{ChannelID: u.channel.ID(), Subdir: u.subdir, Expires: u.catalog.Expires(owned)}
 	if u.stamp.State, err = u.state(u.subdir); err != nil {
 		return nil, err

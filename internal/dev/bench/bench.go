@@ -20,7 +20,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/static/statictest"
+	"github.com/tufshard/tufshard/internal/server/static/statictest"
 )
 
 type section struct {

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/bench/link"
-	"github.com/tufshard/tufshard/internal/bench/usage"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/dev/bench/link"
+	"github.com/tufshard/tufshard/internal/dev/bench/usage"
 )
 
 func TestMediansVerdictsAndFailures(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"strconv"
 
-	"github.com/tufshard/tufshard/internal/bench/link"
-	"github.com/tufshard/tufshard/internal/bench/synth"
+	"github.com/tufshard/tufshard/internal/dev/bench/link"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 )
 
 // input returns a generated folder, which later runs reuse.

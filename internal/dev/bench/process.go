@@ -13,8 +13,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/bench/link"
-	"github.com/tufshard/tufshard/internal/bench/usage"
+	"github.com/tufshard/tufshard/internal/dev/bench/link"
+	"github.com/tufshard/tufshard/internal/dev/bench/usage"
 )
 
 //go:embed bench_peers.py

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/plain"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 // target is a row of the closing table.
@@ -82,7 +82,7 @@ func (r *run) printTable(title string, rows [][]string) {
 	r.printf("\n## %s\n\n", title)
 	for i, row := range rows {
 		for _, cell := range row {
-			r.printf("| %s ", strings.ReplaceAll(plain.Line(cell), "|", `\|`))
+			r.printf("| %s ", strings.ReplaceAll(text.Line(cell), "|", `\|`))
 		}
 		r.printf("|\n")
 		if i == 0 {

@@ -7,7 +7,7 @@ import (
 	"path"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 type fileKind int

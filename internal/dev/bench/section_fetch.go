@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/bench/link"
-	"github.com/tufshard/tufshard/internal/bench/synth"
+	"github.com/tufshard/tufshard/internal/dev/bench/link"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 )
 
 var (

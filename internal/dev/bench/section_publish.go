@@ -3,7 +3,7 @@ package bench
 import (
 	"fmt"
 
-	"github.com/tufshard/tufshard/internal/bench/synth"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 )
 
 const gigabyte = 1e9

@@ -6,9 +6,9 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/bench/closure"
-	"github.com/tufshard/tufshard/internal/bench/synth"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/dev/bench/closure"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 )
 
 func querySection(r *run) error {

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	verifying "github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/bench/synth"
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/service/load"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
+	"github.com/tufshard/tufshard/internal/dev/load"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 const (

@@ -14,7 +14,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/static"
+	"github.com/tufshard/tufshard/internal/server/static"
 )
 
 // hostedChannel is a channel that the real program published, on a server that
@@ -29,7 +29,7 @@ func hostChannel(t *testing.T, input string) *hostedChannel {
 	t.Helper()
 	dir := t.TempDir()
 	c := &hostedChannel{program: filepath.Join(dir, "tufshard"), repo: filepath.Join(dir, "repo")}
-	mustOutput(t, "go", "build", "-o", c.program, "../../cmd/tufshard")
+	mustOutput(t, "go", "build", "-o", c.program, "../../../cmd/tufshard")
 	c.tufshard(t, "init", c.repo, "--no-passphrase")
 	c.tufshard(t, "publish", "--repo", c.repo, input)
 	files, err := static.Folder(c.file(""))

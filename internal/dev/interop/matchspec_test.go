@@ -15,7 +15,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
 )
 
 type specRecord struct {

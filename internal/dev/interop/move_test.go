@@ -12,13 +12,13 @@ import (
 )
 
 func TestInteropMoveFromCondaIndexAsDocumented(t *testing.T) {
-	page, err := os.ReadFile("../../docs/conda-index.md")
+	page, err := os.ReadFile("../../../docs/conda-index.md")
 	if err != nil {
 		t.Fatal(err)
 	}
 	dir := t.TempDir()
 	program, channel := filepath.Join(dir, "tufshard"), filepath.Join(dir, "channel")
-	mustOutput(t, "go", "build", "-o", program, "../../cmd/tufshard")
+	mustOutput(t, "go", "build", "-o", program, "../../../cmd/tufshard")
 	if err := os.Mkdir(channel, 0o755); err != nil {
 		t.Fatal(err)
 	}

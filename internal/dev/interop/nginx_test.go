@@ -16,13 +16,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/static/statictest"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/server/static/statictest"
 )
 
 // startNginx runs the server block of docs/hosting.md, with only its address and paths changed.
 func startNginx(t *testing.T, public, cert, key string) (url string) {
-	_, block, _ := strings.Cut(string(mustReadFile(t, "../../docs/hosting.md")), "```nginx\n")
+	_, block, _ := strings.Cut(string(mustReadFile(t, "../../../docs/hosting.md")), "```nginx\n")
 	block, _, _ = strings.Cut(block, "```")
 	free, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -60,7 +60,7 @@ func startNginx(t *testing.T, public, cert, key string) (url string) {
 }
 
 func TestInteropNginxAsDocumented(t *testing.T) {
-	c := hostChannel(t, "../../testdata/channel")
+	c := hostChannel(t, "../../../testdata/channel")
 	cert, key, err := statictest.Certificate(t.TempDir())
 	if err != nil {
 		t.Fatal(err)

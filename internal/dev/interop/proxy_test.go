@@ -14,11 +14,11 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/archive/archivetest"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/proxy"
-	"github.com/tufshard/tufshard/internal/upstreamtest"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/archive/archivetest"
+	"github.com/tufshard/tufshard/internal/consumer/proxy"
+	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -99,7 +99,7 @@ func TestInteropRattlerAsTheProxysCommand(t *testing.T) {
 	u, scratch := upstreamtest.New(t), t.TempDir()
 	u.Installable("linux-64", "app", "1", "honest")
 	program := filepath.Join(scratch, "tufshard")
-	mustOutput(t, "go", "build", "-o", program, "../../cmd/tufshard")
+	mustOutput(t, "go", "build", "-o", program, "../../../cmd/tufshard")
 	mustOutput(t, program, "proxy", "--channel", u.URL, "--root", u.Config().RootFile(), "--cache", t.TempDir(), "--",
 		peerProgram(t, "TUFSHARD_TEST_PYTHON"), "testdata/install_rattler.py", scratch, "app")
 	if got := mustReadFile(t, filepath.Join(scratch, "env", "app.txt")); string(got) != "honest" {

@@ -8,11 +8,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 func TestInteropRotations(t *testing.T) {
-	testRotations(t, "../../testdata/channel", "webapp", "router")
+	testRotations(t, "../../../testdata/channel", "webapp", "router")
 }
 
 func TestInteropRotationsOnRealData(t *testing.T) {
@@ -87,7 +87,7 @@ func testRotations(t *testing.T, input, held, owned string) {
 }
 
 func TestInteropPythonTUFRecoversFromAFastForward(t *testing.T) {
-	f := followed{hostChannel(t, "../../testdata/channel"), t, t.TempDir(), "webapp", "router"}
+	f := followed{hostChannel(t, "../../../testdata/channel"), t, t.TempDir(), "webapp", "router"}
 	thief := f.path("thief")
 	for _, err := range []error{
 		os.CopyFS(thief, os.DirFS(f.repo)), os.RemoveAll(filepath.Join(thief, "public")), os.Symlink(f.file(""), filepath.Join(thief, "public")),

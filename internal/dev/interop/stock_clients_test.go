@@ -13,12 +13,12 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata/config"
 	"github.com/theupdateframework/go-tuf/v2/metadata/updater"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 func TestInteropStockClients(t *testing.T) {
-	testStockClients(t, "../../testdata/channel", "webapp")
+	testStockClients(t, "../../../testdata/channel", "webapp")
 }
 
 func TestInteropStockClientsOnRealData(t *testing.T) {

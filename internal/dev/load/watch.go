@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/bench/synth"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 )
 
 type release struct {

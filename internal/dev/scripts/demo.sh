@@ -2,7 +2,7 @@
 # Publishes a small channel, fetches from it, then alters a shard and shows the
 # refusal. `make demo` runs it in a temporary folder.
 set -eu
-project=$(cd "$(dirname "$0")/../.." && pwd)
+project=$(cd "$(dirname "$0")/../../.." && pwd)
 PATH=$project/bin:$PATH
 unset TUFSHARD_REPO TUFSHARD_CHANNEL TUFSHARD_ROOT TUFSHARD_CACHE TUFSHARD_PASSPHRASE
 

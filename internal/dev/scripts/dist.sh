@@ -3,7 +3,7 @@
 #
 #   dist.sh VERSION LDFLAGS
 set -euo pipefail
-cd "$(dirname "$0")/../.."
+cd "$(dirname "$0")/../../.."
 version=$1 ldflags=$2
 
 rm -rf dist

@@ -3,7 +3,7 @@
 set -euo pipefail
 # shellcheck source-path=SCRIPTDIR source=tools.sh
 source "$(dirname "${BASH_SOURCE[0]}")/tools.sh"
-cd "$scripts/../.."
+cd "$scripts/../../.."
 install_tools lint python
 
 # Every linter runs, whatever the others find.

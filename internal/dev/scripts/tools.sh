@@ -8,7 +8,7 @@
 set -euo pipefail
 
 scripts=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
-tools=${TUFSHARD_TOOLS:-$scripts/../../.tools}
+tools=${TUFSHARD_TOOLS:-$scripts/../../../.tools}
 mkdir -p "$tools"
 tools=$(cd "$tools" && pwd)
 export GOTOOLCHAIN=go1.27.3

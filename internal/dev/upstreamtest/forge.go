@@ -5,11 +5,11 @@ import (
 	"encoding/hex"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -44,7 +44,7 @@ func (u *Upstream) SignIndex(index shard.Index) {
 	digest, file := sha256.Sum256(index.Marshal()), zst.Compress(index.Marshal())
 	target := subrepo.NewTarget(file)
 	var err error
-	target.Custom, err = meta.EncodeCustom(meta.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})
+	target.Custom, err = role.EncodeCustom(role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})
 	u.check(err)
 	path := layout.Index(index.Info.Subdir)
 	u.Put(layout.Hashed(path, target.SHA256), file)
@@ -57,9 +57,9 @@ func (u *Upstream) SignTarget(path layout.Repo, name string, target subrepo.Targ
 	u.t.Helper()
 	roles, err := bundle.Decode(u.File(path.Bundle()), bundle.MaxSize)
 	u.check(err)
-	current, err := meta.Decode[meta.Targets](roles.Targets)
+	current, err := role.Decode[role.Targets](roles.Targets)
 	u.check(err)
-	timestamp, err := meta.Decode[meta.Timestamp](roles.Timestamp)
+	timestamp, err := role.Decode[role.Timestamp](roles.Timestamp)
 	u.check(err)
 	targets := map[string]subrepo.Target{}
 	for listed, file := range current.Signed.Targets {

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"github.com/tufshard/tufshard/internal/archive/archivetest"
+	"github.com/tufshard/tufshard/internal/conda/archive/archivetest"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 )

@@ -3,8 +3,8 @@ package upstreamtest
 import (
 	"path/filepath"
 
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/keys"

@@ -12,11 +12,11 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/archive/archivetest"
+	"github.com/tufshard/tufshard/internal/conda/archive/archivetest"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/static"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/server/static"
 )
 
 // Upstream is a channel and its server.
@@ -60,8 +60,8 @@ func (u *Upstream) check(err error) {
 }
 
 // Remote reads the channel on its clock, with no cache.
-func (u *Upstream) Remote() remote.Options {
-	return remote.Options{Location: u.URL, Root: u.Root, Now: u.Now}
+func (u *Upstream) Remote() channel.Options {
+	return channel.Options{Location: u.URL, Root: u.Root, Now: u.Now}
 }
 
 // Requests returns the sorted paths that were asked for since the last call.

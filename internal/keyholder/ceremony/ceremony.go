@@ -14,24 +14,24 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/subrepo"
 )
 
 // Ceremony is one change of the offline-signed roles.
 type Ceremony struct {
 	// Roots is the published chain, and Targets the published role.
-	Roots   []exact.Root
-	Targets exact.TopTargets
+	Roots   []strict.Root
+	Targets strict.TopTargets
 
 	// NextRoot is nil if the root stays.
-	NextRoot *exact.Root
+	NextRoot *strict.Root
 	// NextTargets has two versions for a transfer. The first anchors the package
 	// in a root that accepts both owners, so that clients never fail in between.
-	NextTargets []exact.TopTargets
+	NextTargets []strict.TopTargets
 	// Claims are the first releases of new owners, which hold the new anchors.
 	Claims []*owner.Roles
 
@@ -42,10 +42,10 @@ type Ceremony struct {
 }
 
 // Root returns the newest published root.
-func (c *Ceremony) Root() exact.Root { return c.Roots[len(c.Roots)-1] }
+func (c *Ceremony) Root() strict.Root { return c.Roots[len(c.Roots)-1] }
 
 // FinalRoot returns the root that is in force afterwards.
-func (c *Ceremony) FinalRoot() exact.Root {
+func (c *Ceremony) FinalRoot() strict.Root {
 	if c.NextRoot != nil {
 		return *c.NextRoot
 	}
@@ -53,7 +53,7 @@ func (c *Ceremony) FinalRoot() exact.Root {
 }
 
 // FinalTargets returns the targets role that is in force afterwards.
-func (c *Ceremony) FinalTargets() exact.TopTargets {
+func (c *Ceremony) FinalTargets() strict.TopTargets {
 	if len(c.NextTargets) > 0 {
 		return c.NextTargets[len(c.NextTargets)-1]
 	}
@@ -101,7 +101,7 @@ func (c *Ceremony) check() error {
 		return errors.New("what it gives as the published targets is not signed by the root's targets keys")
 	case c.NextRoot != nil && (c.NextRoot.Repo != first.Repo || c.NextRoot.Version != c.Root().Version+1):
 		return errors.New("its new root does not follow the published one")
-	case len(c.NextTargets) == 0 && !exact.SameQuorum(c.Root().Keys.Targets, c.FinalRoot().Keys.Targets):
+	case len(c.NextTargets) == 0 && !strict.SameQuorum(c.Root().Keys.Targets, c.FinalRoot().Keys.Targets):
 		return errors.New("it changes the targets keys and has no targets for them to sign, which would lock clients out")
 	case !c.HasDrafts():
 		return errors.New("it has nothing to sign")
@@ -139,7 +139,7 @@ func (c *Ceremony) checkTargets() error {
 // to bridges, which the second leave again. Nothing else needs two versions.
 func (c *Ceremony) isTransfer() bool {
 	interim, final := c.NextTargets[0], c.FinalTargets()
-	if interim.Bins != c.Targets.Bins || !exact.SameQuorum(interim.Registrar, c.Targets.Registrar) || len(interim.Owned) != len(c.Targets.Owned) {
+	if interim.Bins != c.Targets.Bins || !strict.SameQuorum(interim.Registrar, c.Targets.Registrar) || len(interim.Owned) != len(c.Targets.Owned) {
 		return false
 	}
 	bridged := false
@@ -160,7 +160,7 @@ func (c *Ceremony) isTransfer() bool {
 func sameFile(a, b subrepo.Target) bool { return a.SHA256 == b.SHA256 && a.Length == b.Length }
 
 // Anchor returns the claimed root that a target names.
-func (c *Ceremony) Anchor(target subrepo.Target) (exact.Root, bool) {
+func (c *Ceremony) Anchor(target subrepo.Target) (strict.Root, bool) {
 	for _, claim := range c.Claims {
 		for _, root := range claim.Roots {
 			if sameFile(subrepo.NewTarget(root.Raw), target) {
@@ -168,12 +168,12 @@ func (c *Ceremony) Anchor(target subrepo.Target) (exact.Root, bool) {
 			}
 		}
 	}
-	return exact.Root{}, false
+	return strict.Root{}, false
 }
 
 // CheckChannel refuses a ceremony whose published roots do not include one that the caller trusts.
-func (c *Ceremony) CheckChannel(trusted exact.Root) error {
-	if !slices.ContainsFunc(c.Roots, func(root exact.Root) bool { return root.Same(trusted.Role) }) {
+func (c *Ceremony) CheckChannel(trusted strict.Root) error {
+	if !slices.ContainsFunc(c.Roots, func(root strict.Root) bool { return root.Same(trusted.Role) }) {
 		return fault.Verification.Errorf("the ceremony does not continue from the given root: it is forged, outdated or of another channel")
 	}
 	return nil

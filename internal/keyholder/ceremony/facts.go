@@ -8,8 +8,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/subrepo"
 )
 
@@ -20,7 +20,7 @@ type facts map[string]string
 
 const listed = "listed"
 
-func rootFacts(root exact.Root) facts {
+func rootFacts(root strict.Root) facts {
 	f := facts{"threshold root": strconv.Itoa(root.Keys.Root.Threshold), "threshold targets": strconv.Itoa(root.Keys.Targets.Threshold)}
 	f.addKeys("root", root.Keys.Root)
 	f.addKeys("targets", root.Keys.Targets)
@@ -28,7 +28,7 @@ func rootFacts(root exact.Root) facts {
 	return f
 }
 
-func targetsFacts(targets exact.TopTargets) facts {
+func targetsFacts(targets strict.TopTargets) facts {
 	f := facts{}
 	f.addKeys("registrar", targets.Registrar)
 	for path, anchor := range targets.Owned {
@@ -44,7 +44,7 @@ func packageOf(anchorPath string) string {
 }
 
 func (f facts) addKeys(role string, quorum subrepo.Quorum) {
-	for _, id := range exact.IDs(quorum) {
+	for _, id := range strict.IDs(quorum) {
 		f["key "+role+" "+id] = listed
 	}
 }

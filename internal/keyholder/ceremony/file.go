@@ -3,12 +3,12 @@ package ceremony
 import (
 	"errors"
 
-	"github.com/tufshard/tufshard/internal/document"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/owner"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/keyholder/envelope"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 const format = 1
@@ -40,7 +40,7 @@ func (c *Ceremony) Write(path string) error {
 	for _, claim := range c.Claims {
 		f.Claims = append(f.Claims, claim.Release())
 	}
-	data, err := document.Marshal(f)
+	data, err := envelope.Marshal(f)
 	if err != nil {
 		return err
 	}
@@ -50,7 +50,7 @@ func (c *Ceremony) Write(path string) error {
 // Read reads a ceremony, and adds the signatures of any further copies of it.
 func Read(path string, copies ...string) (c *Ceremony, err error) {
 	var f file
-	if err = document.ReadFile(path, "tufshard_ceremony", format, &f); err == nil {
+	if err = envelope.ReadFile(path, "tufshard_ceremony", format, &f); err == nil {
 		c, err = f.parse()
 	}
 	if err != nil {
@@ -76,19 +76,19 @@ func (f file) parse() (c *Ceremony, err error) {
 		return nil, errors.New("it has too few or too many roles")
 	}
 	c = &Ceremony{Revoke: f.Revoke, BreakChain: f.BreakChain}
-	if c.Roots, err = readEach(f.Roots, exact.ReadRoot); err != nil {
+	if c.Roots, err = readEach(f.Roots, strict.ReadRoot); err != nil {
 		return nil, err
 	}
-	if c.Targets, err = exact.ReadTopTargets([]byte(f.Targets)); err != nil {
+	if c.Targets, err = strict.ReadTopTargets([]byte(f.Targets)); err != nil {
 		return nil, err
 	}
 	if f.NextRoot != "" {
-		root, err := exact.ReadRoot([]byte(f.NextRoot))
+		root, err := strict.ReadRoot([]byte(f.NextRoot))
 		if c.NextRoot = &root; err != nil {
 			return nil, err
 		}
 	}
-	if c.NextTargets, err = readEach(f.NextTargets, exact.ReadTopTargets); err != nil {
+	if c.NextTargets, err = readEach(f.NextTargets, strict.ReadTopTargets); err != nil {
 		return nil, err
 	}
 	for _, release := range f.Claims {

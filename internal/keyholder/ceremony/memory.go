@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 )
 
 // Memory is what a key holder has signed and seen. A ceremony's file cannot

@@ -9,10 +9,10 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/document"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/keyholder/envelope"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 )
 
 const recordFormat = 1
@@ -49,7 +49,7 @@ func readRecord(dir, repo string) (*record, error) {
 	// The repo's name is untrusted, so it stays out of the path.
 	hash := sha256.Sum256([]byte(repo))
 	r := &record{path: filepath.Join(dir, fmt.Sprintf("channel-%x.memory", hash[:8]))}
-	err := document.ReadFile(r.path, "tufshard_signer_memory", recordFormat, r)
+	err := envelope.ReadFile(r.path, "tufshard_signer_memory", recordFormat, r)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		r.Format, r.Repo, err = recordFormat, repo, nil
@@ -65,7 +65,7 @@ func readRecord(dir, repo string) (*record, error) {
 func (r *record) isEmpty() bool { return r.Root.Version == 0 }
 
 func (r *record) write() error {
-	data, err := document.Marshal(r)
+	data, err := envelope.Marshal(r)
 	if err == nil {
 		err = os.MkdirAll(filepath.Dir(r.path), 0o700)
 	}
@@ -77,7 +77,7 @@ func (r *record) write() error {
 
 // checkBase refuses published roles that are older than those seen, or of another history.
 func (r *record) checkBase(c *Ceremony) error {
-	continues := slices.ContainsFunc(c.Roots, func(root exact.Root) bool {
+	continues := slices.ContainsFunc(c.Roots, func(root strict.Root) bool {
 		this := seenAs(root.Version, root.Draft)
 		return this == r.Root || this == r.NewChain
 	})
@@ -105,7 +105,7 @@ func (r *record) reversals(c *Ceremony) []reversal {
 	return append(roots.reversals(r.SignedRoot), targets.reversals(r.SignedTargets)...)
 }
 
-func (r *record) notePublished(root exact.Root, targets exact.TopTargets) {
+func (r *record) notePublished(root strict.Root, targets strict.TopTargets) {
 	r.Root, r.Targets = seenAs(root.Version, root.Draft), seenAs(targets.Version, targets.Draft)
 }
 

@@ -9,9 +9,9 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -56,9 +56,9 @@ func (n Need) String() string {
 func (c *Ceremony) Needs() (needs []Need) {
 	add := func(role string, version int64, d draft, current, next subrepo.Quorum, mayBeLost bool) {
 		need := func(whose string, quorum subrepo.Quorum, optional bool) {
-			needs = append(needs, Need{role, version, whose, quorum.Threshold, exact.IDs(quorum), d.SignedBy(quorum), optional, d, quorum})
+			needs = append(needs, Need{role, version, whose, quorum.Threshold, strict.IDs(quorum), d.SignedBy(quorum), optional, d, quorum})
 		}
-		changes := !exact.SameQuorum(current, next)
+		changes := !strict.SameQuorum(current, next)
 		if need("current", current, changes && mayBeLost); changes {
 			need("new", next, false)
 		}
@@ -110,10 +110,10 @@ func (c *Ceremony) CheckSigned() error {
 func (c *Ceremony) merge(other *Ceremony) (err error) {
 	current, next := c.Root().Keys, c.FinalRoot().Keys
 	if c.NextRoot != nil {
-		err = c.NextRoot.Merge(other.NextRoot.Role, exact.Either(current.Root, next.Root))
+		err = c.NextRoot.Merge(other.NextRoot.Role, strict.Either(current.Root, next.Root))
 	}
 	for i := range c.NextTargets {
-		err = errors.Join(err, c.NextTargets[i].Merge(other.NextTargets[i].Role, exact.Either(current.Targets, next.Targets)))
+		err = errors.Join(err, c.NextTargets[i].Merge(other.NextTargets[i].Role, strict.Either(current.Targets, next.Targets)))
 	}
 	return err
 }

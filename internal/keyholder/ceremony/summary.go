@@ -9,8 +9,8 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/subrepo"
 )
 
@@ -61,7 +61,7 @@ func (s *Summary) change(format string, args ...any) {
 	s.Changes = append(s.Changes, fmt.Sprintf(format, args...))
 }
 
-func (s *Summary) describeRoot(before, next exact.Root) {
+func (s *Summary) describeRoot(before, next strict.Root) {
 	s.change("Root %d replaces root %d, and expires at %s instead of %s.", next.Version, before.Version, date(next.Expires), date(before.Expires))
 	s.describeQuorum(metadata.ROOT, before.Keys.Root, next.Keys.Root)
 	s.describeQuorum(metadata.TARGETS, before.Keys.Targets, next.Keys.Targets)
@@ -70,12 +70,12 @@ func (s *Summary) describeRoot(before, next exact.Root) {
 
 func (s *Summary) describeQuorum(role string, before, next subrepo.Quorum) {
 	for _, key := range next.Keys {
-		if !slices.Contains(exact.IDs(before), key.ID()) {
+		if !slices.Contains(strict.IDs(before), key.ID()) {
 			s.change("Adds the %s key %s (%s).", role, key.ID(), key.TUF().Scheme)
 		}
 	}
-	for _, id := range exact.IDs(before) {
-		if !slices.Contains(exact.IDs(next), id) {
+	for _, id := range strict.IDs(before) {
+		if !slices.Contains(strict.IDs(next), id) {
 			s.change("Removes the %s key %s.", role, id)
 		}
 	}
@@ -84,7 +84,7 @@ func (s *Summary) describeQuorum(role string, before, next subrepo.Quorum) {
 	}
 }
 
-func (s *Summary) describeTargets(c *Ceremony, before, next exact.TopTargets) {
+func (s *Summary) describeTargets(c *Ceremony, before, next strict.TopTargets) {
 	s.change("Targets %d replaces targets %d, and expires at %s instead of %s.", next.Version, before.Version, date(next.Expires), date(before.Expires))
 	s.describeQuorum("registrar", before.Registrar, next.Registrar)
 	if before.Bins != next.Bins {
@@ -112,7 +112,7 @@ func (s *Summary) describeTargets(c *Ceremony, before, next exact.TopTargets) {
 func date(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
 func quorumText(quorum subrepo.Quorum) string {
-	ids := exact.IDs(quorum)
+	ids := strict.IDs(quorum)
 	if len(ids) == 1 {
 		return "key " + ids[0]
 	}

@@ -1,6 +1,6 @@
-// Package document reads and writes the JSON files that key holders pass
+// Package envelope reads and writes the JSON files that key holders pass
 // around. Each is an object with one member that gives its kind and version.
-package document
+package envelope
 
 import (
 	"encoding/json/jsontext"
@@ -10,7 +10,7 @@ import (
 	"os"
 	"strconv"
 
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 // MaxSize limits a document.
@@ -24,7 +24,7 @@ func Marshal[T any](document T) ([]byte, error) {
 
 // Read refuses another kind, another version and unknown members.
 func Read[T any](r io.Reader, kind string, version int, document *T) error {
-	text, err := textfile.ReadAll(r, MaxSize)
+	text, err := text.ReadAll(r, MaxSize)
 	if err != nil {
 		return err
 	}

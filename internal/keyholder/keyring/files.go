@@ -10,8 +10,8 @@ import (
 	"path/filepath"
 	"runtime"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -73,7 +73,7 @@ func SaveKey(base string, signer *keys.Signer, passphrase []byte) error {
 
 // ReadPassphrase returns the first line of a file.
 func ReadPassphrase(path string) ([]byte, error) {
-	text, err := textfile.ReadFile(path, maxKeyFileSize)
+	text, err := text.ReadFile(path, maxKeyFileSize)
 	if err != nil {
 		return nil, fault.Input.Errorf("reading the passphrase: %w", err)
 	}

@@ -11,10 +11,10 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/kmstest"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/dev/kmstest"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/keys"
 )
 

@@ -10,8 +10,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -64,7 +64,7 @@ func (o *Offline) open(ctx context.Context, reference string) (*keys.Signer, err
 	if isKMS(reference) {
 		return keys.OpenKMS(ctx, reference)
 	}
-	text, err := textfile.ReadFile(reference, maxKeyFileSize)
+	text, err := text.ReadFile(reference, maxKeyFileSize)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +85,7 @@ func (o *Offline) open(ctx context.Context, reference string) (*keys.Signer, err
 // Public returns the public key of a reference, which may also be a public PEM file.
 func (o *Offline) Public(ctx context.Context, reference string) (keys.PublicKey, error) {
 	if !isKMS(reference) {
-		text, err := textfile.ReadFile(reference, maxKeyFileSize)
+		text, err := text.ReadFile(reference, maxKeyFileSize)
 		if err == nil && strings.Contains(string(text), "PUBLIC KEY-----") {
 			key, err := keys.ParsePublicKey(text)
 			if err != nil {
@@ -121,7 +121,7 @@ func (o *Offline) Files() ([]KeyFile, error) {
 			continue
 		}
 		file := KeyFile{Path: filepath.Join(o.Dir, entry.Name())}
-		text, _ := textfile.ReadFile(strings.TrimSuffix(file.Path, extension)+".pub", maxKeyFileSize)
+		text, _ := text.ReadFile(strings.TrimSuffix(file.Path, extension)+".pub", maxKeyFileSize)
 		if key, err := keys.ParsePublicKey(text); err == nil {
 			file.ID = key.ID()
 		}

@@ -14,9 +14,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -154,7 +154,7 @@ func (o *Online) fromFiles(_ context.Context, role keys.Role) ([]*keys.Secret, e
 			continue
 		}
 		file := filepath.Join(o.dir, entry.Name())
-		text, readErr := textfile.ReadFile(file, maxKeyFileSize)
+		text, readErr := text.ReadFile(file, maxKeyFileSize)
 		secrets, parseErr := parseSecrets(file, string(text))
 		all, err = append(all, secrets...), errors.Join(err, readErr, parseErr)
 	}

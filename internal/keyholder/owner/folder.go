@@ -14,12 +14,12 @@ import (
 
 	"github.com/gofrs/flock"
 
-	"github.com/tufshard/tufshard/internal/document"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/keyholder/envelope"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 )
 
 // DefaultLifetime is how long an owner's root and targets last.
@@ -96,7 +96,7 @@ func (f Folder) update(ctx context.Context, sign func(last *Roles) (*signer, err
 }
 
 func (f Folder) save(out string, release Release, archives []ingest.Archive) error {
-	state, err := document.Marshal(stateFile{format, release})
+	state, err := envelope.Marshal(stateFile{format, release})
 	if err == nil {
 		err = keyring.ReplaceFile(filepath.Join(f.Dir, stateName), keyring.Content(state))
 	}
@@ -110,7 +110,7 @@ func (f Folder) save(out string, release Release, archives []ingest.Archive) err
 func (f Folder) load() (last *Roles, err error) {
 	var state stateFile
 	path := filepath.Join(f.Dir, stateName)
-	err = document.ReadFile(path, "tufshard_owner", format, &state)
+	err = envelope.ReadFile(path, "tufshard_owner", format, &state)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
@@ -132,7 +132,7 @@ func (f Folder) load() (last *Roles, err error) {
 func (s *signer) result() Result {
 	result := Result{
 		Name: s.name, Root: s.repo.Root().Version, Targets: s.repo.Targets.Version, Expires: s.repo.Targets.Expires,
-		RootKeys: exact.IDs(s.listed.Root), TargetsKeys: exact.IDs(s.listed.Targets), Archives: len(s.archives), Warnings: s.warnings,
+		RootKeys: strict.IDs(s.listed.Root), TargetsKeys: strict.IDs(s.listed.Targets), Archives: len(s.archives), Warnings: s.warnings,
 	}
 	if s.repo.Root().Expires.Before(result.Expires) {
 		result.Expires = s.repo.Root().Expires

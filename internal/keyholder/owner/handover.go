@@ -3,12 +3,12 @@ package owner
 import (
 	"errors"
 
-	"github.com/tufshard/tufshard/internal/document"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/keyholder/envelope"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -22,7 +22,7 @@ type Handover struct {
 	// Owned says that the package has an owner already.
 	Owned bool
 	// Root is the package's newest, or nil for a new name.
-	Root           *exact.Root
+	Root           *strict.Root
 	TargetsVersion int64
 	// Sources has the records by subdir, the deprecated ones included.
 	Sources map[string]shard.Shard
@@ -56,7 +56,7 @@ func (h Handover) Write(path string) error {
 	for subdir, source := range h.Sources {
 		file.Sources[subdir] = zst.Compress(source.Marshal())
 	}
-	data, err := document.Marshal(file)
+	data, err := envelope.Marshal(file)
 	if err != nil {
 		return err
 	}
@@ -66,7 +66,7 @@ func (h Handover) Write(path string) error {
 // ReadHandover reads the file that Write wrote.
 func ReadHandover(path string) (h Handover, err error) {
 	var file handoverFile
-	if err = document.ReadFile(path, "tufshard_handover", format, &file); err == nil {
+	if err = envelope.ReadFile(path, "tufshard_handover", format, &file); err == nil {
 		h, err = file.parse()
 	}
 	if err != nil {
@@ -85,7 +85,7 @@ func (f handoverFile) parse() (Handover, error) {
 		return h, err
 	}
 	if f.Root != "" || f.Owned {
-		root, err := exact.ReadRoot([]byte(f.Root))
+		root, err := strict.ReadRoot([]byte(f.Root))
 		if h.Root = &root; err != nil {
 			return h, err
 		}

@@ -12,9 +12,9 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // format is the version of handovers, submissions and an owner's folder.
@@ -34,8 +34,8 @@ type Release struct {
 // Roles is a release whose roles are well formed and of one package. Nothing is verified.
 type Roles struct {
 	Name    string
-	Roots   []exact.Root
-	Targets exact.Targets
+	Roots   []strict.Root
+	Targets strict.Targets
 	Base    int64
 	files   [][]byte
 }
@@ -45,7 +45,7 @@ func (r Release) Read() (*Roles, error) {
 	if len(r.Roots) == 0 || len(r.Roots) > trust.MaxNewRoots {
 		return nil, fmt.Errorf("it must have 1 to %d roots", trust.MaxNewRoots)
 	}
-	targets, err := exact.ReadTargets([]byte(r.Targets))
+	targets, err := strict.ReadTargets([]byte(r.Targets))
 	if err != nil {
 		return nil, err
 	}
@@ -54,7 +54,7 @@ func (r Release) Read() (*Roles, error) {
 		return nil, err
 	}
 	for i, raw := range r.Roots {
-		root, err := exact.ReadRoot([]byte(raw))
+		root, err := strict.ReadRoot([]byte(raw))
 		switch {
 		case err != nil:
 			return nil, err
@@ -78,7 +78,7 @@ func packageOf(repo string) (string, error) {
 }
 
 // Root returns the newest root.
-func (r *Roles) Root() exact.Root { return r.Roots[len(r.Roots)-1] }
+func (r *Roles) Root() strict.Root { return r.Roots[len(r.Roots)-1] }
 
 // Release reverses Read.
 func (r *Roles) Release() Release {

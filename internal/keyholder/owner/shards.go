@@ -11,9 +11,9 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -52,7 +52,7 @@ func targetsOf(shards map[string]Shard) (targets map[string]subrepo.Target, file
 	for _, subdir := range slices.Sorted(maps.Keys(shards)) {
 		s := shards[subdir]
 		target := subrepo.NewTarget(s.File)
-		if target.Custom, err = meta.EncodeCustom(meta.ShardCustom{Depends: s.Published.DependencyNames()}); err != nil {
+		if target.Custom, err = role.EncodeCustom(role.ShardCustom{Depends: s.Published.DependencyNames()}); err != nil {
 			return nil, nil, err
 		}
 		targets[layout.ShardTarget(subdir)], files = target, append(files, s.File)

@@ -9,9 +9,9 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -77,7 +77,7 @@ func (s *signer) signFirstRoots(ctx context.Context, h Handover, listed subrepo.
 	s.repo.Roots = []subrepo.Role{h.Root.File()}
 	defer func() { s.repo.Roots = s.repo.Roots[1:] }()
 	if h.Owned {
-		if err := s.signRoot(ctx, exact.Bridge(h.Root.Keys, listed)); err != nil {
+		if err := s.signRoot(ctx, strict.Bridge(h.Root.Keys, listed)); err != nil {
 			return err
 		}
 	}
@@ -126,7 +126,7 @@ func (f Folder) Sign(ctx context.Context, edit Edit) (Result, error) {
 			}
 			listed.Freshness = subrepo.Only(h.Freshness)
 		}
-		if !exact.SameQuorum(listed.Freshness, s.listed.Freshness) {
+		if !strict.SameQuorum(listed.Freshness, s.listed.Freshness) {
 			return s, s.signRoot(ctx, listed)
 		}
 		s.renewRoot(ctx)
@@ -187,7 +187,7 @@ func (s *signer) signRoot(ctx context.Context, listed subrepo.RootKeys) error {
 	if err != nil {
 		return err
 	}
-	if !exact.SameQuorum(s.listed.Root, listed.Root) {
+	if !strict.SameQuorum(s.listed.Root, listed.Root) {
 		signers = append(signers, old...)
 	}
 	if err = s.repo.SignRoot(listed, s.expiry(), signers...); err == nil {
@@ -216,7 +216,7 @@ func (s *signer) signTargets(ctx context.Context) (Release, error) {
 	}
 	targets, files, err := targetsOf(s.encode())
 	if err == nil {
-		err = s.repo.SignTargets(targets, s.expiry(), s.Keys.Find(ctx, exact.Either(s.listed.Targets, s.former.Targets).Keys...)...)
+		err = s.repo.SignTargets(targets, s.expiry(), s.Keys.Find(ctx, strict.Either(s.listed.Targets, s.former.Targets).Keys...)...)
 	}
 	if err != nil {
 		return Release{}, err

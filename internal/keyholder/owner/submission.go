@@ -12,10 +12,10 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/document"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/keyholder/envelope"
 )
 
 // Extension ends the default name of a submission.
@@ -100,7 +100,7 @@ func (s *Submission) readManifest(entry *zip.File) error {
 	}
 	defer content.Close()
 	var m manifest
-	if err := document.Read(content, "tufshard_submission", format, &m); err != nil {
+	if err := envelope.Read(content, "tufshard_submission", format, &m); err != nil {
 		return err
 	}
 	s.Roles, err = m.Release.Read()

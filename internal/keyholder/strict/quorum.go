@@ -1,4 +1,4 @@
-package exact
+package strict
 
 import (
 	"fmt"
@@ -6,7 +6,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -34,8 +34,8 @@ func quorumOf(table map[string]*metadata.Key, ids []string, threshold int) (subr
 }
 
 // Authority is a quorum as package meta takes it.
-func Authority(quorum subrepo.Quorum) meta.Authority {
-	authority := meta.Authority{Keys: map[string]*metadata.Key{}, KeyIDs: IDs(quorum), Threshold: quorum.Threshold}
+func Authority(quorum subrepo.Quorum) role.Authority {
+	authority := role.Authority{Keys: map[string]*metadata.Key{}, KeyIDs: IDs(quorum), Threshold: quorum.Threshold}
 	for _, key := range quorum.Keys {
 		authority.Keys[key.ID()] = key.TUF()
 	}

@@ -1,4 +1,4 @@
-package exact
+package strict
 
 import (
 	"bytes"
@@ -7,23 +7,23 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/textfile"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
 )
 
 // Root is the root of any repo.
 type Root struct {
-	Role[meta.Root]
+	Role[role.Root]
 	Keys subrepo.RootKeys
 }
 
 // ReadRoot reads a root.
 func ReadRoot(raw []byte) (root Root, err error) {
-	if root.Role, err = decode[meta.Root](raw, trust.MaxRootSize); err != nil {
+	if root.Role, err = decode[role.Root](raw, trust.MaxRootSize); err != nil {
 		return root, fmt.Errorf("root: %w", err)
 	}
 	for name, quorum := range map[string]*subrepo.Quorum{
@@ -49,13 +49,13 @@ func ReadRoot(raw []byte) (root Root, err error) {
 
 // ReadRootFile reads a root that a person keeps, and that an editor may have laid out anew.
 func ReadRootFile(path string) (Root, error) {
-	text, err := textfile.ReadFile(path, trust.MaxRootSize)
+	text, err := text.ReadFile(path, trust.MaxRootSize)
 	if err != nil {
 		return Root{}, err
 	}
-	role, err := meta.Decode[meta.Root](text)
+	decoded, err := role.Decode[role.Root](text)
 	if err == nil {
-		text, err = meta.Cosign[meta.Root, meta.Signer](role)
+		text, err = role.Cosign[role.Root, role.Signer](decoded)
 	}
 	if err != nil {
 		return Root{}, fmt.Errorf("%s: %w", path, err)
@@ -84,13 +84,13 @@ func (r Root) CheckSelfSigned() error {
 
 // Targets is the targets role of a sub-repo, which has no delegations.
 type Targets struct {
-	Role[meta.Targets]
+	Role[role.Targets]
 	Files map[string]subrepo.Target
 }
 
 // ReadTargets reads a sub-repo's targets role.
 func ReadTargets(raw []byte) (targets Targets, err error) {
-	if targets.Role, err = decode[meta.Targets](raw, trust.MaxRoleSize); err == nil {
+	if targets.Role, err = decode[role.Targets](raw, trust.MaxRoleSize); err == nil {
 		targets.Files, err = filesOf(targets.Signed)
 	}
 	if err != nil {
@@ -106,14 +106,14 @@ func ReadTargets(raw []byte) (targets Targets, err error) {
 	return targets, nil
 }
 
-func filesOf(signed *meta.Targets) (files map[string]subrepo.Target, err error) {
+func filesOf(signed *role.Targets) (files map[string]subrepo.Target, err error) {
 	files = make(map[string]subrepo.Target, len(signed.Targets))
 	for path, t := range signed.Targets {
 		if t == nil {
 			return nil, errInexact
 		}
 		file := subrepo.Target{Length: t.Length}
-		if file.SHA256, err = meta.SHA256Of(t); err != nil {
+		if file.SHA256, err = role.SHA256Of(t); err != nil {
 			return nil, err
 		}
 		if t.Custom != nil {
@@ -126,13 +126,13 @@ func filesOf(signed *meta.Targets) (files map[string]subrepo.Target, err error) 
 
 // TopTargets is the offline-signed targets role of the top-level repo.
 type TopTargets struct {
-	Role[meta.Targets]
+	Role[role.Targets]
 	toplevel.Delegation
 }
 
 // ReadTopTargets reads the top-level targets role.
 func ReadTopTargets(raw []byte) (targets TopTargets, err error) {
-	if targets.Role, err = decode[meta.Targets](raw, trust.MaxRoleSize); err == nil {
+	if targets.Role, err = decode[role.Targets](raw, trust.MaxRoleSize); err == nil {
 		targets.Delegation, err = delegationOf(targets.Signed)
 	}
 	if err != nil {
@@ -148,7 +148,7 @@ func ReadTopTargets(raw []byte) (targets TopTargets, err error) {
 	return targets, nil
 }
 
-func delegationOf(signed *meta.Targets) (d toplevel.Delegation, err error) {
+func delegationOf(signed *role.Targets) (d toplevel.Delegation, err error) {
 	const maxBits = 16
 	if signed.Delegations == nil || signed.Delegations.SuccinctRoles == nil {
 		return d, errors.New("it does not delegate to bins")

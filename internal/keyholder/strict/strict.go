@@ -1,9 +1,9 @@
-// Package exact reads roles that were signed on another machine.
+// Package strict reads roles that were signed on another machine.
 //
 // It takes what it understands from a role, writes the role again from that,
 // and refuses it unless the two agree. So what a caller sees, shows or checks
 // is all that the signatures cover.
-package exact
+package strict
 
 import (
 	"bytes"
@@ -12,8 +12,8 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -28,7 +28,7 @@ var errInexact = errors.New("it holds something that tufshard does not write")
 
 // Role is a role whose content is fully known. Its signatures are not yet verified.
 type Role[T metadata.Roles] struct {
-	*meta.Role[T]
+	*role.Role[T]
 	// Draft is the file without signatures, which identifies the content.
 	Draft []byte
 }
@@ -37,25 +37,25 @@ func decode[T metadata.Roles](raw []byte, limit int) (Role[T], error) {
 	if len(raw) > limit {
 		return Role[T]{}, fmt.Errorf("it is longer than the %d bytes allowed", limit)
 	}
-	role, err := meta.Decode[T](raw)
+	decoded, err := role.Decode[T](raw)
 	if err != nil {
 		return Role[T]{}, err
 	}
-	if len(role.Signatures) > maxSignatures {
+	if len(decoded.Signatures) > maxSignatures {
 		return Role[T]{}, fmt.Errorf("it has more than %d signatures", maxSignatures)
 	}
 	// The file may be published, so nothing may hide beside what is signed either.
-	for _, signature := range role.Signatures {
+	for _, signature := range decoded.Signatures {
 		if len(signature.UnrecognizedFields) > 0 {
 			return Role[T]{}, errInexact
 		}
 	}
-	again, err := meta.Cosign[T, *keys.Signer](role)
+	again, err := role.Cosign[T, *keys.Signer](decoded)
 	if err != nil || !bytes.Equal(again, raw) {
 		return Role[T]{}, errors.Join(errInexact, err)
 	}
-	draft, err := meta.Sign[T, *keys.Signer](role.Signed)
-	return Role[T]{role, draft}, err
+	draft, err := role.Sign[T, *keys.Signer](decoded.Signed)
+	return Role[T]{decoded, draft}, err
 }
 
 // Same reports whether two roles differ at most in their signatures.
@@ -81,7 +81,7 @@ func (r Role[T]) Meets(quorum subrepo.Quorum) bool { return r.Verify(Authority(q
 
 // Cosign adds signatures.
 func (r *Role[T]) Cosign(signers ...*keys.Signer) error {
-	raw, err := meta.Cosign(r.Role, signers...)
+	raw, err := role.Cosign(r.Role, signers...)
 	if err != nil {
 		return err
 	}
@@ -102,9 +102,9 @@ func (r *Role[T]) Merge(other Role[T], quorum subrepo.Quorum) error {
 			}
 		}
 	}
-	raw, err := meta.Cosign(r.Role, copied...)
+	raw, err := role.Cosign(r.Role, copied...)
 	if err == nil {
-		r.Role, err = meta.Decode[T](raw)
+		r.Role, err = role.Decode[T](raw)
 	}
 	return err
 }

@@ -1,4 +1,4 @@
-package exact_test
+package strict_test
 
 import (
 	"bytes"
@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/exact"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
@@ -54,12 +54,12 @@ func TestNoAlteredRoleReadsAndVerifies(t *testing.T) {
 		top, quorum := signedTop(t, algorithm)
 		for file, accepts := range map[string]func([]byte) bool{
 			string(top.Root().Data): func(raw []byte) bool {
-				root, err := exact.ReadRoot(raw)
+				root, err := strict.ReadRoot(raw)
 				return err == nil && root.Meets(quorum)
 			},
 			string(top.Targets.Data): func(raw []byte) bool {
-				_, notASubrepos := exact.ReadTargets(raw)
-				targets, err := exact.ReadTopTargets(raw)
+				_, notASubrepos := strict.ReadTargets(raw)
+				targets, err := strict.ReadTopTargets(raw)
 				return notASubrepos != nil && err == nil && targets.Meets(quorum)
 			},
 		} {
@@ -78,10 +78,10 @@ func TestNoAlteredRoleReadsAndVerifies(t *testing.T) {
 func TestSignaturesAreLimited(t *testing.T) {
 	top, _ := signedTop(t, keys.Ed25519)
 	padding := `{"signatures":[`
-	for i := range 2 * exact.MaxKeys {
+	for i := range 2 * strict.MaxKeys {
 		padding += fmt.Sprintf(`{"keyid":"%d","sig":"00"},`, i)
 	}
-	_, err := exact.ReadRoot(bytes.Replace(top.Root().Data, []byte(`{"signatures":[`), []byte(padding), 1))
+	_, err := strict.ReadRoot(bytes.Replace(top.Root().Data, []byte(`{"signatures":[`), []byte(padding), 1))
 	if err == nil || !strings.Contains(err.Error(), "signatures") {
 		t.Errorf("got %v", err)
 	}

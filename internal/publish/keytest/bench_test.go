@@ -4,8 +4,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/bench/synth"
-	"github.com/tufshard/tufshard/internal/keyring"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 )

@@ -8,13 +8,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/ceremony"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/store/storetest"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -61,11 +61,11 @@ func newHolders(algorithms ...keys.Algorithm) (holders []*keyring.Offline, publi
 
 func TestBothThresholdsMustBeMet(t *testing.T) {
 	w := newWorld(t)
-	warm, first := w.newReader(), must(exact.ReadRoot(w.Root)).Keys
+	warm, first := w.newReader(), must(strict.ReadRoot(w.Root)).Keys
 	h, public := newHolders(keys.Ed25519, keys.ECDSAP256, keys.RSAPSS)
 	file := w.start(publish.KeyRequest{
-		Root:    publish.QuorumChange{Add: public, Remove: exact.IDs(first.Root), Threshold: 2},
-		Targets: publish.QuorumChange{Add: public, Remove: exact.IDs(first.Targets), Threshold: 2},
+		Root:    publish.QuorumChange{Add: public, Remove: strict.IDs(first.Root), Threshold: 2},
+		Targets: publish.QuorumChange{Add: public, Remove: strict.IDs(first.Targets), Threshold: 2},
 	})
 	w.refusesToFinish(w.signed(file, h...), "from the current root keys")
 	w.refusesToFinish(w.signed(file, h...), "from the current targets keys")
@@ -110,11 +110,11 @@ func TestATransferByCeremonyResumes(t *testing.T) {
 
 func TestChangesThatWouldLockClientsOut(t *testing.T) {
 	w := newWorld(t)
-	listed := must(exact.ReadRoot(w.Root)).Keys
+	listed := must(strict.ReadRoot(w.Root)).Keys
 	_, absent := newHolders(keys.Ed25519)
 	type quorum = publish.QuorumChange
 	for text, request := range map[string]publish.KeyRequest{
-		"lock clients out: role root":    {Root: quorum{Remove: exact.IDs(listed.Root)}},
+		"lock clients out: role root":    {Root: quorum{Remove: strict.IDs(listed.Root)}},
 		"lock clients out: role targets": {Targets: quorum{Threshold: 2}},
 		"from the new root keys":         {Root: quorum{Add: absent, Threshold: 2}},
 		"from the new targets keys":      {Rotate: []string{"targets"}, Targets: quorum{Add: absent}, Revoke: true},

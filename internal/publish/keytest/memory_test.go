@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/ceremony"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/toplevel"
@@ -170,7 +170,7 @@ func TestOnlyATransferHasTwoNewTargets(t *testing.T) {
 		first := c.NextTargets[0]
 		draft := toplevel.Repo{Name: first.Repo, Targets: first.File()}
 		check(draft.SignTargets(first.Delegation, first.Expires))
-		c.NextTargets = []exact.TopTargets{first, must(exact.ReadTopTargets(draft.Targets.Data))}
+		c.NextTargets = []strict.TopTargets{first, must(strict.ReadTopTargets(draft.Targets.Data))}
 		check(c.Write(file))
 		_, err := ceremony.Read(file)
 		wantError(t, err, fault.Input, "two new targets")

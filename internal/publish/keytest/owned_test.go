@@ -8,13 +8,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/owner"
-	"github.com/tufshard/tufshard/internal/patch"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/patch"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
@@ -69,9 +69,9 @@ func TestPatchesStopAtAClaimAndReturnAtARelease(t *testing.T) {
 			`{"patch_instructions_version":1,"packages.conda":{"app-1-0.conda":{"depends":["lib"]}},"remove":[` + files + `]}`)))}, false))
 	}
 	remove(`"app-2-0.conda"`)
-	warm, before := w.newReader(), must(exact.ReadTargets(w.read(app).Targets.Data)).Files["noarch/shards/msgpack.zst"]
+	warm, before := w.newReader(), must(strict.ReadTargets(w.read(app).Targets.Data)).Files["noarch/shards/msgpack.zst"]
 	alice := w.owned("app")
-	if after := must(exact.ReadTargets(w.read(app).Targets.Data)).Files["noarch/shards/msgpack.zst"]; after.SHA256 != before.SHA256 {
+	if after := must(strict.ReadTargets(w.read(app).Targets.Data)).Files["noarch/shards/msgpack.zst"]; after.SHA256 != before.SHA256 {
 		t.Error("the claim changed the shard")
 	}
 	remove(`"app-3-0.conda"`)
@@ -97,7 +97,7 @@ func TestATransferEndsTheOldOwnersSay(t *testing.T) {
 		wantError(t, w.submit(first), fault.Verification, "not signed by the keys of root")
 	})
 	w.change(transfer(first))
-	if roots := w.read(app).Roots; len(roots) != 1 || roots[0].Version != 4 || len(must(exact.ReadRoot(roots[0].Data)).Keys.Targets.Keys) != 1 {
+	if roots := w.read(app).Roots; len(roots) != 1 || roots[0].Version != 4 || len(must(strict.ReadRoot(roots[0].Data)).Keys.Targets.Keys) != 1 {
 		t.Errorf("the anchor is not bob's own root 4: %d roots", len(roots))
 	}
 	alice.sign()
@@ -123,7 +123,7 @@ func TestAClaimMustBeOfTheCurrentRecords(t *testing.T) {
 	_, err := alice.folder().Init(t.Context(), "app", *w.handover("app"), owner.NewKeys{}, false)
 	wantError(t, err, fault.Input, "--again")
 	again := alice.read(alice.folder().Init(t.Context(), "app", *w.handover("app"), owner.NewKeys{}, true))
-	if !exact.SameQuorum(again.Root().Keys.Root, first.Root().Keys.Root) {
+	if !strict.SameQuorum(again.Root().Keys.Root, first.Root().Keys.Root) {
 		t.Error("starting over changed the keys")
 	}
 	must(w.finish(w.signed(w.start(claim(again)), w.ring())))
@@ -199,7 +199,7 @@ func TestEveryOnlineSecretCannotForgeAnOwnedPackage(t *testing.T) {
 	w.takeFrom(beforeClaim, "noarch/shards")
 	bins := map[string]int64{"bin-0": 0, "bin-1": 0}
 	for name := range bins {
-		bins[name] = must(meta.Decode[meta.Snapshot](beforeClaim.read(layout.Top).Snapshot.Data)).Signed.Meta[name+".json"].Version
+		bins[name] = must(role.Decode[role.Snapshot](beforeClaim.read(layout.Top).Snapshot.Data)).Signed.Meta[name+".json"].Version
 		file := layout.Top.Role(name, bins[name])
 		check(os.WriteFile(w.file(file), must(os.ReadFile(beforeClaim.file(file))), 0o644))
 	}

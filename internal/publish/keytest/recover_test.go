@@ -4,7 +4,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 )

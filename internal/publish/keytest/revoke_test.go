@@ -9,12 +9,12 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/audit"
-	"github.com/tufshard/tufshard/internal/exact"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/keys"
@@ -68,9 +68,9 @@ func TestTheTopLevelRefusesRevokedKeys(t *testing.T) {
 			refused := role
 			switch role {
 			case "root":
-				check(top.SignRoot(must(exact.ReadRoot(thief.Root)).Keys, until, old()))
+				check(top.SignRoot(must(strict.ReadRoot(thief.Root)).Keys, until, old()))
 			case "targets":
-				check(top.SignTargets(must(exact.ReadTopTargets(top.Targets.Data)).Delegation, until, old()))
+				check(top.SignTargets(must(strict.ReadTopTargets(top.Targets.Data)).Delegation, until, old()))
 			case "registrar":
 				for _, name := range []string{"bin-0", "bin-1"} {
 					bin := must(top.SignBin(name, subrepo.Role{Version: 99}, nil, until, thief.key(keys.Registrar, top.Name)))

@@ -12,13 +12,13 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -34,7 +34,7 @@ type crafted struct {
 	shard    shard.Shard
 	encode   func(plain []byte) []byte
 	depends  string
-	extra    func(*meta.Targets)
+	extra    func(*role.Targets)
 	files    [][]byte
 	archives []ingest.Archive
 }
@@ -48,7 +48,7 @@ func (p person) craft(last *owner.Submission) *crafted {
 	return &crafted{
 		repo:   subrepo.Repo{Name: last.Targets.Repo, Roots: []subrepo.Role{last.Root().File()}, Targets: last.Targets.File()},
 		listed: listed, rootKey: ring.Find(p.w.t.Context(), listed.Root.Keys...)[0], targetsKey: ring.Find(p.w.t.Context(), listed.Targets.Keys...)[0],
-		until: p.w.Now().Add(time.Hour), encode: zst.Compress, depends: `["lib"]`, extra: func(*meta.Targets) {},
+		until: p.w.Now().Add(time.Hour), encode: zst.Compress, depends: `["lib"]`, extra: func(*role.Targets) {},
 		shard: shard.Shard{Records: []shard.Record{shardRecord(record("app", "1")), shardRecord(record("app", "2", "lib >=1"))}},
 	}
 }
@@ -64,10 +64,10 @@ func (c *crafted) newRoot(signers ...*keys.Signer) {
 func (c *crafted) submit(w *world, options publish.AddOptions) error {
 	const path = "noarch/shards/msgpack.zst"
 	data := c.encode(c.shard.Marshal())
-	targets := meta.NewTargets(meta.Header{Repo: c.repo.Name, Version: c.repo.Targets.Version + 1, Expires: c.until})
-	targets.Targets[path] = meta.NewTarget(path, int64(len(data)), sha256.Sum256(data), []byte(`{"depends":`+c.depends+`}`))
+	targets := role.NewTargets(role.Header{Repo: c.repo.Name, Version: c.repo.Targets.Version + 1, Expires: c.until})
+	targets.Targets[path] = role.NewTarget(path, int64(len(data)), sha256.Sum256(data), []byte(`{"depends":`+c.depends+`}`))
 	c.extra(targets)
-	release := owner.Release{Targets: string(must(meta.Sign(targets, c.targetsKey))), Files: append(c.files, data)}
+	release := owner.Release{Targets: string(must(role.Sign(targets, c.targetsKey))), Files: append(c.files, data)}
 	for _, root := range c.repo.Roots {
 		release.Roots = append(release.Roots, string(root.Data))
 	}
@@ -101,8 +101,8 @@ func TestASubmissionIsUntrustedInput(t *testing.T) {
 	}
 	list := func(c *crafted, path string, s shard.Shard) {
 		data := zst.Compress(s.Marshal())
-		c.files, c.extra = [][]byte{data}, func(t *meta.Targets) {
-			t.Targets[path] = meta.NewTarget(path, int64(len(data)), sha256.Sum256(data), nil)
+		c.files, c.extra = [][]byte{data}, func(t *role.Targets) {
+			t.Targets[path] = role.NewTarget(path, int64(len(data)), sha256.Sum256(data), nil)
 		}
 	}
 	const forged, bad = fault.Verification, fault.Input
@@ -136,9 +136,9 @@ func TestASubmissionIsUntrustedInput(t *testing.T) {
 		{bad, "jump", func(c *crafted) { c.repo.Targets.Version += 1 << 40 }},
 		{fault.Expired, "expired", func(c *crafted) { c.until = w.Now().Add(-time.Minute) }},
 		{fault.Expired, "expired", func(c *crafted) { check(c.repo.SignRoot(c.listed, w.Now().Add(-time.Minute), c.rootKey)) }},
-		{bad, "does not write", func(c *crafted) { c.extra = func(t *meta.Targets) { t.UnrecognizedFields["note"] = "x" } }},
+		{bad, "does not write", func(c *crafted) { c.extra = func(t *role.Targets) { t.UnrecognizedFields["note"] = "x" } }},
 		{bad, "delegation", func(c *crafted) {
-			c.extra = func(t *meta.Targets) {
+			c.extra = func(t *role.Targets) {
 				t.Delegations = &metadata.Delegations{Keys: map[string]*metadata.Key{}, Roles: []metadata.DelegatedRole{}}
 			}
 		}},
@@ -149,7 +149,7 @@ func TestASubmissionIsUntrustedInput(t *testing.T) {
 		{bad, "nothing is deprecated", func(c *crafted) { list(c, "noarch/sources/msgpack.zst", c.shard) }},
 		{bad, "missing", func(c *crafted) { list(c, "linux-64/shards/msgpack.zst", shard.Shard{}); c.files = nil }},
 		{bad, "not true", func(c *crafted) { c.depends = `[]` }},
-		{bad, "not true", func(c *crafted) { c.extra = func(t *meta.Targets) { t.Targets["noarch/shards/msgpack.zst"].Length++ } }},
+		{bad, "not true", func(c *crafted) { c.extra = func(t *role.Targets) { t.Targets["noarch/shards/msgpack.zst"].Length++ } }},
 		{bad, "empty", func(c *crafted) { c.shard.Records = nil }},
 		{bad, "canonical", func(c *crafted) {
 			c.encode = func(plain []byte) []byte { return zst.Compress(append([]byte{0xde, 0, 3}, plain[1:]...)) }

@@ -10,15 +10,15 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/owner"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -161,21 +161,21 @@ func (w *world) takeFrom(other *world, dir string) {
 	check(os.CopyFS(w.file(dir), os.DirFS(other.file(dir))))
 }
 
-func roleOf(header meta.Header, data []byte) subrepo.Role {
+func roleOf(header role.Header, data []byte) subrepo.Role {
 	return subrepo.Role{Version: header.Version, Expires: header.Expires, Data: data}
 }
 
 // read returns a repo as its bundle has it.
 func (w *world) read(path layout.Repo) subrepo.Repo {
 	b := must(bundle.Decode(must(os.ReadFile(w.file(path.Bundle()))), bundle.MaxSize))
-	targets := must(meta.Decode[meta.Targets](b.Targets))
+	targets := must(role.Decode[role.Targets](b.Targets))
 	r := subrepo.Repo{
 		Name: targets.Repo, Targets: roleOf(targets.Header, b.Targets),
-		Snapshot:  roleOf(must(meta.Decode[meta.Snapshot](b.Snapshot)).Header, b.Snapshot),
-		Timestamp: roleOf(must(meta.Decode[meta.Timestamp](b.Timestamp)).Header, b.Timestamp),
+		Snapshot:  roleOf(must(role.Decode[role.Snapshot](b.Snapshot)).Header, b.Snapshot),
+		Timestamp: roleOf(must(role.Decode[role.Timestamp](b.Timestamp)).Header, b.Timestamp),
 	}
 	for _, root := range b.Roots {
-		r.Roots = append(r.Roots, roleOf(must(meta.Decode[meta.Root](root)).Header, root))
+		r.Roots = append(r.Roots, roleOf(must(role.Decode[role.Root](root)).Header, root))
 	}
 	return r
 }

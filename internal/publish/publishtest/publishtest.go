@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/ingest"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // Record is a made-up package file.

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 var repo = layout.Package("a")

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // Channel is one channel's part of a cache. It is safe for concurrent use.

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 // probeLifetime is how long a server is believed to lack an optional file.

@@ -12,9 +12,9 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 const (
@@ -97,7 +97,7 @@ func (c *Channel) eachNamed(content Cache, visit func([32]byte)) error {
 			visit(seen.Sum)
 		}
 		for _, target := range c.targetsOf(content, repo, record.Roles[metadata.TARGETS].Sum) {
-			if sum, err := meta.SHA256Of(target); err == nil {
+			if sum, err := role.SHA256Of(target); err == nil {
 				visit(sum)
 			}
 		}
@@ -114,7 +114,7 @@ func (c *Channel) targetsOf(content Cache, repo layout.Repo, sum [32]byte) map[s
 		}
 		raw = roles.Targets
 	}
-	targets, err := meta.Decode[meta.Targets](raw)
+	targets, err := role.Decode[role.Targets](raw)
 	if err != nil {
 		return nil
 	}

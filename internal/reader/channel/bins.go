@@ -1,4 +1,4 @@
-package remote
+package channel
 
 import (
 	"context"
@@ -8,13 +8,13 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // maxBinBits allows 65,536 bins.
@@ -23,7 +23,7 @@ const maxBinBits = 16
 // Bin is a verified bin.
 type Bin struct {
 	Name string
-	*meta.Role[meta.Targets]
+	*role.Role[role.Targets]
 }
 
 // Find looks up a top-level target, in targets.json and then in its bin.

@@ -1,27 +1,23 @@
-// Package catalog gives the verified view of a whole channel: for each subdir,
-// every package's shard. Open a Catalog, take its Index, pass that through
-// Effective, and read the entries with Shard.
-package catalog
+package channel
 
 import (
 	"context"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 // Catalog is a channel's verified catalog at one moment. It is safe for concurrent use.
 type Catalog struct {
 	// Repo.View is the top level that goes with it, which can be later than the one given to Open.
-	Repo *remote.Repo
+	Repo *Repo
 }
 
-// Open verifies the catalog's sub-repo.
-func Open(ctx context.Context, view *remote.View) (*Catalog, error) {
+// OpenCatalog verifies the catalog's sub-repo.
+func OpenCatalog(ctx context.Context, view *View) (*Catalog, error) {
 	repo, err := view.Catalog(ctx)
 	if err == nil {
 		err = repo.View.CheckRequiredOwned()
@@ -33,12 +29,12 @@ func Open(ctx context.Context, view *remote.View) (*Catalog, error) {
 }
 
 // Signed returns the time and digest of a subdir's current index. It makes no request.
-func (c *Catalog) Signed(subdir string) (meta.IndexCustom, error) {
+func (c *Catalog) Signed(subdir string) (role.IndexCustom, error) {
 	target := c.Repo.Targets.Signed.Targets[layout.Index(subdir)]
 	if target == nil {
-		return meta.IndexCustom{}, fault.Unavailable.Errorf("the catalog has no index of %s; if that subdir is new, try again shortly", subdir)
+		return role.IndexCustom{}, fault.Unavailable.Errorf("the catalog has no index of %s; if that subdir is new, try again shortly", subdir)
 	}
-	signed, err := meta.CustomOf[meta.IndexCustom](target)
+	signed, err := role.CustomOf[role.IndexCustom](target)
 	if err != nil {
 		return signed, fault.Verification.Errorf("the catalog's %s is refused: %w", layout.Index(subdir), err)
 	}
@@ -61,7 +57,7 @@ func (c *Catalog) Expires(owned Owned) time.Time {
 	return first
 }
 
-func expiry(repo *remote.Repo) time.Time {
+func expiry(repo *Repo) time.Time {
 	return earlier(repo.Expires(), earlier(repo.Listing.Role.Expires, repo.View.Top.Expires()))
 }
 

@@ -1,4 +1,4 @@
-package catalog_test
+package channel_test
 
 import (
 	"crypto/sha256"
@@ -10,37 +10,36 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/catalog"
-	"github.com/tufshard/tufshard/internal/catalog/catalogtest"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/reader/channel/channeltest"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 const noarch = layout.Noarch
 
-func must[T any](value T, err error) T { return catalogtest.Must(value, err) }
+func must[T any](value T, err error) T { return channeltest.Must(value, err) }
 
 func release(name, version string) publishtest.Record {
 	return publishtest.NewRecord(noarch, name, version)
 }
 
-func newChannel(t *testing.T) *catalogtest.Channel {
+func newChannel(t *testing.T) *channeltest.Channel {
 	t.Parallel()
-	return catalogtest.New(t, release("a", "1"), release("b", "1"), release("c", "1"), release("d", "1"), release("e", "1"))
+	return channeltest.New(t, release("a", "1"), release("b", "1"), release("c", "1"), release("d", "1"), release("e", "1"))
 }
 
 // open starts from an empty cache, so that every file that is used shows as a request.
-func open(t *testing.T, c *catalogtest.Channel) *catalog.Catalog {
+func open(t *testing.T, c *channeltest.Channel) *channel.Catalog {
 	c.Options.CacheDir = ""
-	return must(catalog.Open(t.Context(), must(c.Connect().Refresh(t.Context(), remote.Plan{}))))
+	return must(channel.OpenCatalog(t.Context(), must(c.Connect().Refresh(t.Context(), channel.Plan{}))))
 }
 
 // indexFiles lists the kinds of index file that were requested.
-func indexFiles(c *catalogtest.Channel) (kinds []string) {
+func indexFiles(c *channeltest.Channel) (kinds []string) {
 	for _, path := range c.Requests("repodata_shards") {
 		_, kind, _ := strings.Cut(strings.TrimSuffix(path, ".msgpack.zst"), ".repodata_")
 		kinds = append(kinds, kind)
@@ -175,7 +174,7 @@ func TestOwnersOverruleTheCatalog(t *testing.T) {
 func TestRequireOwned(t *testing.T) {
 	c := newChannel(t)
 	c.Options.RequireOwned = []string{"a"}
-	if _, err := catalog.Open(t.Context(), must(c.Connect().Refresh(t.Context(), remote.Plan{}))); !errors.Is(err, fault.Verification) {
+	if _, err := channel.OpenCatalog(t.Context(), must(c.Connect().Refresh(t.Context(), channel.Plan{}))); !errors.Is(err, fault.Verification) {
 		t.Errorf("got %v", err)
 	}
 	c.Claim("a")

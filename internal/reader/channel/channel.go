@@ -1,9 +1,9 @@
-// Package remote reads one channel, verified from its root.
+// Package channel reads one channel, verified from its root.
 //
 // Open a Channel once and keep it. Channel.Refresh gives a View of the channel at
 // that moment, from which come packages, their targets and their archives.
 // Errors have the kinds of package fault.
-package remote
+package channel
 
 import (
 	"cmp"
@@ -17,12 +17,12 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // saveDelay is how long new trust may wait in memory when nobody calls Save.
@@ -102,11 +102,11 @@ func ChannelID(root []byte) (string, error) {
 	return id, err
 }
 
-func parseRoot(raw []byte) (*meta.Role[meta.Root], string, error) {
+func parseRoot(raw []byte) (*role.Role[role.Root], string, error) {
 	if len(raw) > trust.MaxRootSize {
 		return nil, "", fault.Input.Errorf("the root is longer than the %d bytes allowed", trust.MaxRootSize)
 	}
-	root, err := meta.Decode[meta.Root](raw)
+	root, err := role.Decode[role.Root](raw)
 	if err != nil {
 		return nil, "", fault.Input.Errorf("the root is not a TUF root.json: %w", err)
 	}
@@ -115,7 +115,7 @@ func parseRoot(raw []byte) (*meta.Role[meta.Root], string, error) {
 		return nil, "", fault.Input.Errorf("the root is of %.150q, not of a channel; use the root.json that the channel's operator hands out",
 			cmp.Or(root.Repo, "another kind of TUF repository"))
 	}
-	if err := root.Verify(meta.AuthorityOf(root.Signed, metadata.ROOT)); err != nil {
+	if err := root.Verify(role.AuthorityOf(root.Signed, metadata.ROOT)); err != nil {
 		return nil, "", fault.Verification.Errorf("the shipped root was altered: %w", err)
 	}
 	return root, id, nil

@@ -1,4 +1,4 @@
-package remote
+package channel
 
 import (
 	"context"
@@ -6,10 +6,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // Limits on requests that nothing verified has asked for yet.
@@ -183,7 +183,7 @@ func (w *visit) heldDepends() (names []string) {
 	} else if roles, err := w.heldBundle(); err == nil {
 		raw = roles.Targets
 	}
-	targets, err := meta.Decode[meta.Targets](raw)
+	targets, err := role.Decode[role.Targets](raw)
 	if err != nil {
 		return nil
 	}

@@ -1,4 +1,4 @@
-package remote
+package channel
 
 import (
 	"bytes"
@@ -7,12 +7,12 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // files is the trust.Source of one repo at one site: its bundle, then loose files.
@@ -110,7 +110,7 @@ func (f *files) indexRoots() error {
 	last := int64(0)
 	for _, raw := range f.bundle.Roots {
 		err := acceptWithin(trust.File{Role: metadata.ROOT, Limit: trust.MaxRootSize}, raw, func(raw []byte) error {
-			root, err := trust.Decode[meta.Root](metadata.ROOT, raw)
+			root, err := trust.Decode[role.Root](metadata.ROOT, raw)
 			if err != nil {
 				return err
 			}
@@ -152,7 +152,7 @@ func (f *files) anchor(ctx context.Context, target *metadata.TargetFiles, sum [3
 	if err := f.indexRoots(); err != nil {
 		return nil, err
 	}
-	if root, err := trust.Decode[meta.Root](metadata.ROOT, anchor); err == nil && f.roots[root.Version] != nil {
+	if root, err := trust.Decode[role.Root](metadata.ROOT, anchor); err == nil && f.roots[root.Version] != nil {
 		return nil, fault.Verification.Errorf("bundle refused: its root version %d is not the signed anchor", root.Version)
 	}
 	return anchor, nil

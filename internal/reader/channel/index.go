@@ -1,4 +1,4 @@
-package catalog
+package channel
 
 import (
 	"context"
@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -52,7 +52,7 @@ func (c *Catalog) smallestUpdate(subdir, createdAt string) (smallest string, ok 
 		if target == nil || target.Length >= length {
 			continue
 		}
-		custom, customErr := meta.CustomOf[meta.UpdateCustom](target)
+		custom, customErr := role.CustomOf[role.UpdateCustom](target)
 		since, timeErr := time.Parse(time.RFC3339, custom.Since)
 		if customErr == nil && timeErr == nil && !held.Before(since) {
 			smallest, length = path, target.Length
@@ -62,7 +62,7 @@ func (c *Catalog) smallestUpdate(subdir, createdAt string) (smallest string, ok 
 }
 
 // load reads a target, and checks the whole index that complete makes of it.
-func (c *Catalog) load(ctx context.Context, path, subdir string, signed meta.IndexCustom, complete func(shard.Index) shard.Index) (shard.Index, error) {
+func (c *Catalog) load(ctx context.Context, path, subdir string, signed role.IndexCustom, complete func(shard.Index) shard.Index) (shard.Index, error) {
 	file, err := c.Repo.View.Target(ctx, c.Repo, path)
 	if err != nil {
 		return shard.Index{}, err
@@ -78,7 +78,7 @@ func (c *Catalog) load(ctx context.Context, path, subdir string, signed meta.Ind
 	return index, nil
 }
 
-func check(index shard.Index, subdir string, signed meta.IndexCustom) error {
+func check(index shard.Index, subdir string, signed role.IndexCustom) error {
 	switch sum := sha256.Sum256(index.Marshal()); {
 	case hex.EncodeToString(sum[:]) != signed.Digest:
 		return fmt.Errorf("it gives an index with the digest %x, where %.64s is signed", sum, signed.Digest)

@@ -1,4 +1,4 @@
-package remote
+package channel
 
 import (
 	"context"
@@ -6,15 +6,15 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // inherit keeps a newly shipped root.json from undoing what was learnt under an
 // earlier one. It takes over all state whose newest root provably descends from it.
-func (c *Channel) inherit(shipped *meta.Role[meta.Root]) error {
+func (c *Channel) inherit(shipped *role.Role[role.Root]) error {
 	for _, relative := range c.content.Relatives(c.state) {
 		err := relative.Load()
 		if err == nil && c.descends(relative, shipped) {
@@ -27,7 +27,7 @@ func (c *Channel) inherit(shipped *meta.Role[meta.Root]) error {
 	return c.state.Save()
 }
 
-func (c *Channel) descends(relative *cache.Channel, shipped *meta.Role[meta.Root]) bool {
+func (c *Channel) descends(relative *cache.Channel, shipped *role.Role[role.Root]) bool {
 	top, _ := relative.Recall(layout.Top)
 	newest := top.Roles[metadata.ROOT].File
 	known := knownRoots{newest}
@@ -35,15 +35,15 @@ func (c *Channel) descends(relative *cache.Channel, shipped *meta.Role[meta.Root
 		known = append(known, roles.Roots...)
 	}
 	chain, _ := trust.Roots(context.Background(), known, trust.Config{Name: shipped.Repo, Root: shipped.Raw})
-	decoded, err := meta.Decode[meta.Root](newest)
-	return err == nil && slices.ContainsFunc(chain, func(root *meta.Role[meta.Root]) bool {
+	decoded, err := role.Decode[role.Root](newest)
+	return err == nil && slices.ContainsFunc(chain, func(root *role.Role[role.Root]) bool {
 		return root.Digest() == decoded.Digest()
 	})
 }
 
 // unsigned is a root without its signatures and its file's white space.
-func unsigned(root *meta.Role[meta.Root]) []byte {
-	canonical, err := meta.Sign[meta.Root, meta.Signer](root.Signed)
+func unsigned(root *role.Role[role.Root]) []byte {
+	canonical, err := role.Sign[role.Root, role.Signer](root.Signed)
 	if err != nil {
 		return root.Raw
 	}

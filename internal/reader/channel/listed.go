@@ -1,14 +1,14 @@
-package remote
+package channel
 
 import (
 	"context"
 	"crypto/sha256"
 	"fmt"
 
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/transport"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

@@ -1,4 +1,4 @@
-package remote
+package channel
 
 // Note returns what KeepNote stored for this channel, or nil. It may be damaged.
 func (c *Channel) Note(name string) []byte { return c.state.Note(name) }

@@ -1,4 +1,4 @@
-package catalog
+package channel
 
 import (
 	"context"
@@ -7,15 +7,14 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/remote"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 // Owned is the verified sub-repos of owned packages.
-type Owned []*remote.Repo
+type Owned []*Repo
 
 // Owned verifies the sub-repo of every owned package. One result serves all subdirs.
 func (c *Catalog) Owned(ctx context.Context) (Owned, error) {
@@ -62,13 +61,13 @@ func (c *Catalog) Effective(index shard.Index, owned Owned) (shard.Index, error)
 
 // EntryOf returns the shard that a package's own sub-repo signs for a subdir.
 // The entry is Gone if there is none.
-func EntryOf(repo *remote.Repo, subdir string) (entry shard.Entry, err error) {
+func EntryOf(repo *Repo, subdir string) (entry shard.Entry, err error) {
 	entry.Name, _ = repo.Path.PackageName()
 	target := repo.Targets.Signed.Targets[layout.ShardTarget(subdir)]
 	if entry.Gone = target == nil; entry.Gone {
 		return entry, nil
 	}
-	if entry.SHA256, err = meta.SHA256Of(target); err != nil {
+	if entry.SHA256, err = role.SHA256Of(target); err != nil {
 		return entry, fault.Verification.Errorf("package %s: its %s shard is refused: %w", entry.Name, subdir, err)
 	}
 	return entry, nil

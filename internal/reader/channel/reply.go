@@ -1,13 +1,13 @@
-package remote
+package channel
 
 import (
 	"context"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // Limits on a sub-repo's bundle, of which hundreds are read at once.

@@ -1,4 +1,4 @@
-package remote
+package channel
 
 import (
 	"context"
@@ -10,11 +10,11 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // Repo is a verified repo. Each role has its file in Raw.
@@ -98,7 +98,7 @@ func (v *View) anchored(ctx context.Context, path layout.Repo) (*Repo, error) {
 }
 
 // Roots returns a repo's whole verified chain of roots, from its anchor to repo.Root.
-func (v *View) Roots(ctx context.Context, repo *Repo) (chain []*meta.Role[meta.Root], err error) {
+func (v *View) Roots(ctx context.Context, repo *Repo) (chain []*role.Role[role.Root], err error) {
 	err = v.channel.sites.Try(ctx, func(site *transport.Site, fresh bool) error {
 		source := &files{view: v, repo: repo.Path, site: site, fresh: fresh, lastRoot: repo.Root.Version}
 		if repo.Bundle != nil {
@@ -130,12 +130,12 @@ func (r *Repo) Subdirs() (subdirs []string) {
 // Depends returns the names on which a package's records in a subdir depend.
 func (r *Repo) Depends(subdir string) ([]string, error) { return dependsIn(r.Targets.Signed, subdir) }
 
-func dependsIn(targets *meta.Targets, subdir string) ([]string, error) {
+func dependsIn(targets *role.Targets, subdir string) ([]string, error) {
 	target := targets.Targets[layout.ShardTarget(subdir)]
 	if target == nil {
 		return nil, nil
 	}
-	custom, err := meta.CustomOf[meta.ShardCustom](target)
+	custom, err := role.CustomOf[role.ShardCustom](target)
 	if err != nil {
 		return nil, fault.Verification.Errorf("%s refused: %w", layout.ShardTarget(subdir), err)
 	}

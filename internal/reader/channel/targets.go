@@ -1,4 +1,4 @@
-package remote
+package channel
 
 import (
 	"context"
@@ -8,11 +8,11 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -87,7 +87,7 @@ func (v *View) target(ctx context.Context, repo *Repo, path string, inspect func
 	if repo.Path == layout.Catalog {
 		ceiling = maxCatalogTarget
 	}
-	sum, err := meta.SHA256Of(target)
+	sum, err := role.SHA256Of(target)
 	if err != nil || target.Length < 0 || target.Length > ceiling || !fs.ValidPath(path) {
 		return nil, fault.Verification.Errorf("%s refused: it needs a SHA-256, and a length of at most %d bytes", path, ceiling)
 	}

@@ -1,4 +1,4 @@
-package remote
+package channel
 
 import (
 	"context"
@@ -9,10 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // Plan says how to refresh. The zero value honours max-age and starts nothing early.
@@ -33,7 +33,7 @@ type Plan struct {
 type View struct {
 	// Top is the top-level repo. Its Anchor is the shipped root.
 	Top         *Repo
-	Description meta.Description
+	Description role.Description
 	// Now is the clock at the refresh.
 	Now time.Time
 
@@ -89,7 +89,7 @@ func (v *View) describe(ctx context.Context) error {
 	if found.Target == nil {
 		return fault.Verification.Errorf("%s does not list %s", found.Name, layout.DescriptionTarget)
 	}
-	v.Description, err = meta.CustomOf[meta.Description](found.Target)
+	v.Description, err = role.CustomOf[role.Description](found.Target)
 	switch d := v.Description; {
 	case d.Format > layout.Format:
 		return fmt.Errorf("the channel has format %d, and this tufshard reads format %d; upgrade it", d.Format, layout.Format)
@@ -118,7 +118,7 @@ func (v *View) IsOwned(name string) bool {
 	return v.Top.Targets.Signed.Targets[layout.Package(name).AnchorTarget()] != nil
 }
 
-func packagesIn(role *meta.Role[meta.Targets]) (names []string) {
+func packagesIn(role *role.Role[role.Targets]) (names []string) {
 	for target := range role.Signed.Targets {
 		if repo, ok := layout.RepoOfAnchor(target); ok && repo != layout.Catalog {
 			name, _ := repo.PackageName()

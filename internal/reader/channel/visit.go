@@ -1,4 +1,4 @@
-package remote
+package channel
 
 import (
 	"bytes"
@@ -12,13 +12,13 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/cache"
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/transport"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // visit is one reading of one repo: from the cache, then from each site in turn.
@@ -65,7 +65,7 @@ func (w *visit) heldFrom(site *transport.Site) bool {
 
 // pin continues from the trusted state if the anchor is the same, and restarts otherwise.
 func (w *visit) pin(listing trust.Found) error {
-	sum, err := meta.SHA256Of(listing.Target)
+	sum, err := role.SHA256Of(listing.Target)
 	if err != nil || listing.Target.Length > trust.MaxRootSize {
 		return fault.Verification.Errorf("%s refused: its anchor has no SHA-256 or is too long", listing.Name)
 	}

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 func caFileOf(t *testing.T, server *httptest.Server) string {

@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 // penalty is how long a site that could not be reached is tried last.

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 type login struct{ user, password string }
@@ -19,7 +19,7 @@ type login struct{ user, password string }
 // user named has to exist.
 func netrcReader(named string) func() (map[string]login, error) {
 	return sync.OnceValues(func() (map[string]login, error) {
-		text, err := textfile.ReadFile(cmp.Or(named, os.Getenv("NETRC"), defaultNetrc()), maxSettingsFile)
+		text, err := text.ReadFile(cmp.Or(named, os.Getenv("NETRC"), defaultNetrc()), maxSettingsFile)
 		if err != nil && named != "" {
 			return nil, fault.Input.Errorf("read the .netrc file: %w", err)
 		}

@@ -15,8 +15,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 // Defaults for Options.
@@ -135,7 +135,7 @@ func certificates(file string) (*x509.CertPool, error) {
 	if file == "" {
 		return nil, nil
 	}
-	pem, err := textfile.ReadFile(file, maxSettingsFile)
+	pem, err := text.ReadFile(file, maxSettingsFile)
 	if err != nil {
 		return nil, fault.Input.Errorf("read the CA file: %w", err)
 	}

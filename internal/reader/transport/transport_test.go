@@ -20,7 +20,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 func serve(t *testing.T, handler http.HandlerFunc) string {

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/service/token"
+	"github.com/tufshard/tufshard/internal/server/service/token"
 )
 
 // caller is who makes a request. Its zero value is anybody.

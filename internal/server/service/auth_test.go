@@ -12,10 +12,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/service/token"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/server/service/token"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 func basic(secret string) string {

@@ -11,10 +11,10 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/ledger"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/static"
+	"github.com/tufshard/tufshard/internal/server/static"
+	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // channel is one repo of a service.

@@ -21,14 +21,14 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/audit"
-	"github.com/tufshard/tufshard/internal/bench/synth"
-	"github.com/tufshard/tufshard/internal/config"
+	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/service/token"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/server/service/token"
+	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // fixture is a real channel and its service, in this process.

@@ -8,10 +8,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/ledger"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/service/jobs"
-	"github.com/tufshard/tufshard/internal/service/kafka"
+	"github.com/tufshard/tufshard/internal/server/service/jobs"
+	"github.com/tufshard/tufshard/internal/server/service/kafka"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 const (

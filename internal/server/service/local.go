@@ -10,9 +10,9 @@ import (
 	"net/http"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/service/token"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/server/service/token"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 // WithLocal gives an operator who has the repo itself a client for its queue.

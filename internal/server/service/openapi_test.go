@@ -11,8 +11,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/service/api"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 func TestOpenAPIMatchesTheCode(t *testing.T) {
@@ -23,7 +23,7 @@ func TestOpenAPIMatchesTheCode(t *testing.T) {
 			Properties map[string]any
 		}
 	}
-	text := must(os.ReadFile("../../docs/openapi.yaml"))
+	text := must(os.ReadFile("../../../docs/openapi.yaml"))
 	if err := yaml.Unmarshal(text, &doc); err != nil {
 		t.Fatal(err)
 	}

@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tufshard/tufshard/internal/static"
+	"github.com/tufshard/tufshard/internal/server/static"
 )
 
 // Serve runs the service on a listener until ctx ends, and calls ready before the first answer.

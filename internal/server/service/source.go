@@ -10,10 +10,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // source is the trusted folder or bucket that update messages refer to. Each of

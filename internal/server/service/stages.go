@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/service/token"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/server/service/token"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // A stage belongs to whoever's scope covers all of its packages. So no token

@@ -7,8 +7,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/service/api"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 const probeTimeout = 3 * time.Second

@@ -7,15 +7,15 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/page"
-	"github.com/tufshard/tufshard/internal/service/api"
+	"github.com/tufshard/tufshard/internal/base/htmlpage"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 //go:embed statuspage.html
 var statusSource string
 
-var statusPage = page.New[statusView](statusSource)
+var statusPage = htmlpage.New[statusView](statusSource)
 
 const (
 	rowsOnPage = 25
@@ -51,7 +51,7 @@ func (statusView) Took(c api.Change) time.Duration {
 // Some shortens a list of names.
 func (statusView) Some(names []string) []string {
 	if len(names) > rowsOnPage {
-		return append(names[:rowsOnPage:rowsOnPage], "and "+page.Number(len(names)-rowsOnPage)+" more")
+		return append(names[:rowsOnPage:rowsOnPage], "and "+htmlpage.Number(len(names)-rowsOnPage)+" more")
 	}
 	return names
 }
@@ -67,7 +67,7 @@ func (c *channel) getStatusPage(w http.ResponseWriter, r *http.Request, who call
 		return err
 	}
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	w.Header().Set("Content-Security-Policy", page.Policy())
+	w.Header().Set("Content-Security-Policy", htmlpage.Policy())
 	return statusPage.Write(w, view)
 }
 

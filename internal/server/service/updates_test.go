@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/config"
-	"github.com/tufshard/tufshard/internal/service/kafka"
+	"github.com/tufshard/tufshard/internal/server/service/kafka"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 func TestUpdatesFromTheSource(t *testing.T) {

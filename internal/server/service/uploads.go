@@ -7,14 +7,14 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ingest"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/record"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // The kinds of change, beside publish's actions and ledger.KindCommit. The values are stored.
@@ -67,7 +67,7 @@ func (a *arrival) archiveIn(r *http.Request) (io.Reader, error) {
 	}
 	part, err := form.NextPart()
 	if err == nil && part.FormName() == "repodata" {
-		if a.Repodata, err = textfile.ReadAll(a.read(part), 2*record.MaxSize); err == nil && !isPlainObject(a.Repodata) {
+		if a.Repodata, err = text.ReadAll(a.read(part), 2*record.MaxSize); err == nil && !isPlainObject(a.Repodata) {
 			err = errNotPlain
 		} else if err == nil {
 			part, err = form.NextPart()
@@ -125,7 +125,7 @@ func (c *channel) postRecords(w http.ResponseWriter, r *http.Request, who caller
 var errNotPlain = fault.Input.Wrap(errors.New("repodata must be sent as a JSON object, not compressed"))
 
 func isPlainObject(start []byte) bool {
-	text, _ := io.ReadAll(io.LimitReader(textfile.NewReader(bytes.NewReader(start)), 1024))
+	text, _ := io.ReadAll(io.LimitReader(text.NewReader(bytes.NewReader(start)), 1024))
 	return bytes.HasPrefix(bytes.TrimSpace(text), []byte("{"))
 }
 
@@ -160,7 +160,7 @@ func (c *channel) postRetraction(action publish.Action) func(http.ResponseWriter
 		}
 		// A mistyped member must not turn into a selector that matches everything.
 		var body api.Retraction
-		if err := json.UnmarshalRead(textfile.NewReader(a.read(r.Body)), &body, json.RejectUnknownMembers(true)); err != nil {
+		if err := json.UnmarshalRead(text.NewReader(a.read(r.Body)), &body, json.RejectUnknownMembers(true)); err != nil {
 			return fault.Input.Errorf(`the body must be like {"selectors":[{"version":"1.0"}]}: %w`, err)
 		}
 		if len(body.Selectors) == 0 || len(body.Selectors) > maxSelectors {

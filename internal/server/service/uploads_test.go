@@ -12,11 +12,11 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/tufshard/tufshard/internal/config"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/service/api"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 const postRecords = "POST /api/v1/packages/a/records?subdir=noarch"

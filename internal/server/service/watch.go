@@ -8,9 +8,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tufshard/tufshard/internal/ledger"
-	"github.com/tufshard/tufshard/internal/service/jobs"
-	"github.com/tufshard/tufshard/internal/service/kafka"
+	"github.com/tufshard/tufshard/internal/server/service/jobs"
+	"github.com/tufshard/tufshard/internal/server/service/kafka"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // The names of the tasks. They are stored, as River's queues.

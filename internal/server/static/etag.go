@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 const (

@@ -3,17 +3,17 @@ package static
 import (
 	"crypto/tls"
 
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 const maxPEMSize = 1 << 20
 
 func loadKeyPair(certFile, keyFile string) (tls.Certificate, error) {
-	cert, err := textfile.ReadFile(certFile, maxPEMSize)
+	cert, err := text.ReadFile(certFile, maxPEMSize)
 	if err != nil {
 		return tls.Certificate{}, err
 	}
-	key, err := textfile.ReadFile(keyFile, maxPEMSize)
+	key, err := text.ReadFile(keyFile, maxPEMSize)
 	if err != nil {
 		return tls.Certificate{}, err
 	}

@@ -11,7 +11,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 const (

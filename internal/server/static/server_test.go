@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/static/statictest"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/server/static/statictest"
 )
 
 func TestServesHTTP2AndFinishesRequestsOnShutdown(t *testing.T) {

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 type handler struct {

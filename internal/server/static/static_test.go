@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 func check(t *testing.T, err error) {

@@ -1,9 +1,9 @@
-// Package saved reads and writes the file of "audit --save": what an audit saw
+// Package auditfile reads and writes the file of "audit --save": what an audit saw
 // of every repo. Begin at Read, or at Versions for the versions alone.
 //
 // The file is JSON Lines, a header and then one repo a line, so that neither
 // side holds more than one repo in memory.
-package saved
+package auditfile
 
 import (
 	"encoding/json/v2"
@@ -12,8 +12,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/spool"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/spill"
 )
 
 // memory is how much of an audit is held back from the temporary folder.
@@ -55,7 +55,7 @@ type Audit struct {
 	Time      time.Time
 
 	mu    sync.Mutex
-	lines *spool.Spool
+	lines *spill.Spool
 	spans map[layout.Repo]span
 }
 
@@ -63,7 +63,7 @@ type span struct{ offset, length int64 }
 
 // New returns an audit that has no repos yet.
 func New(channelID string, at time.Time) *Audit {
-	return &Audit{ChannelID: channelID, Time: at.UTC().Truncate(time.Second), lines: spool.New("", memory), spans: map[layout.Repo]span{}}
+	return &Audit{ChannelID: channelID, Time: at.UTC().Truncate(time.Second), lines: spill.New("", memory), spans: map[layout.Repo]span{}}
 }
 
 // Put adds a repo, or replaces it.

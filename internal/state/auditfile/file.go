@@ -1,4 +1,4 @@
-package saved
+package auditfile
 
 import (
 	"bufio"
@@ -11,9 +11,9 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 const (
@@ -64,7 +64,7 @@ func scan(path string, visit func(*Repo, []byte) error) (h header, err error) {
 		return h, fault.Input.Errorf("read the saved audit: %w", err)
 	}
 	defer file.Close()
-	lines := bufio.NewScanner(textfile.NewReader(file))
+	lines := bufio.NewScanner(text.NewReader(file))
 	lines.Buffer(make([]byte, 64<<10), maxLine)
 	seen := map[layout.Repo]bool{}
 	for n := 1; lines.Scan(); n++ {

@@ -16,9 +16,9 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // FileName is the config's name in a repo folder.
@@ -79,7 +79,7 @@ func Default(dir string) Config {
 func Load(dir string) (Config, error) {
 	c := Default(dir)
 	file := c.Path(FileName)
-	text, err := textfile.ReadFile(file, maxSize)
+	text, err := text.ReadFile(file, maxSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return c, fault.Input.Errorf("%s has no %s; name the repo with --repo, or make one with 'tufshard init'", dir, FileName)
 	}

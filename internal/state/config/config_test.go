@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 func load(t *testing.T, text string) (Config, error) {

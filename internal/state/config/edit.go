@@ -9,14 +9,14 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/textfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 // WithLedger prepares to change the file's ledger setting, and leaves its other lines as they are.
 func (c Config) WithLedger(location string) (save func() error, err error) {
 	file := c.Path(FileName)
-	text, err := textfile.ReadFile(file, maxSize)
+	text, err := text.ReadFile(file, maxSize)
 	if err != nil {
 		return nil, err
 	}

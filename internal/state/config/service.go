@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 // Service holds the settings of `serve --uploads`.

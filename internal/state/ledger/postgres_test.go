@@ -8,8 +8,8 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/ledger/ledgertest"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/ledger/ledgertest"
 )
 
 func TestInteropPostgres(t *testing.T) { runSuite(t, ledgertest.Postgres) }

@@ -4,7 +4,7 @@ import (
 	"crypto/sha256"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/keys"
 )
 

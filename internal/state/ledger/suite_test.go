@@ -17,7 +17,7 @@ import (
 	"testing/iotest"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 func sqliteFile(t testing.TB) string { return filepath.Join(t.TempDir(), "odd ?#% name.db") }

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 type folder struct {

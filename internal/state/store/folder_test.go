@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 func openFolder(t testing.TB, dir string) store.Store {

@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // onDisk describes everything under dir, hidden or not.

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 func TestBadLocations(t *testing.T) {

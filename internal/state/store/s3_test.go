@@ -12,10 +12,10 @@ import (
 
 	"github.com/minio/minio-go/v7"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/static"
-	"github.com/tufshard/tufshard/internal/store"
-	"github.com/tufshard/tufshard/internal/store/storetest"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/server/static"
+	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
 )
 
 func openS3(t *testing.T, location string, options store.S3Options) store.Store {

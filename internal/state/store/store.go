@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 // ErrConflict means that a create-only file already exists with other bytes.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/vmihailenco/msgpack/v5"
 
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 )
 
 var sample = Bundle{Roots: [][]byte{[]byte("r1"), []byte("r2")}, Timestamp: []byte("ts"), Snapshot: []byte("sn"), Targets: []byte("ta")}

@@ -1,9 +1,9 @@
-// Package meta reads, signs and verifies single TUF roles, in go-tuf's types.
+// Package role reads, signs and verifies single TUF roles, in go-tuf's types.
 //
 // go-tuf defines what is valid. It also encodes a role many times over, so
 // canonical files of the shapes that tufshard writes take a fast path, and
 // everything else goes to go-tuf. Tests hold the two to the same results.
-package meta
+package role
 
 import (
 	"fmt"

@@ -6,7 +6,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 const (
@@ -20,7 +20,7 @@ const (
 var decodingLargeRole sync.Mutex
 
 // Decode parses a role from an untrusted source, in bounded memory. It verifies nothing.
-func Decode[T metadata.Roles](name string, raw []byte) (*meta.Role[T], error) {
+func Decode[T metadata.Roles](name string, raw []byte) (*role.Role[T], error) {
 	if len(raw) > smallRole {
 		if bytes.Count(raw, []byte("{"))+bytes.Count(raw, []byte("["))+bytes.Count(raw, []byte(",")) > maxValues {
 			return nil, refuse(name, "it has more than the %d values allowed", maxValues)
@@ -28,7 +28,7 @@ func Decode[T metadata.Roles](name string, raw []byte) (*meta.Role[T], error) {
 		decodingLargeRole.Lock()
 		defer decodingLargeRole.Unlock()
 	}
-	role, err := meta.Decode[T](raw)
+	role, err := role.Decode[T](raw)
 	if err != nil {
 		return nil, Unreadable(name, raw, err)
 	}

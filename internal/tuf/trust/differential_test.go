@@ -20,8 +20,8 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata/config"
 	"github.com/theupdateframework/go-tuf/v2/metadata/updater"
 
-	"github.com/tufshard/tufshard/internal/meta"
-	"github.com/tufshard/tufshard/internal/trust"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -55,7 +55,7 @@ func newRepository(seed uint64) *repository {
 	for _, role := range append(metadata.TOP_LEVEL_ROLE_NAMES[:], delegates...) {
 		r.signers[role] = []*keys.Signer{newKey(), newKey()}[:1+r.IntN(2)]
 	}
-	r.files["1.root.json"] = must(meta.Sign(r.root(meta.Header{Repo: repoName, Version: 1, Expires: now.AddDate(1, 0, 0)}), r.signers["root"]...))
+	r.files["1.root.json"] = must(role.Sign(r.root(role.Header{Repo: repoName, Version: 1, Expires: now.AddDate(1, 0, 0)}), r.signers["root"]...))
 	r.versions["root"] = 1
 	return r
 }
@@ -69,39 +69,39 @@ func (r *repository) list(table map[string]*metadata.Key, role string) (ids []st
 	return ids
 }
 
-func (r *repository) root(h meta.Header) *meta.Root {
-	root := meta.NewRoot(h)
+func (r *repository) root(h role.Header) *role.Root {
+	root := role.NewRoot(h)
 	for _, role := range metadata.TOP_LEVEL_ROLE_NAMES {
 		root.Roles[role] = &metadata.Role{KeyIDs: r.list(root.Keys, role), Threshold: len(r.signers[role])}
 	}
 	return root
 }
 
-func (r *repository) header(role string) meta.Header {
-	r.versions[role]++
-	if role != "root" && r.rarely() {
-		r.versions[role] = max(1, r.versions[role]-1-r.Int64N(3))
+func (r *repository) header(roleName string) role.Header {
+	r.versions[roleName]++
+	if roleName != "root" && r.rarely() {
+		r.versions[roleName] = max(1, r.versions[roleName]-1-r.Int64N(3))
 	}
-	h := meta.Header{Repo: repoName, Version: r.versions[role], Expires: now}
+	h := role.Header{Repo: repoName, Version: r.versions[roleName], Expires: now}
 	if r.rarely() {
 		h.Expires = now.Add(-time.Second)
 	}
 	return h
 }
 
-func sign[T metadata.Roles](r *repository, role string, signed *T, signers ...*keys.Signer) []byte {
+func sign[T metadata.Roles](r *repository, roleName string, signed *T, signers ...*keys.Signer) []byte {
 	if r.rarely() {
 		signers = append([]*keys.Signer{r.stranger}, signers[1:]...)
 	}
-	file := must(meta.Sign(signed, signers...))
-	name := fmt.Sprintf("%d.%s.json", r.versions[role], role)
+	file := must(role.Sign(signed, signers...))
+	name := fmt.Sprintf("%d.%s.json", r.versions[roleName], roleName)
 	switch {
-	case role == "timestamp":
+	case roleName == "timestamp":
 		name = "timestamp.json"
 	case r.files[name] != nil: // one version keeps one content
 		return r.files[name]
 	}
-	switch older := r.files[fmt.Sprintf("%d.%s.json", r.versions[role]-1, role)]; {
+	switch older := r.files[fmt.Sprintf("%d.%s.json", r.versions[roleName]-1, roleName)]; {
 	case r.rarely():
 		r.files[name] = bytes.Replace(file, []byte(`"expires":"2`), []byte(`"expires":"3`), 1)
 	case r.rarely() && older != nil:
@@ -122,11 +122,11 @@ func (r *repository) rotate() {
 	sign(r, "root", r.root(r.header("root")), append(old[:len(old):len(old)], r.signers["root"]...)...)
 }
 
-func (r *repository) targets(role string, children ...string) *metadata.MetaFiles {
-	targets := meta.NewTargets(r.header(role))
+func (r *repository) targets(roleName string, children ...string) *metadata.MetaFiles {
+	targets := role.NewTargets(r.header(roleName))
 	for _, name := range targetNames {
 		if r.IntN(4) == 0 {
-			targets.Targets[name] = meta.NewTarget(name, r.Int64N(1000), [32]byte{1}, nil)
+			targets.Targets[name] = role.NewTarget(name, r.Int64N(1000), [32]byte{1}, nil)
 		}
 	}
 	if len(children) > 0 {
@@ -138,17 +138,17 @@ func (r *repository) targets(role string, children ...string) *metadata.MetaFile
 			Terminating: r.IntN(3) == 0, Paths: []string{[]string{"*/*", "x/*", "*/1"}[r.IntN(3)]},
 		})
 	}
-	return r.entry(role, sign(r, role, targets, r.signers[role]...))
+	return r.entry(roleName, sign(r, roleName, targets, r.signers[roleName]...))
 }
 
-func (r *repository) entry(role string, file []byte) *metadata.MetaFiles {
+func (r *repository) entry(roleName string, file []byte) *metadata.MetaFiles {
 	if r.IntN(2) == 0 {
-		return &metadata.MetaFiles{Version: r.versions[role]}
+		return &metadata.MetaFiles{Version: r.versions[roleName]}
 	}
 	if r.rarely() {
 		file = append(bytes.Clone(file), ' ')
 	}
-	return meta.Pin(r.versions[role], file)
+	return role.Pin(r.versions[roleName], file)
 }
 
 var targetNames = []string{"x/1", "x/2", "y/1"}
@@ -163,8 +163,8 @@ func (r *repository) publish() {
 	if r.rarely() {
 		delete(listed, "b.json")
 	}
-	snapshot := r.entry("snapshot", sign(r, "snapshot", meta.NewSnapshot(r.header("snapshot"), listed), r.signers["snapshot"]...))
-	sign(r, "timestamp", meta.NewTimestamp(r.header("timestamp"), snapshot), r.signers["timestamp"]...)
+	snapshot := r.entry("snapshot", sign(r, "snapshot", role.NewSnapshot(r.header("snapshot"), listed), r.signers["snapshot"]...))
+	sign(r, "timestamp", role.NewTimestamp(r.header("timestamp"), snapshot), r.signers["timestamp"]...)
 }
 
 // ours is a client that keeps its state in memory.

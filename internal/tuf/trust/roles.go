@@ -8,8 +8,8 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 const snapshotFile = "snapshot.json"
@@ -19,7 +19,7 @@ var errSecondContent = errors.New("differs from the trusted file of that version
 func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
 	c := r.topLevel(metadata.TIMESTAMP)
 	accept := func(raw []byte) error {
-		timestamp, seen, err := open[meta.Timestamp](c, raw)
+		timestamp, seen, err := open[role.Timestamp](c, raw)
 		if err != nil {
 			return err
 		}
@@ -49,14 +49,14 @@ func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
 
 func (r *Repo) updateSnapshot(ctx context.Context, source Source) (err error) {
 	c := r.topLevel(metadata.SNAPSHOT)
-	r.Snapshot, err = load(ctx, r, source, c, r.Timestamp.Signed.Meta[snapshotFile], func(snapshot *meta.Role[meta.Snapshot], seen Seen) error {
+	r.Snapshot, err = load(ctx, r, source, c, r.Timestamp.Signed.Meta[snapshotFile], func(snapshot *role.Role[role.Snapshot], seen Seen) error {
 		return r.advance(c, seen, snapshot.Header, snapshot.Signed.Meta)
 	})
 	return err
 }
 
 // advance trusts a timestamp or a snapshot if no file that it lists has gone back.
-func (r *Repo) advance(c check, seen Seen, header meta.Header, lists map[string]*metadata.MetaFiles) error {
+func (r *Repo) advance(c check, seen Seen, header role.Header, lists map[string]*metadata.MetaFiles) error {
 	if seen.Lists = c.before.Lists; seen.Sum != c.before.Sum {
 		seen.Lists = make(map[string]int64, len(lists))
 		for file, entry := range lists {
@@ -84,7 +84,7 @@ func (r *Repo) updateTargets(ctx context.Context, source Source) (err error) {
 	return err
 }
 
-func (r *Repo) loadTargets(ctx context.Context, source Source, c check) (*meta.Role[meta.Targets], error) {
+func (r *Repo) loadTargets(ctx context.Context, source Source, c check) (*role.Role[role.Targets], error) {
 	listed := r.Snapshot.Signed.Meta[c.role+".json"]
 	if listed == nil {
 		return nil, refuse(metadata.SNAPSHOT, "it does not list %s", c.role)
@@ -92,7 +92,7 @@ func (r *Repo) loadTargets(ctx context.Context, source Source, c check) (*meta.R
 	if r.config.Floors && c.known && listed.Version < c.before.Version {
 		return nil, rolledBack(c.role, listed.Version, c.before.Version)
 	}
-	return load(ctx, r, source, c, listed, func(targets *meta.Role[meta.Targets], seen Seen) error {
+	return load(ctx, r, source, c, listed, func(targets *role.Role[role.Targets], seen Seen) error {
 		if err := r.checkExpiry(c.role, targets.Header); err != nil {
 			return err
 		}
@@ -103,7 +103,7 @@ func (r *Repo) loadTargets(ctx context.Context, source Source, c check) (*meta.R
 
 // load returns the role that its parent lists, from a kept copy if possible.
 func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check, listed *metadata.MetaFiles,
-	finish func(*meta.Role[T], Seen) error) (accepted *meta.Role[T], err error) {
+	finish func(*role.Role[T], Seen) error) (accepted *role.Role[T], err error) {
 	accept := func(raw []byte) error {
 		if err := listed.VerifyLengthHashes(raw); err != nil {
 			return refuse(c.role, "it is not the file that was signed as version %d: %w", listed.Version, err)

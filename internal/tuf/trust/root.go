@@ -7,14 +7,14 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // Roots returns the verified chain from config.Root to the newest root that the
 // source has. It ignores config.State and expiry.
-func Roots(ctx context.Context, source Source, config Config) ([]*meta.Role[meta.Root], error) {
+func Roots(ctx context.Context, source Source, config Config) ([]*role.Role[role.Root], error) {
 	r := &Repo{config: Config{Name: config.Name, Root: config.Root}}
-	var chain []*meta.Role[meta.Root]
+	var chain []*role.Role[role.Root]
 	if err := r.walkRoots(ctx, source, func() { chain = append(chain, r.Root) }); err != nil {
 		return nil, err
 	}
@@ -50,7 +50,7 @@ func (r *Repo) loadRoot() error {
 	if before.File != nil {
 		raw = before.File
 	}
-	root, err := Decode[meta.Root](metadata.ROOT, raw)
+	root, err := Decode[role.Root](metadata.ROOT, raw)
 	if err != nil {
 		return err
 	}
@@ -62,7 +62,7 @@ func (r *Repo) loadRoot() error {
 	if sum == before.Sum {
 		return nil
 	}
-	if err := root.Verify(meta.AuthorityOf(root.Signed, metadata.ROOT)); err != nil {
+	if err := root.Verify(role.AuthorityOf(root.Signed, metadata.ROOT)); err != nil {
 		return refuse(metadata.ROOT, "%w", err)
 	}
 	r.remember(metadata.ROOT, Seen{Version: root.Version, Sum: sum})
@@ -70,14 +70,14 @@ func (r *Repo) loadRoot() error {
 }
 
 func (r *Repo) acceptRoot(raw []byte) error {
-	next, err := Decode[meta.Root](metadata.ROOT, raw)
+	next, err := Decode[role.Root](metadata.ROOT, raw)
 	if err != nil {
 		return err
 	}
-	if err := next.Verify(meta.AuthorityOf(r.Root.Signed, metadata.ROOT)); err != nil {
+	if err := next.Verify(role.AuthorityOf(r.Root.Signed, metadata.ROOT)); err != nil {
 		return refuse(metadata.ROOT, "version %d, under the keys of version %d: %w", next.Version, r.Root.Version, err)
 	}
-	if err := next.Verify(meta.AuthorityOf(next.Signed, metadata.ROOT)); err != nil {
+	if err := next.Verify(role.AuthorityOf(next.Signed, metadata.ROOT)); err != nil {
 		return refuse(metadata.ROOT, "version %d, under its own keys: %w", next.Version, err)
 	}
 	if next.Version != r.Root.Version+1 {

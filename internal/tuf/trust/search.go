@@ -6,7 +6,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // Found is the end of a search for a target.
@@ -15,12 +15,12 @@ type Found struct {
 	Target *metadata.TargetFiles
 	// Name and Role are the role that lists the target, or the last one searched.
 	Name string
-	Role *meta.Role[meta.Targets]
+	Role *role.Role[role.Targets]
 }
 
 // delegation is an edge: a role is trusted only on behalf of one delegator.
 type delegation struct {
-	from *meta.Role[meta.Targets]
+	from *role.Role[role.Targets]
 	to   string
 }
 
@@ -53,7 +53,7 @@ func (r *Repo) Find(ctx context.Context, source Source, path string) (Found, err
 }
 
 // push adds the roles that from trusts with path, so that the first comes off first.
-func push(stack []delegation, from *meta.Role[meta.Targets], path string) []delegation {
+func push(stack []delegation, from *role.Role[role.Targets], path string) []delegation {
 	if from.Signed.Delegations == nil {
 		return stack
 	}
@@ -69,8 +69,8 @@ func push(stack []delegation, from *meta.Role[meta.Targets], path string) []dele
 
 // Delegated returns a role to which from, a verified role of this repo,
 // delegates. Each is fetched and verified once, however many ask for it.
-func (r *Repo) Delegated(ctx context.Context, source Source, from *meta.Role[meta.Targets], name string) (*meta.Role[meta.Targets], error) {
-	return r.delegated.do(ctx, delegation{from, name}, func() (*meta.Role[meta.Targets], error) {
+func (r *Repo) Delegated(ctx context.Context, source Source, from *role.Role[role.Targets], name string) (*role.Role[role.Targets], error) {
+	return r.delegated.do(ctx, delegation{from, name}, func() (*role.Role[role.Targets], error) {
 		if err := metadata.ValidateDelegatedRoleName(name); err != nil {
 			return nil, refuse(name, "%w", err)
 		}
@@ -80,27 +80,27 @@ func (r *Repo) Delegated(ctx context.Context, source Source, from *meta.Role[met
 		}
 		c := r.checkFor(name, authority, from.Version)
 		if c.name != "" && from.Signed.Delegations.Roles == nil {
-			c.name = meta.BinName(c.name, name)
+			c.name = role.BinName(c.name, name)
 		}
 		return r.loadTargets(ctx, source, c)
 	})
 }
 
 // AuthorityOf returns the keys that a targets role gives one of its delegates.
-func AuthorityOf(from *meta.Targets, name string) (meta.Authority, bool) {
+func AuthorityOf(from *role.Targets, name string) (role.Authority, bool) {
 	d := from.Delegations
 	if d == nil {
-		return meta.Authority{}, false
+		return role.Authority{}, false
 	}
-	for _, role := range d.Roles {
-		if role.Name == name {
-			return meta.Authority{Keys: d.Keys, KeyIDs: role.KeyIDs, Threshold: role.Threshold}, true
+	for _, delegate := range d.Roles {
+		if delegate.Name == name {
+			return role.Authority{Keys: d.Keys, KeyIDs: delegate.KeyIDs, Threshold: delegate.Threshold}, true
 		}
 	}
 	if bins := d.SuccinctRoles; d.Roles == nil && bins != nil && bins.IsDelegatedRole(name) {
-		return meta.Authority{Keys: d.Keys, KeyIDs: bins.KeyIDs, Threshold: bins.Threshold}, true
+		return role.Authority{Keys: d.Keys, KeyIDs: bins.KeyIDs, Threshold: bins.Threshold}, true
 	}
-	return meta.Authority{}, false
+	return role.Authority{}, false
 }
 
 // CheckTarget refuses bytes that are not the target's.

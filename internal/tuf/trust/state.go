@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // State is what a client remembers of a repo, by role. It stands in for the
@@ -37,7 +37,7 @@ type Keys struct {
 	Threshold int    `json:"threshold"`
 }
 
-func keysOf(authority meta.Authority) Keys {
+func keysOf(authority role.Authority) Keys {
 	prints := make([]string, 0, len(authority.KeyIDs))
 	for _, id := range authority.KeyIDs {
 		if key := authority.Keys[id]; key != nil {

@@ -14,8 +14,8 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // Limits on what a repo can make a client do.
@@ -78,13 +78,13 @@ type Config struct {
 
 // Repo is a repo's verified roles at one moment. It is safe for concurrent use.
 type Repo struct {
-	Root      *meta.Role[meta.Root]
-	Timestamp *meta.Role[meta.Timestamp]
-	Snapshot  *meta.Role[meta.Snapshot]
-	Targets   *meta.Role[meta.Targets]
+	Root      *role.Role[role.Root]
+	Timestamp *role.Role[role.Timestamp]
+	Snapshot  *role.Role[role.Snapshot]
+	Targets   *role.Role[role.Targets]
 
 	config    Config
-	delegated flights[delegation, *meta.Role[meta.Targets]]
+	delegated flights[delegation, *role.Role[role.Targets]]
 }
 
 // Refresh verifies the four top-level roles.
@@ -112,7 +112,7 @@ func (r *Repo) Expires() time.Time {
 // check is one role's place in the chain.
 type check struct {
 	role      string
-	authority meta.Authority
+	authority role.Authority
 	keys      Keys
 	era       [2]int64
 	// before is what was seen of the role under keys that still stand, if known.
@@ -122,19 +122,19 @@ type check struct {
 	name string
 }
 
-func (r *Repo) checkFor(role string, authority meta.Authority, delegatorVersion int64) check {
+func (r *Repo) checkFor(role string, authority role.Authority, delegatorVersion int64) check {
 	c := check{role: role, name: r.config.Name, authority: authority, keys: keysOf(authority), era: [2]int64{r.Root.Version, delegatorVersion}}
 	c.before, c.known = r.config.State.standing(role, c.keys)
 	return c
 }
 
-func (r *Repo) topLevel(role string) check {
-	return r.checkFor(role, meta.AuthorityOf(r.Root.Signed, role), 0)
+func (r *Repo) topLevel(name string) check {
+	return r.checkFor(name, role.AuthorityOf(r.Root.Signed, name), 0)
 }
 
 // open decodes a role and checks its signatures and its repo's name. The same
 // bytes under the same keys need no second look at their signatures.
-func open[T metadata.Roles](c check, raw []byte) (*meta.Role[T], Seen, error) {
+func open[T metadata.Roles](c check, raw []byte) (*role.Role[T], Seen, error) {
 	role, err := Decode[T](c.role, raw)
 	if err != nil {
 		return nil, Seen{}, err
@@ -148,14 +148,14 @@ func open[T metadata.Roles](c check, raw []byte) (*meta.Role[T], Seen, error) {
 	return role, seen, checkName(c.role, role.Header, c.name)
 }
 
-func checkName(role string, header meta.Header, name string) error {
+func checkName(role string, header role.Header, name string) error {
 	if header.Repo != name {
 		return refuse(role, "it belongs to %.150q, not to %q", header.Repo, name)
 	}
 	return nil
 }
 
-func (r *Repo) checkExpiry(role string, header meta.Header) error {
+func (r *Repo) checkExpiry(role string, header role.Header) error {
 	if !r.config.Now.After(header.Expires) {
 		return nil
 	}

@@ -11,9 +11,9 @@ import (
 
 	"github.com/dsnet/compress/bzip2"
 
-	"github.com/tufshard/tufshard/internal/archive"
-	"github.com/tufshard/tufshard/internal/record"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/archive"
 )
 
 // File is one file in an archive.

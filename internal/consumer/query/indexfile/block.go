@@ -10,7 +10,7 @@ import (
 
 	flatbuffers "github.com/google/flatbuffers/go"
 
-	"github.com/tufshard/tufshard/internal/query/indexfile/schema"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile/schema"
 )
 
 // SchemaVersion is in every file, and belongs in its name.

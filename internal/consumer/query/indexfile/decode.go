@@ -4,8 +4,8 @@ import (
 	"encoding/hex"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
-	"github.com/tufshard/tufshard/internal/query/indexfile/schema"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile/schema"
 )
 
 // Select appends what the filter selects of a package, as Filter.Select does.

@@ -6,7 +6,7 @@ import (
 
 	flatbuffers "github.com/google/flatbuffers/go"
 
-	"github.com/tufshard/tufshard/internal/query/indexfile/schema"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile/schema"
 )
 
 type offset = flatbuffers.UOffsetT

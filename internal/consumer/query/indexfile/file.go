@@ -13,8 +13,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
-	"github.com/tufshard/tufshard/internal/query/indexfile/schema"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile/schema"
 )
 
 // Stamp says what an index was built from.

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 

@@ -3,7 +3,7 @@ package indexfile
 import (
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
 )
 
 // Match is a selected record. It is small, since an answer can have a million.

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
-	"github.com/tufshard/tufshard/internal/query/indexfile/schema"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile/schema"
 )
 
 const pageSize = 256

@@ -10,7 +10,7 @@ import (
 
 	flatbuffers "github.com/google/flatbuffers/go"
 
-	"github.com/tufshard/tufshard/internal/query/indexfile/schema"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile/schema"
 )
 
 // Writer streams an index. It holds only the names and the reverse dependencies.

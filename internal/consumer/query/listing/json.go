@@ -6,7 +6,7 @@ import (
 	"encoding/json/v2"
 	"io"
 
-	"github.com/tufshard/tufshard/internal/query"
+	"github.com/tufshard/tufshard/internal/consumer/query"
 )
 
 // jsonRecord has the names of repodata.json, and of conda's own records.

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/matchspec"
-	"github.com/tufshard/tufshard/internal/query"
-	"github.com/tufshard/tufshard/internal/query/indexfile"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
+	"github.com/tufshard/tufshard/internal/consumer/query"
+	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
 )
 
 func printed(t *testing.T, newPrinter func(io.Writer) Printer, batches ...[]query.Match) string {

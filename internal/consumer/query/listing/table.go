@@ -6,8 +6,8 @@ import (
 	"io"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/plain"
-	"github.com/tufshard/tufshard/internal/query"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/consumer/query"
 )
 
 // Printer takes an answer's batches. Without Finish the output is incomplete.
@@ -101,17 +101,17 @@ func (t *table) appendRow(row *query.Match) {
 }
 
 // visible is plain.Line, but quick on repeats and on ASCII.
-func visible(text string, clean *string) string {
-	if text == *clean {
-		return text
+func visible(cell string, clean *string) string {
+	if cell == *clean {
+		return cell
 	}
-	for i := range len(text) {
-		if text[i] < ' ' || text[i] > '~' {
-			return plain.Line(text)
+	for i := range len(cell) {
+		if cell[i] < ' ' || cell[i] > '~' {
+			return text.Line(cell)
 		}
 	}
-	*clean = text
-	return text
+	*clean = cell
+	return cell
 }
 
 func (t *table) flush() error {

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/static/statictest"
+	"github.com/tufshard/tufshard/internal/server/static/statictest"
 )
 
 func TestShapesAndCounts(t *testing.T) {

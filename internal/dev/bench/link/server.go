@@ -12,8 +12,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/static"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/server/static"
 )
 
 // Request is one answered request.

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 func TestNamesAreLegalAndDistinct(t *testing.T) {

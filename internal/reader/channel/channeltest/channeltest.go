@@ -1,6 +1,6 @@
-// Package catalogtest serves a real channel on loopback, and signs into it what
+// Package channeltest serves a real channel on loopback, and signs into it what
 // an honest publisher never would.
-package catalogtest
+package channeltest
 
 import (
 	"crypto/sha256"
@@ -15,13 +15,13 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
-	"github.com/tufshard/tufshard/internal/bundle"
-	"github.com/tufshard/tufshard/internal/keyring"
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/meta"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
-	"github.com/tufshard/tufshard/internal/remote"
-	"github.com/tufshard/tufshard/internal/zst"
+	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -38,7 +38,7 @@ func Must[T any](value T, err error) T {
 type Channel struct {
 	*publishtest.Channel
 	// Options are for the next Connect.
-	Options remote.Options
+	Options channel.Options
 	// MaxAge, if set before a request, lets the client keep the answer for an hour.
 	MaxAge bool
 
@@ -56,7 +56,7 @@ func New(t testing.TB, records ...publishtest.Record) *Channel {
 	}
 	server := httptest.NewServer(http.HandlerFunc(c.serve))
 	t.Cleanup(server.Close)
-	c.Options = remote.Options{Location: server.URL, Root: c.Root, CacheDir: t.TempDir(), Now: c.Now,
+	c.Options = channel.Options{Location: server.URL, Root: c.Root, CacheDir: t.TempDir(), Now: c.Now,
 		Notify: func(message string) { c.log(&c.notes, message) }}
 	return c
 }
@@ -81,11 +81,11 @@ func (c *Channel) log(lines *[]string, line string) {
 }
 
 // Connect opens the channel as a new process would, and clears Requests and Notes.
-func (c *Channel) Connect() *remote.Channel {
+func (c *Channel) Connect() *channel.Channel {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.requests, c.notes = nil, nil
-	channel := Must(remote.Open(c.Options))
+	channel := Must(channel.Open(c.Options))
 	c.t.Cleanup(func() { _ = channel.Close() })
 	return channel
 }
@@ -133,14 +133,14 @@ func (c *Channel) Claim(name string) {
 	anchor := c.Read(repo.Role(metadata.ROOT, 1))
 	keyFile := Must(filepath.Glob(filepath.Join(c.Dir, "keys", "offline", "targets*.key")))[0]
 	c.resign(layout.Top, Must(keys.ParsePrivateKey(Must(os.ReadFile(keyFile)), nil)),
-		meta.NewTarget(repo.AnchorTarget(), int64(len(anchor)), sha256.Sum256(anchor), nil))
+		role.NewTarget(repo.AnchorTarget(), int64(len(anchor)), sha256.Sum256(anchor), nil))
 }
 
 // SignIndex puts an index in the catalog, as the holder of the online keys could.
 func (c *Channel) SignIndex(subdir string, index shard.Index) {
 	digest := sha256.Sum256(index.Marshal())
 	c.SignInCatalog(layout.Index(subdir), index,
-		Must(meta.EncodeCustom(meta.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})))
+		Must(role.EncodeCustom(role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})))
 }
 
 // SignInCatalog is SignIndex for any target. The publisher must not run afterwards.
@@ -148,28 +148,28 @@ func (c *Channel) SignInCatalog(target string, index shard.Index, custom []byte)
 	file := zst.Compress(index.Marshal())
 	sum := sha256.Sum256(file)
 	c.Write(layout.Hashed(target, sum), file)
-	c.resign(layout.Catalog, c.onlineKey(keys.Content, layout.Catalog), meta.NewTarget(target, int64(len(file)), sum, custom))
+	c.resign(layout.Catalog, c.onlineKey(keys.Content, layout.Catalog), role.NewTarget(target, int64(len(file)), sum, custom))
 }
 
 func (c *Channel) onlineKey(role keys.Role, repo layout.Repo) *keys.Signer {
 	secret := Must(keyring.NewOnline(c.Config()).All(c.t.Context(), role))[0]
-	return secret.Derive(role, repo.Name(Must(remote.ChannelID(c.Root))))
+	return secret.Derive(role, repo.Name(Must(channel.ChannelID(c.Root))))
 }
 
 // resign adds a target to a repo's bundle.
 func (c *Channel) resign(repo layout.Repo, signer *keys.Signer, target *metadata.TargetFiles) {
 	b, freshness := Must(bundle.Decode(c.Read(repo.Bundle()), bundle.MaxSize)), c.onlineKey(keys.Freshness, repo)
-	targets := Must(meta.Decode[meta.Targets](b.Targets)).Signed
-	snapshot := Must(meta.Decode[meta.Snapshot](b.Snapshot)).Signed
-	timestamp := Must(meta.Decode[meta.Timestamp](b.Timestamp)).Signed
+	targets := Must(role.Decode[role.Targets](b.Targets)).Signed
+	snapshot := Must(role.Decode[role.Snapshot](b.Snapshot)).Signed
+	timestamp := Must(role.Decode[role.Timestamp](b.Timestamp)).Signed
 	targets.Version++
 	snapshot.Version++
 	timestamp.Version++
 	targets.Targets[target.Path] = target
-	b.Targets = Must(meta.Sign(targets, signer))
-	snapshot.Meta["targets.json"] = meta.Pin(targets.Version, b.Targets)
-	b.Snapshot = Must(meta.Sign(snapshot, freshness))
-	timestamp.Meta["snapshot.json"] = meta.Pin(snapshot.Version, b.Snapshot)
-	b.Timestamp = Must(meta.Sign(timestamp, freshness))
+	b.Targets = Must(role.Sign(targets, signer))
+	snapshot.Meta["targets.json"] = role.Pin(targets.Version, b.Targets)
+	b.Snapshot = Must(role.Sign(snapshot, freshness))
+	timestamp.Meta["snapshot.json"] = role.Pin(snapshot.Version, b.Snapshot)
+	b.Timestamp = Must(role.Sign(timestamp, freshness))
 	c.Write(repo.Bundle(), b.Encode())
 }

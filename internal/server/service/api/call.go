@@ -10,7 +10,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/tufshard/tufshard/internal/fault"
+	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 // Client talks to one channel of a service. It is safe for concurrent use.

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
 // Retractions turns the command line's FILE, SUBDIR/FILE, NAME and NAME/VERSION

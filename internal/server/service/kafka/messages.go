@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/layout"
-	"github.com/tufshard/tufshard/internal/service/api"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/server/service/api"
 )
 
 const (

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/fault"
-	"github.com/tufshard/tufshard/internal/ledger"
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 // A token is prefix, an ID and a secret, in the characters that conda allows in a URL's /t/TOKEN.

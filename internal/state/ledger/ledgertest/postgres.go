@@ -19,7 +19,7 @@ func Postgres(t testing.TB) string {
 	server := os.Getenv("TUFSHARD_TEST_POSTGRES")
 	u, err := url.Parse(server)
 	if server == "" || err != nil {
-		t.Fatal("no PostgreSQL server: run this through internal/scripts/with-services.sh postgres")
+		t.Fatal("no PostgreSQL server: run this through internal/dev/scripts/with-services.sh postgres")
 	}
 	conn, err := pgx.Connect(t.Context(), server)
 	if err != nil {

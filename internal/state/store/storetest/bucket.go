@@ -11,7 +11,7 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // Bucket makes a new bucket on the test server, and returns the arguments of
@@ -23,7 +23,7 @@ func Bucket(t testing.TB) (location string, options store.S3Options) {
 		AccessKey: os.Getenv("TUFSHARD_TEST_S3_ACCESS_KEY"), SecretKey: os.Getenv("TUFSHARD_TEST_S3_SECRET_KEY"),
 	}
 	if options.Endpoint == "" || options.AccessKey == "" || options.SecretKey == "" {
-		t.Fatal("no S3 server: run this through internal/scripts/with-services.sh s3")
+		t.Fatal("no S3 server: run this through internal/dev/scripts/with-services.sh s3")
 	}
 	name := strings.ToLower(rand.Text())
 	if err := Client(t, options).MakeBucket(t.Context(), name, minio.MakeBucketOptions{}); err != nil {

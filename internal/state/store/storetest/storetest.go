@@ -8,7 +8,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // ErrInjected is the failure of a Failing store.

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/store"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 func TestEachWriteAndDeleteFailsInTurn(t *testing.T) {

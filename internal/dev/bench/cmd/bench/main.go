@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/bench"
+	"github.com/tufshard/tufshard/internal/dev/bench"
 )
 
 func main() {

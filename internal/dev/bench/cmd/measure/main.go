@@ -15,7 +15,7 @@ import (
 	"os/signal"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/bench/usage"
+	"github.com/tufshard/tufshard/internal/dev/bench/usage"
 )
 
 func main() {

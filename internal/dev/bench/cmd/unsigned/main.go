@@ -16,8 +16,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/bench/closure"
-	"github.com/tufshard/tufshard/internal/layout"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/dev/bench/closure"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
