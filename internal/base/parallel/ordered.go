@@ -1,4 +1,4 @@
-package query
+package parallel
 
 import (
 	"context"
@@ -6,9 +6,9 @@ import (
 	"sync/atomic"
 )
 
-// inOrder runs work on every item, at most window items ahead of use, which gets
+// InOrder runs work on every item, at most window items ahead of use, which gets
 // the results in the items' order. It returns when no work is running.
-func inOrder[T, R any](ctx context.Context, items []T, window int, work func(context.Context, T) (R, error), use func(T, R) error) error {
+func InOrder[T, R any](ctx context.Context, items []T, window int, work func(context.Context, T) (R, error), use func(T, R) error) error {
 	type outcome struct {
 		result R
 		err    error

@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"slices"
 
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/conda/matchspec"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 )
@@ -36,7 +37,7 @@ func ask(ctx context.Context, channel *channel.Channel, q Question, answer Answe
 		spare <- nil
 	}
 	work := func(ctx context.Context, batch []part) ([]Match, error) { return s.matchBatch(ctx, <-spare, batch) }
-	return inOrder(ctx, batches(parts), window, work, func(batch []part, matches []Match) error {
+	return parallel.InOrder(ctx, batches(parts), window, work, func(batch []part, matches []Match) error {
 		progress.add(shardsIn(batch))
 		err := answer(matches)
 		if cap(matches) > 4*batchRecords || q.Whole {

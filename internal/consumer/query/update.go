@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
 	"github.com/tufshard/tufshard/internal/reader/channel"
@@ -159,7 +160,7 @@ func (u *update) limit(wanted []shard.Entry, only []string) []shard.Entry {
 
 func (u *update) write(ctx context.Context, out io.Writer, parts []part) error {
 	w, progress := indexfile.NewWriter(out), u.progressOf(parts)
-	err := inOrder(ctx, parts, u.view.Concurrency(), u.encode, func(p part, encoded indexfile.Encoded) error {
+	err := parallel.InOrder(ctx, parts, u.view.Concurrency(), u.encode, func(p part, encoded indexfile.Encoded) error {
 		progress.add(shardsIn([]part{p}))
 		return w.Add(p.Name, p.SHA256, encoded)
 	})

@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 )
 
 type folder struct {
@@ -132,7 +133,7 @@ func (f *folder) Delete(ctx context.Context, paths []string) error {
 	defer root.Close()
 	var mutex sync.Mutex
 	dirs := map[string]bool{}
-	err = inParallel(ctx, syncWorkers, paths, func(_ int, file string) error {
+	err = parallel.Each(ctx, syncWorkers, paths, func(_ context.Context, _ int, file string) error {
 		if err := root.Remove(file); isAbsent(err) {
 			return nil
 		} else if err != nil {

@@ -12,6 +12,8 @@ import (
 	"runtime"
 	"slices"
 	"time"
+
+	"github.com/tufshard/tufshard/internal/base/parallel"
 )
 
 // A web server must be able to read the tree, whatever the publisher's umask.
@@ -83,7 +85,7 @@ func (f *folder) syncDirs(ctx context.Context, dirs map[string]bool) error {
 	if canSyncAll && len(dirs) > bulkFiles {
 		return syncAll(f.dir)
 	}
-	return inParallel(ctx, syncWorkers, slices.Collect(maps.Keys(dirs)), func(_ int, dir string) error {
+	return parallel.Each(ctx, syncWorkers, slices.Collect(maps.Keys(dirs)), func(_ context.Context, _ int, dir string) error {
 		return syncDir(f.local(dir))
 	})
 }

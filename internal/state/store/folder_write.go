@@ -8,6 +8,8 @@ import (
 	"path"
 	"runtime"
 	"slices"
+
+	"github.com/tufshard/tufshard/internal/base/parallel"
 )
 
 // A write of more than bulkFiles syncs the whole file system once, where that
@@ -67,7 +69,7 @@ func (w *folderWrite) prepare(ctx context.Context, files []*pending) error {
 	if err := w.sweep(ctx); err != nil {
 		return err
 	}
-	err := inParallel(ctx, w.workers, files, func(_ int, p *pending) error { return p.failed(w.inspect(ctx, p)) })
+	err := parallel.Each(ctx, w.workers, files, func(_ context.Context, _ int, p *pending) error { return p.failed(w.inspect(ctx, p)) })
 	files = slices.DeleteFunc(slices.Clone(files), func(p *pending) bool { return p.present })
 	if err != nil || len(files) == 0 {
 		return err
@@ -75,7 +77,8 @@ func (w *folderWrite) prepare(ctx context.Context, files []*pending) error {
 	if w.scratch, err = w.newScratch(ctx, w.bulk, w.workers); err != nil {
 		return err
 	}
-	err = inParallel(ctx, w.workers, files, func(worker int, p *pending) (err error) {
+	err = parallel.Numbered(ctx, w.workers, len(files), func(_ context.Context, worker, i int) (err error) {
+		p := files[i]
 		p.temp, err = w.scratch.add(worker, p.File)
 		return p.failed(err)
 	})
@@ -135,7 +138,7 @@ func (w *folderWrite) commit(ctx context.Context, stage []*pending, guard func(c
 			created = append(created, p)
 		}
 	}
-	err := inParallel(ctx, w.workers, created, func(_ int, p *pending) error { return p.failed(w.create(ctx, p)) })
+	err := parallel.Each(ctx, w.workers, created, func(_ context.Context, _ int, p *pending) error { return p.failed(w.create(ctx, p)) })
 	if err == nil && len(replaced) > 0 {
 		err = w.replace(ctx, replaced, guard)
 	}
@@ -168,7 +171,7 @@ func (w *folderWrite) replace(ctx context.Context, files []*pending, guard func(
 		}
 	}
 	// Freeing the old files can wait for the disk, so this takes more workers than cores.
-	return inParallel(ctx, syncWorkers, files, func(_ int, p *pending) error {
+	return parallel.Each(ctx, syncWorkers, files, func(_ context.Context, _ int, p *pending) error {
 		// Whatever cannot be read is replaced too.
 		if found, _ := w.find(ctx, p.File); found == same {
 			return nil

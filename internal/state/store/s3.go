@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/minio/minio-go/v7"
+
+	"github.com/tufshard/tufshard/internal/base/parallel"
 )
 
 const s3Workers = 32
@@ -71,7 +73,7 @@ func (b *bucket) Delete(ctx context.Context, paths []string) error {
 	if err := checkPaths(paths...); err != nil {
 		return err
 	}
-	return inParallel(ctx, s3Workers, paths, func(_ int, path string) error {
+	return parallel.Each(ctx, s3Workers, paths, func(_ context.Context, _ int, path string) error {
 		err := b.client.RemoveObject(ctx, b.name, b.prefix+path, minio.RemoveObjectOptions{})
 		if err != nil && !isNoSuchKey(err) {
 			return fmt.Errorf("delete %s from the bucket %s: %w", path, b.name, err)

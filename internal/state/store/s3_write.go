@@ -16,6 +16,7 @@ import (
 	"github.com/minio/minio-go/v7"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 )
 
 const (
@@ -39,7 +40,7 @@ func (b *bucket) Write(ctx context.Context, stages [][]File, guard func(context.
 				created = append(created, u)
 			}
 		}
-		err := inParallel(ctx, s3Workers, created, func(_ int, u *upload) error {
+		err := parallel.Each(ctx, s3Workers, created, func(_ context.Context, _ int, u *upload) error {
 			return u.failed(untilWon(ctx, func() error { return b.create(ctx, u) }))
 		})
 		if err != nil {
@@ -104,7 +105,7 @@ func (b *bucket) create(ctx context.Context, u *upload) error {
 // puts after the guard's answer makes these puts fail.
 func (b *bucket) replace(ctx context.Context, batch []*upload, guard func(context.Context) error) error {
 	batch = slices.DeleteFunc(slices.Clone(batch), func(u *upload) bool { return u.done })
-	err := inParallel(ctx, s3Workers, batch, func(_ int, u *upload) error {
+	err := parallel.Each(ctx, s3Workers, batch, func(_ context.Context, _ int, u *upload) error {
 		info, err := b.client.StatObject(ctx, b.name, b.prefix+u.Path, minio.StatObjectOptions{})
 		if u.etag = info.ETag; isNoSuchKey(err) {
 			return nil
@@ -117,7 +118,7 @@ func (b *bucket) replace(ctx context.Context, batch []*upload, guard func(contex
 	if err != nil {
 		return err
 	}
-	return inParallel(ctx, s3Workers, batch, func(_ int, u *upload) error {
+	return parallel.Each(ctx, s3Workers, batch, func(_ context.Context, _ int, u *upload) error {
 		err := b.put(ctx, u)
 		u.done = err == nil
 		return u.failed(err)

@@ -1,0 +1,129 @@
+// Package atomicfile replaces a file whole or not at all: it writes under a
+// temporary name, and renames.
+package atomicfile
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"runtime"
+	"syscall"
+	"time"
+)
+
+// Suffix ends the name of every temporary file, which a kill may leave behind.
+const Suffix = ".tmp"
+
+// Options say how a file is written. The zero value is as os.Create would do it.
+type Options struct {
+	// Mode, if set, holds whatever the umask.
+	Mode fs.FileMode
+	// Durable makes the content and the name outlast a loss of power.
+	Durable bool
+	// TempDir stands in for the file's own folder. It must be on the same file system.
+	TempDir string
+}
+
+// File is a file that does not have its name yet. Defer Discard, and end with Commit.
+type File struct {
+	*os.File
+	path    string
+	durable bool
+}
+
+// Create begins the file that is to replace path.
+func Create(path string, options Options) (*File, error) {
+	dir, mode := options.TempDir, options.Mode
+	if dir == "" {
+		dir = filepath.Dir(path)
+	}
+	if mode == 0 {
+		mode = 0o666
+	}
+	temp, err := os.OpenFile(filepath.Join(dir, fmt.Sprintf(".tufshard-%x%s", rand.Uint64(), Suffix)), os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+	if err != nil {
+		return nil, err
+	}
+	file := &File{temp, path, options.Durable}
+	if options.Mode&0o077 != 0 {
+		if err := temp.Chmod(mode); err != nil {
+			file.Discard()
+			return nil, err
+		}
+	}
+	return file, nil
+}
+
+// Commit closes the file and gives it its name.
+func (f *File) Commit() (err error) {
+	if f.durable {
+		err = f.Sync()
+	}
+	if err = errors.Join(err, f.Close()); err == nil {
+		err = rename(f.Name(), f.path)
+	}
+	if err == nil && f.durable {
+		err = SyncDir(filepath.Dir(f.path))
+	}
+	return err
+}
+
+// Discard removes the file, unless it was committed.
+func (f *File) Discard() {
+	_ = f.Close()
+	_ = os.Remove(f.Name())
+}
+
+// Write replaces path with what write makes, if that succeeds.
+func Write(path string, options Options, write func(io.Writer) error) error {
+	file, err := Create(path, options)
+	if err != nil {
+		return err
+	}
+	defer file.Discard()
+	if err := write(file); err != nil {
+		return err
+	}
+	return file.Commit()
+}
+
+// WriteBytes is Write for content in memory.
+func WriteBytes(path string, options Options, data []byte) error {
+	return Write(path, options, func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	})
+}
+
+// rename waits for readers, who block it on Windows.
+func rename(from, to string) (err error) {
+	for range 200 {
+		if err = os.Rename(from, to); runtime.GOOS != "windows" || !errors.Is(err, fs.ErrPermission) {
+			break
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
+	return err
+}
+
+// SyncDir makes a folder's names durable, on the systems that can.
+func SyncDir(path string) error {
+	if runtime.GOOS == "windows" {
+		return nil
+	}
+	dir, err := os.Open(path)
+	if errors.Is(err, fs.ErrPermission) { // a drop box can be written but not opened
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer dir.Close()
+	if err := dir.Sync(); !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, syscall.EINVAL) {
+		return err
+	}
+	return nil
+}
