@@ -126,11 +126,11 @@ var attacks = []attack{
 	{name: "forged targets", kind: 3, text: "targets refused", mount: func(s scene) {
 		s.showSealed(func(r *subrepo.Repo) { r.Targets = altered(r.Targets) })
 	}},
-	{name: "forged root", kind: 3, text: "under the keys of version 1", mount: func(s scene) {
+	{name: "forged root", kind: 3, text: "not signed by the keys of root 1", mount: func(s scene) {
 		thief := s.newRepo(s.repo.path)
 		s.show(func(r *subrepo.Repo) { check(r.SignRoot(thief.listed(), s.in(1), thief.rootKey)) })
 	}},
-	{name: "root without its own signature", kind: 3, text: "under its own keys", mount: func(s scene) {
+	{name: "root without its own signature", kind: 3, text: "not signed by its own keys", mount: func(s scene) {
 		s.show(func(r *subrepo.Repo) {
 			next := *r
 			thief := s.newRepo(s.repo.path)

@@ -50,7 +50,7 @@ func (c *Client) Fetch(ctx context.Context, request Request) (*Result, error) {
 
 // worthRevalidating reports whether err may be about something published within max-age.
 func (c *Client) worthRevalidating(err error) bool {
-	return fault.ExitCode(err) == int(fault.NotFound) && !c.options.Offline
+	return fault.KindOf(err) == fault.NotFound && !c.options.Offline
 }
 
 func (c *Client) fetch(ctx context.Context, plan channel.Plan, subdir string) (result *Result, cached bool, err error) {

@@ -119,7 +119,7 @@ func (c *Client) grant(ctx context.Context, all views, w wish) (Archive, error) 
 		if err == nil {
 			err = all.checkSafeToSave(ctx, archive.Record)
 		}
-		if fault.ExitCode(err) != int(fault.NotFound) {
+		if fault.KindOf(err) != fault.NotFound {
 			return archive, err
 		}
 		absent = errors.Join(absent, err)

@@ -302,20 +302,18 @@ func TestEndlessRootChain(t *testing.T) {
 	}
 	w.advance(w.top)
 	source := rootsOf(w.save())
-	if _, err := trust.Refresh(t.Context(), source, trust.Config{Name: w.top.Name, Root: w.root()}); fault.ExitCode(err) != 3 {
+	if _, err := trust.Refresh(t.Context(), source.Fetch, trust.Config{Name: w.top.Name, Root: w.root()}); fault.ExitCode(err) != 3 {
 		t.Errorf("got %v", err)
 	}
 }
 
 type rootsOf map[string][]byte
 
-func (rootsOf) Kept(string, [32]byte) []byte { return nil }
-
 func (r rootsOf) Fetch(_ context.Context, file trust.File, accept func([]byte) error) error {
 	if raw, ok := r[layout.Top.Dir()+"/"+file.Name()]; ok {
 		return accept(raw)
 	}
-	return trust.ErrNoNewerRoot
+	return trust.ErrEndOfChain
 }
 
 func TestSignedLengthHasACeiling(t *testing.T) {

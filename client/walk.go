@@ -141,7 +141,7 @@ func (w *walk) result(requested []string) (*Result, error) {
 
 func (w *walk) packages(name string) (packages []Package, err error) {
 	for i, out := range w.names[name] {
-		if out.repo == nil && fault.ExitCode(out.err) == int(fault.NotFound) {
+		if out.repo == nil && fault.KindOf(out.err) == fault.NotFound {
 			continue
 		}
 		err = errors.Join(err, out.err, out.shardErrs[0], out.shardErrs[1])

@@ -7,7 +7,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/reader/cache"
-	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 func init() {
@@ -95,7 +95,7 @@ func resetCache(c *cli.Context, dir string) error {
 		if err != nil {
 			return err
 		}
-		if id, err = channel.ChannelID(root); err != nil {
+		if _, id, err = trust.ParseShipped(root); err != nil {
 			return err
 		}
 	}

@@ -3,6 +3,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/publish"
 )
 
@@ -12,7 +13,7 @@ func init() {
 		Usage: "delete shards, archives and metadata that have been superseded",
 		Flags: []cli.Flag{
 			repoFlag(),
-			&cli.DurationFlag{Name: "keep", Value: publish.DefaultKeep, DefaultText: "168h", Usage: "keep what was superseded less than `DURATION` ago"},
+			&cli.DurationFlag{Name: "keep", Value: layout.DefaultKeep, DefaultText: "168h", Usage: "keep what was superseded less than `DURATION` ago"},
 			dryRunFlag(), jsonFlag(),
 		},
 		Before: noArguments,

@@ -51,7 +51,7 @@ func run(args []string) int {
 		return int(status)
 	}
 	if err != nil {
-		fmt.Fprintln(os.Stderr, "tufshard:", text.Text(err.Error()))
+		fmt.Fprintln(os.Stderr, "tufshard:", text.Lines(err.Error()))
 	}
 	return fault.ExitCode(err)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/mirror"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
@@ -20,7 +21,7 @@ func init() {
 		Flags: slices.DeleteFunc(consumerFlags(
 			&cli.BoolFlag{Name: "archives", Usage: "copy the archives too", DisableDefaultText: true},
 			&cli.BoolFlag{Name: "full", Usage: "ask about every package, and read every file of the copy again", DisableDefaultText: true},
-			&cli.DurationFlag{Name: "keep", Value: mirror.DefaultKeep, DefaultText: "168h", Usage: "keep what was superseded less than `DURATION` ago"},
+			&cli.DurationFlag{Name: "keep", Value: layout.DefaultKeep, DefaultText: "168h", Usage: "keep what was superseded less than `DURATION` ago"},
 			&cli.StringFlag{Name: "s3-endpoint", Usage: "`URL` of an S3-compatible server"},
 			jsonFlag(),
 		), func(flag cli.Flag) bool { return flag.Names()[0] == "offline" }),

@@ -22,16 +22,13 @@ type looseFiles struct {
 
 func roleFile(dir, role string) string { return filepath.Join(dir, url.PathEscape(role)+".json") }
 
-func (l looseFiles) Kept(role string, _ [32]byte) []byte {
+func (l looseFiles) kept(role string, _ [32]byte) []byte {
 	raw, _ := os.ReadFile(roleFile(l.dir, role))
 	return raw
 }
 
-func (l looseFiles) Fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
+func (l looseFiles) fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
 	response, err := l.site.Get(ctx, transport.Request{Path: url.PathEscape(file.Name()), Escaped: true, Limit: file.Limit})
-	if file.Role == "root" && transport.Missing(err) {
-		return trust.ErrNoNewerRoot
-	}
 	if err == nil {
 		err = accept(response.Body)
 	}

@@ -76,7 +76,9 @@ func (o options) update(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	source := looseFiles{site, o.metadataDir}
+	files := looseFiles{site, o.metadataDir}
+	source := trust.LooseOnly(files.fetch, transport.Missing)
+	config.Kept = files.kept
 	repo, err := trust.Refresh(ctx, source, config)
 	for _, target := range o.targets {
 		if err == nil {

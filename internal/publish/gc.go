@@ -16,8 +16,6 @@ import (
 )
 
 const (
-	// DefaultKeep outlasts both the default timestamp and mamba's use of an index.
-	DefaultKeep = week
 	// keepIndexCopies is short because every release makes a new copy, and
 	// whoever misses one only has to read the catalog again.
 	keepIndexCopies = time.Hour

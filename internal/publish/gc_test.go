@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/state/store/storetest"
@@ -21,24 +22,24 @@ func TestGCWaitsThenDeletesOnlyWhatIsSuperseded(t *testing.T) {
 	checked(tryRetract(t, c.Publisher, publish.Remove, "app/1"))(t)
 	checked(tryRetract(t, c.Publisher, publish.Deprecate, "app/2"))(t)
 
-	if got := checked(c.GC(t.Context(), publish.DefaultKeep, false))(t); len(got.Files) > 0 {
+	if got := checked(c.GC(t.Context(), layout.DefaultKeep, false))(t); len(got.Files) > 0 {
 		t.Fatalf("deleted at once: %v", got.Files)
 	}
 	c.Advance(2 * time.Hour)
-	early := checked(c.GC(t.Context(), publish.DefaultKeep, false))(t).Files
+	early := checked(c.GC(t.Context(), layout.DefaultKeep, false))(t).Files
 	if len(early) == 0 || slices.ContainsFunc(early, func(path string) bool { return !strings.Contains(path, ".repodata_shards") }) {
 		t.Fatalf("after two hours, deleted %v", early)
 	}
 
-	c.Advance(publish.DefaultKeep)
+	c.Advance(layout.DefaultKeep)
 	checked(c.Renew(t.Context(), false))(t)
 	before := treeHashes(t, c)
-	planned := checked(c.GC(t.Context(), publish.DefaultKeep, true))(t).Files
+	planned := checked(c.GC(t.Context(), layout.DefaultKeep, true))(t).Files
 	if !maps.Equal(before, treeHashes(t, c)) {
 		t.Fatal("the dry run changed the tree")
 	}
 	recorder := storetest.Record(folderOf(t, c))
-	checked(c.Open(recorder).GC(t.Context(), publish.DefaultKeep, false))(t)
+	checked(c.Open(recorder).GC(t.Context(), layout.DefaultKeep, false))(t)
 	deleted := recorder.Deleted()
 	at := func(path string) int { return slices.Index(deleted, path) }
 	order := []int{at("tuf/packages/app/1.snapshot.json"), at("tuf/packages/app/1.targets.json"), at(oldShard), at("linux-64/app-1-0.conda")}

@@ -129,7 +129,7 @@ type Outcome struct {
 func Failure(err error) Outcome {
 	const maxLength = 4000
 	message := err.Error()
-	return Outcome{Error: text.Text(strings.ToValidUTF8(message[:min(len(message), maxLength)], "?")), Fault: fault.ExitCode(err)}
+	return Outcome{Error: text.Lines(strings.ToValidUTF8(message[:min(len(message), maxLength)], "?")), Fault: int(fault.KindOf(err))}
 }
 
 // Marshal returns the outcome as the queue holds it.

@@ -3,9 +3,9 @@ package publish
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
-	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -14,6 +14,7 @@ import (
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // VersionMargin is how far recover advances a version past the highest that it
@@ -117,15 +118,11 @@ func readChannelRoot(c config.Config, file string) (root *role.Role[role.Root], 
 		file = c.RootFile()
 	}
 	data, err := text.ReadFile(file, maxRoleSize)
-	if err == nil {
-		root, err = role.Decode[role.Root](data)
+	if err = fault.Input.Wrap(err); err == nil {
+		root, id, err = trust.ParseShipped(data)
 	}
 	if err != nil {
-		return nil, "", fault.Input.Errorf("%s: %w; give a trusted copy of the channel's root with --root", file, err)
-	}
-	id, ok := strings.CutSuffix(root.Repo, "/"+string(layout.Top))
-	if !ok {
-		return nil, "", fault.Input.Errorf("%s is not the root of a tufshard channel", file)
+		return nil, "", fmt.Errorf("%s: %w; give a trusted copy of the channel's root with --root", file, err)
 	}
 	return root, id, nil
 }

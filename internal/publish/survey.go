@@ -25,45 +25,42 @@ import (
 // This file verifies the tree from its root, for recover. Expiry is ignored,
 // since a channel whose ledger is lost has often expired as well.
 
-// storeSource offers one repo's loose files, and its bundle's where those fail.
-type storeSource struct {
-	*step
-	path layout.Repo
+var errMissing = fault.Verification.Errorf("is missing")
+
+// storedBundle returns nil if a repo has none that can be read.
+func (s *step) storedBundle(ctx context.Context, path layout.Repo) *bundle.Bundle {
+	data, _ := s.readStored(ctx, path.Bundle(), bundle.MaxSize)
+	if b, err := bundle.Decode(data, bundle.MaxSize); err == nil {
+		return &b
+	}
+	return nil
 }
 
-func (storeSource) Kept(string, [32]byte) []byte { return nil }
-
-func (s storeSource) bundled(ctx context.Context) bundle.Bundle {
-	data, _ := s.readStored(ctx, s.path.Bundle(), bundle.MaxSize)
-	b, _ := bundle.Decode(data, bundle.MaxSize)
-	return b
-}
-
-func (s storeSource) Fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
-	path := s.path.Dir() + "/" + file.Name()
-	data, err := s.readStored(ctx, path, file.Limit)
-	switch {
-	case err != nil:
-		return err
-	case data != nil:
-		err = accept(data)
-	case file.Role == metadata.ROOT:
-		err = trust.ErrNoNewerRoot
-	default:
-		err = fault.Verification.Errorf("%s is missing", path)
-	}
-	if err == nil {
-		return nil
-	}
-	b := s.bundled(ctx)
-	for _, spare := range map[string][][]byte{
-		metadata.ROOT: b.Roots, metadata.TIMESTAMP: {b.Timestamp}, metadata.SNAPSHOT: {b.Snapshot}, metadata.TARGETS: {b.Targets},
-	}[file.Role] {
-		if accept(spare) == nil {
-			return nil
+// looseFiles offers a repo's files in the store.
+func (s *step) looseFiles(repo layout.Repo) trust.Source {
+	return func(ctx context.Context, file trust.File, accept func([]byte) error) error {
+		path := repo.Dir() + "/" + file.Name()
+		switch data, err := s.readStored(ctx, path, file.Limit); {
+		case err != nil:
+			return err
+		case data == nil:
+			return fmt.Errorf("%s %w", path, errMissing)
+		default:
+			return accept(data)
 		}
 	}
-	return err
+}
+
+// allowForDamage lets a bundle stand in for a damaged file, but not for a store that
+// cannot be read, which could be hiding something newer.
+func allowForDamage(file trust.File, failure error, replaced bool) error {
+	switch {
+	case replaced && errors.Is(failure, fault.Verification):
+		return nil
+	case file.Role == metadata.ROOT && errors.Is(failure, errMissing):
+		return trust.ErrEndOfChain
+	}
+	return failure
 }
 
 func roleIn[T metadata.Roles](role *role.Role[T]) subrepo.Role {
@@ -72,7 +69,7 @@ func roleIn[T metadata.Roles](role *role.Role[T]) subrepo.Role {
 
 // verifyRepo follows a repo in the store from a trusted root.
 func (s *step) verifyRepo(ctx context.Context, path layout.Repo, from []byte) (*repo, *trust.Repo, error) {
-	source, r := storeSource{s, path}, s.newRepo(path)
+	source, r := trust.LooseFirst(s.looseFiles(path), s.storedBundle(ctx, path), allowForDamage), s.newRepo(path)
 	roots, err := trust.Roots(ctx, source, trust.Config{Name: r.Name, Root: from})
 	if err != nil {
 		return nil, nil, err
@@ -91,15 +88,9 @@ func (s *step) verifyRepo(ctx context.Context, path layout.Repo, from []byte) (*
 }
 
 // firstRoot returns the oldest top-level root in the store that leads to the given one.
-func (s *step) firstRoot(ctx context.Context, root *role.Role[role.Root]) []byte {
-	for {
-		data, _ := s.readStored(ctx, layout.Top.Role(metadata.ROOT, root.Version-1), maxRoleSize)
-		older, err := role.Decode[role.Root](data)
-		if err != nil || older.Version != root.Version-1 || root.Verify(role.AuthorityOf(older.Signed, metadata.ROOT)) != nil {
-			return root.Raw
-		}
-		root = older
-	}
+func (s *step) firstRoot(ctx context.Context, root *trust.Root) []byte {
+	chain, _ := trust.Ancestry(ctx, trust.LooseOnly(s.looseFiles(layout.Top), func(err error) bool { return err != nil }), root)
+	return chain[0].Raw
 }
 
 // surveyTop returns the top-level repo and all that its bins and targets list, and keeps the bins.
@@ -119,7 +110,7 @@ func (plan *recoveryPlan) surveyTop(ctx context.Context, root *role.Role[role.Ro
 	}
 	names, listed := delegations.SuccinctRoles.GetRoles(), map[string]subrepo.Target{}
 	err = inParallel(ctx, len(names), func(i int) error {
-		bin, err := verified.Delegated(ctx, storeSource{s, layout.Top}, verified.Targets, names[i])
+		bin, err := verified.Delegated(ctx, s.looseFiles(layout.Top), verified.Targets, names[i])
 		if err != nil {
 			return fmt.Errorf("the top-level repo: %w", err)
 		}
@@ -149,7 +140,7 @@ func blobOf(target subrepo.Target) ledger.Blob {
 func (s *step) surveySubrepo(ctx context.Context, path layout.Repo, want ledger.Blob) (*repo, error) {
 	anchor, err := s.readBlob(ctx, path.Anchor(want.SHA256), want)
 	if isDamage(err) {
-		if b := (storeSource{s, path}).bundled(ctx); len(b.Roots) > 0 && ledger.BlobOf(b.Roots[0]) == want {
+		if b := s.storedBundle(ctx, path); b != nil && ledger.BlobOf(b.Roots[0]) == want {
 			anchor, err = b.Roots[0], nil
 		}
 	}

@@ -11,6 +11,8 @@ type Kind int
 
 // The value of each kind is its exit code.
 const (
+	// Other is what KindOf gives for an error of no kind.
+	Other        Kind = 1
 	Input        Kind = 2
 	Verification Kind = 3
 	Expired      Kind = 4
@@ -20,6 +22,7 @@ const (
 
 func (k Kind) Error() string {
 	return map[Kind]string{
+		Other:        "failed",
 		Input:        "bad input",
 		Verification: "verification failed",
 		Expired:      "metadata has expired",
@@ -48,16 +51,19 @@ func (k Kind) Wrap(err error) error {
 	return classified{k, err}
 }
 
-// ExitCode is the code of the gravest kind in err, so that an attack on one
-// package is never hidden behind a lesser failure of another.
-func ExitCode(err error) int {
+// KindOf is the gravest kind in err, so that an attack on one package is never
+// hidden behind a lesser failure of another. It is 0 for nil.
+func KindOf(err error) Kind {
 	if err == nil {
 		return 0
 	}
 	for _, kind := range []Kind{Verification, Expired, Unavailable, NotFound, Input} {
 		if errors.Is(err, kind) {
-			return int(kind)
+			return kind
 		}
 	}
-	return 1
+	return Other
 }
+
+// ExitCode is for ending the program, and decides nothing else.
+func ExitCode(err error) int { return int(KindOf(err)) }

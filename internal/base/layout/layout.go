@@ -7,6 +7,7 @@ import (
 	"path"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // Format is the version of the published tree.
@@ -125,3 +126,7 @@ func ArchiveBaseURL(baseURL, subdir string) string {
 	}
 	return strings.TrimRight(baseURL, "/") + "/" + subdir + "/"
 }
+
+// DefaultKeep is how long a superseded file stays in a tree. It outlasts both the
+// default timestamp and mamba's use of an index.
+const DefaultKeep = 7 * 24 * time.Hour

@@ -9,8 +9,8 @@ import (
 // Line escapes every character that is not visible text, line breaks included.
 func Line(s string) string { return escape(s, "") }
 
-// Text is Line for a message of several lines.
-func Text(s string) string { return escape(s, "\n\t") }
+// Lines is Line for a message of several lines.
+func Lines(s string) string { return escape(s, "\n\t") }
 
 func escape(s, keep string) string {
 	var out strings.Builder

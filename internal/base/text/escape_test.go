@@ -7,7 +7,7 @@ func TestControlCharactersAreEscaped(t *testing.T) {
 	if got, want := Line(hostile), `é\x1b[2J\u202e\r\n`; got != want {
 		t.Errorf("Line = %q, want %q", got, want)
 	}
-	if got, want := Text(hostile), `é\x1b[2J\u202e\r`+"\n"; got != want {
-		t.Errorf("Text = %q, want %q", got, want)
+	if got, want := Lines(hostile), `é\x1b[2J\u202e\r`+"\n"; got != want {
+		t.Errorf("Lines = %q, want %q", got, want)
 	}
 }

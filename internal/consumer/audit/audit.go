@@ -21,6 +21,7 @@ import (
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 const (
@@ -124,7 +125,7 @@ func newAuditor(options Options) (a *auditor, err error) {
 			return nil, fault.Input.Wrap(err)
 		}
 	}
-	if a.root, a.channelID, err = decodeGivenRoot(a.Root); err != nil {
+	if a.root, a.channelID, err = trust.ParseShipped(a.Root); err != nil {
 		return nil, err
 	}
 	if a.Transport == nil {
@@ -139,20 +140,6 @@ func newAuditor(options Options) (a *auditor, err error) {
 		a.workers = min(maxWorkers, 2*runtime.GOMAXPROCS(0))
 	}
 	return a, nil
-}
-
-func decodeGivenRoot(raw []byte) (root *role.Role[role.Root], channelID string, err error) {
-	if root, err = role.Decode[role.Root](raw); err != nil {
-		return nil, "", fault.Input.Errorf("the given root is %w; give the channel's root.json", err)
-	}
-	channelID, repo, _ := strings.Cut(root.Repo, "/")
-	if layout.Repo(repo) != layout.Top {
-		return nil, "", fault.Input.Errorf("the given root is not the top-level root of a tufshard channel; give the channel's root.json")
-	}
-	if err := signs(root, root); err != nil {
-		return nil, "", fault.Verification.Errorf("the given root is not signed by its own keys: %w", err)
-	}
-	return root, channelID, nil
 }
 
 // passes repeats until every problem is firm or has been seen twice in a row.

@@ -98,7 +98,7 @@ func (l *look) binsToRead(top *topRepo) []string {
 
 // readBin returns nil if neither copy verifies.
 func (l *look) readBin(ctx context.Context, top *topRepo, name string) *bin {
-	role, err := top.Delegated(ctx, binSource{l}, top.Targets, name)
+	role, err := top.Delegated(ctx, binSource{l}.Fetch, top.Targets, name)
 	if err != nil {
 		if !errors.Is(err, errRecorded) {
 			l.damage(Inconsistent, layout.Top.Role(metadata.SNAPSHOT, top.Snapshot.Version), revoke("freshness"), "%v", err)
@@ -158,8 +158,6 @@ func (l *look) readDescription(ctx context.Context, listedIn string, target *met
 
 // binSource checks both copies of a bin, and succeeds if either verifies.
 type binSource struct{ *look }
-
-func (binSource) Kept(string, [32]byte) []byte { return nil }
 
 func (s binSource) Fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
 	path := layout.Top.Dir() + "/" + file.Name()

@@ -26,7 +26,7 @@ func (l *look) checkBundle(ctx context.Context, v *view, b *bundle.Bundle) {
 	} else if v.Repo != nil && bytes.Equal(b.Timestamp, v.Timestamp.Raw) && bytes.Equal(b.Snapshot, v.Snapshot.Raw) && bytes.Equal(b.Targets, v.Targets.Raw) {
 		return
 	}
-	packed, err := trust.Refresh(ctx, bundleSource{b}, l.trustFrom(last.Raw))
+	packed, err := trust.Refresh(ctx, trust.RolesIn(b), l.trustFrom(last.Raw))
 	switch {
 	case err != nil:
 		l.failed(file, err)
@@ -109,7 +109,7 @@ func (l *look) checkOtherRoot(ctx context.Context, v *view, root *role.Role[role
 	if root.Version <= first && l.repo != layout.Top {
 		return fmt.Errorf("its root %d is not the anchor", root.Version)
 	}
-	if err := signs(root, root); err != nil {
+	if err := trust.Signs(root, root); err != nil {
 		return fmt.Errorf("its root %d is refused: %w", root.Version, err)
 	}
 	// A loose root that is invalid has a finding of its own.
@@ -117,15 +117,4 @@ func (l *look) checkOtherRoot(ctx context.Context, v *view, root *role.Role[role
 		l.differs(l.repo.Role(metadata.ROOT, root.Version))
 	}
 	return nil
-}
-
-type bundleSource struct{ *bundle.Bundle }
-
-func (bundleSource) Kept(string, [32]byte) []byte { return nil }
-
-func (s bundleSource) Fetch(_ context.Context, file trust.File, accept func([]byte) error) error {
-	if file.Role == metadata.ROOT {
-		return trust.ErrNoNewerRoot
-	}
-	return accept(bundled(s.Bundle, file.Role))
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
@@ -39,19 +38,40 @@ func (l *look) readBundle(ctx context.Context) *bundle.Bundle {
 	return nil
 }
 
-// readRoles verifies the loose files and the bundle, each filling the other's
-// gaps. It returns the newer of the two, or nil if neither verifies.
+var errRecorded = errors.New("the failure is among the findings")
+
+// readRoles verifies the loose files and the bundle, each filling the other's gaps. It returns
+// the newer of the two, or nil if neither verifies. fresh asks for the timestamp past any cache.
 func (l *look) readRoles(ctx context.Context, first []byte, b *bundle.Bundle, fresh bool) *view {
-	source := &looseSource{look: l, bundle: b, fresh: fresh}
-	loose, err := trust.Refresh(ctx, source, l.trustFrom(first))
+	var served []byte // the loose file that was asked for last
+	loose := func(ctx context.Context, file trust.File, accept func([]byte) error) (err error) {
+		served, err = l.get(ctx, transport.Request{Path: l.pathOf(file), Limit: file.Limit, Fresh: fresh && file.Role == metadata.TIMESTAMP})
+		if err != nil {
+			return err
+		}
+		return accept(served)
+	}
+	source := trust.LooseFirst(loose, b, func(file trust.File, failure error, replaced bool) error {
+		return l.judgeLoose(file, failure, served != nil, replaced)
+	})
+	var roots [][]byte
+	config := l.trustFrom(first)
+	config.Remember = func(name string, seen trust.Seen) {
+		if name == metadata.ROOT && seen.File == nil {
+			roots = append(roots, first)
+		} else if name == metadata.ROOT {
+			roots = append(roots, seen.File)
+		}
+	}
+	verified, err := trust.Refresh(ctx, source, config)
 	if err != nil && !errors.Is(err, errRecorded) {
 		l.signedWrongly(l.repo.Dir(), "%v", err)
 	}
-	if !source.asked {
+	if roots == nil {
 		return nil
 	}
-	v := &view{Repo: loose, path: l.repo}
-	if v.roots = chainOf(loose, append([][]byte{first}, source.roots...)); b != nil {
+	v := &view{Repo: verified, path: l.repo, roots: chainOf(verified, roots)}
+	if b != nil {
 		l.checkBundle(ctx, v, b)
 	}
 	if v.Repo == nil {
@@ -60,13 +80,27 @@ func (l *look) readRoles(ctx context.Context, first []byte, b *bundle.Bundle, fr
 	return v
 }
 
-// trustFrom leaves the clock at zero: expiry is reported apart, and stops nothing.
-func (l *look) trustFrom(root []byte) trust.Config {
-	return trust.Config{Name: l.repo.Name(l.channelID), Root: root}
+func (l *look) pathOf(file trust.File) string { return l.repo.Dir() + "/" + file.Name() }
+
+// judgeLoose records a loose file that failed. Only the root after the newest may be missing.
+func (l *look) judgeLoose(file trust.File, failure error, served, replaced bool) error {
+	switch path := l.pathOf(file); {
+	case replaced:
+		l.failed(path, failure)
+		return nil
+	case file.Role != metadata.ROOT:
+		l.failed(path, failure)
+		return errRecorded
+	case served:
+		l.damage(Stray, path, reindexOf(l.repo), "it does not continue the chain of roots, and stops every stock TUF client: %v", failure)
+	case !transport.Missing(failure):
+		l.failed(path, failure)
+	}
+	return trust.ErrEndOfChain
 }
 
 // chainOf decodes roots that have been verified.
-func chainOf(repo *trust.Repo, files [][]byte) (roots []*role.Role[role.Root]) {
+func chainOf(repo *trust.Repo, files [][]byte) (roots []*trust.Root) {
 	for _, file := range files {
 		if repo != nil && bytes.Equal(file, repo.Root.Raw) {
 			roots = append(roots, repo.Root)
@@ -77,69 +111,9 @@ func chainOf(repo *trust.Repo, files [][]byte) (roots []*role.Role[role.Root]) {
 	return roots
 }
 
-var errRecorded = errors.New("the failure is among the findings")
-
-// looseSource offers loose files. It records each that fails, and then offers the bundle's copy.
-type looseSource struct {
-	*look
-	bundle *bundle.Bundle
-	// fresh asks for the timestamp past any cache.
-	fresh bool
-	// asked is set once the first root has been found valid.
-	asked bool
-	roots [][]byte
-}
-
-func (s *looseSource) Kept(string, [32]byte) []byte { return nil }
-
-func (s *looseSource) Fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
-	s.asked = true
-	path := s.repo.Dir() + "/" + file.Name()
-	raw, err := s.get(ctx, transport.Request{Path: path, Limit: file.Limit, Fresh: s.fresh && file.Role == metadata.TIMESTAMP})
-	if err == nil {
-		err = accept(raw)
-	}
-	if file.Role == metadata.ROOT {
-		return s.nextRoot(path, raw, err, accept)
-	}
-	if err == nil {
-		return nil
-	}
-	s.failed(path, err)
-	if s.bundle != nil && accept(bundled(s.bundle, file.Role)) == nil {
-		return nil
-	}
-	return errRecorded
-}
-
-func (s *looseSource) nextRoot(path string, raw []byte, err error, accept func([]byte) error) error {
-	if err == nil {
-		s.roots = append(s.roots, raw)
-		return nil
-	}
-	// Most bundles hold just the root that is trusted already.
-	if s.bundle != nil && len(s.bundle.Roots) > 1 {
-		if i := slices.IndexFunc(s.bundle.Roots[1:], func(root []byte) bool { return accept(root) == nil }); i >= 0 {
-			s.failed(path, err)
-			s.roots = append(s.roots, s.bundle.Roots[1+i])
-			return nil
-		}
-	}
-	if raw != nil {
-		s.damage(Stray, path, reindexOf(s.repo), "it does not continue the chain of roots, and stops every stock TUF client: %v", err)
-	} else if !transport.Missing(err) {
-		s.failed(path, err)
-	}
-	return trust.ErrNoNewerRoot
-}
-
-func bundled(b *bundle.Bundle, role string) []byte {
-	return map[string][]byte{metadata.TIMESTAMP: b.Timestamp, metadata.SNAPSHOT: b.Snapshot, metadata.TARGETS: b.Targets}[role]
-}
-
-// signs checks a root against the root keys of another, or its own.
-func signs(by, root *role.Role[role.Root]) error {
-	return root.Verify(role.AuthorityOf(by.Signed, metadata.ROOT))
+// trustFrom leaves the clock at zero: expiry is reported apart, and stops nothing.
+func (l *look) trustFrom(root []byte) trust.Config {
+	return trust.Config{Name: l.repo.Name(l.channelID), Root: root}
 }
 
 // readRoot returns a loose root that is valid in itself.
@@ -155,5 +129,5 @@ func (l *look) readRoot(ctx context.Context, version int64) (*role.Role[role.Roo
 	if root.Version != version || root.Repo != l.repo.Name(l.channelID) {
 		return nil, fmt.Errorf("it is version %d of %.150q", root.Version, root.Repo)
 	}
-	return root, signs(root, root)
+	return root, trust.Signs(root, root)
 }

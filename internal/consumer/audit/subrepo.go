@@ -46,7 +46,7 @@ func (l *look) checkAnchorCopy(ctx context.Context, v *view) {
 	path := l.repo.Role(metadata.ROOT, first.Version)
 	raw, err := l.read(ctx, path, trust.MaxRootSize)
 	if transport.Missing(err) && first.Version > 1 {
-		if before, err := l.readRoot(ctx, first.Version-1); err != nil || signs(before, first) != nil {
+		if before, err := l.readRoot(ctx, first.Version-1); err != nil || trust.Signs(before, first) != nil {
 			return
 		}
 	}

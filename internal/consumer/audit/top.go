@@ -1,7 +1,6 @@
 package audit
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -76,24 +75,32 @@ func (a *auditor) reach(ctx context.Context) error {
 	return first
 }
 
-// checkOlderRoots walks down from the given root, for the clients that were shipped an older one.
+// checkOlderRoots walks down from the given root, for the clients that were shipped an
+// older one. Where the ancestry ends early, it says why and goes on below.
 func (l *look) checkOlderRoots(ctx context.Context) {
-	var next *role.Role[role.Root]
+	older := func(ctx context.Context, file trust.File, accept func([]byte) error) error {
+		if raw, err := l.read(ctx, l.pathOf(file), file.Limit); err != nil || accept(raw) != nil {
+			return trust.ErrEndOfChain
+		}
+		return nil
+	}
+	var next *trust.Root
 	for version := l.root.Version; version > max(0, l.root.Version-trust.MaxNewRoots); version-- {
 		root, err := l.readRoot(ctx, version)
 		switch {
 		case err != nil:
-		case version == l.root.Version && !sameSigned(root, l.root):
+		case version == l.root.Version && root.Digest() != l.root.Digest():
 			err = errors.New("it is not the given root, which has this version")
 		case next != nil && breaksChain(root, next):
 			l.add(Finding{Severity: Hint, Kind: Unchecked, File: l.repo.Role(metadata.ROOT, version), Message: fmt.Sprintf(
 				"clients with this root or an older one cannot follow: root %d begins a new chain, as after --break-chain", next.Version)})
-		case next != nil && signs(root, next) != nil:
+		case next != nil && trust.Signs(root, next) != nil:
 			err = fmt.Errorf("its keys have not signed root %d", next.Version)
 		}
-		if next = root; err != nil {
+		if next = nil; err != nil {
 			l.failed(l.repo.Role(metadata.ROOT, version), err)
-			next = nil
+		} else if chain, err := trust.Ancestry(ctx, older, root); err == nil {
+			next, version = chain[0], chain[0].Version
 		}
 	}
 }
@@ -107,16 +114,6 @@ func breaksChain(root, next *role.Role[role.Root]) bool {
 		}
 	}
 	return claimed < authority.Threshold
-}
-
-// sameSigned allows for a root.json that an editor has laid out anew.
-func sameSigned(a, b *role.Role[role.Root]) bool {
-	if bytes.Equal(a.Raw, b.Raw) {
-		return true
-	}
-	one, errOne := role.Sign[role.Root, role.Signer](a.Signed)
-	other, errOther := role.Sign[role.Root, role.Signer](b.Signed)
-	return errOne == nil && errOther == nil && bytes.Equal(one, other)
 }
 
 func (t *topRepo) binFor(target string) string {

@@ -49,7 +49,7 @@ func (c *change) hasNewRoot() bool {
 }
 
 // planUpstream lays out a repo that upstream served, unless it is behind the copy.
-func (r *run) planUpstream(ctx context.Context, repo *channel.Repo, before *held, bins offered) (*change, error) {
+func (r *run) planUpstream(ctx context.Context, repo *channel.Repo, before *held, bins map[string][]byte) (*change, error) {
 	if repo.View != r.view {
 		return nil, errMoved
 	}
@@ -83,7 +83,7 @@ func (r *run) planHeld(ctx context.Context, path layout.Repo, h *held) (*change,
 		if err != nil {
 			return nil, err
 		}
-		if chain, err = trust.Roots(ctx, storedFiles{r.dest, path, &roles}, trust.Config{Name: h.Root.Repo, Root: h.anchor}); err != nil {
+		if chain, err = trust.Roots(ctx, storedFiles{r.dest, path, &roles}.source(), trust.Config{Name: h.Root.Repo, Root: h.anchor}); err != nil {
 			return nil, err
 		}
 	}

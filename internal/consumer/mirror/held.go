@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -77,7 +78,7 @@ func (r *run) verifyHeld(ctx context.Context, source storedFiles, listed *metada
 		start = h.anchor
 	}
 	// With no clock, nothing has expired: an expired copy still forbids older ones.
-	h.Repo, err = trust.Refresh(ctx, source, trust.Config{Name: source.path.Name(r.channel.ID()), Root: start, Remember: h.remember})
+	h.Repo, err = trust.Refresh(ctx, source.source(), trust.Config{Name: source.path.Name(r.channel.ID()), Root: start, Remember: h.remember})
 	if err != nil {
 		return nil, err
 	}
@@ -93,7 +94,7 @@ func (r *run) heldUnder(ctx context.Context, upstream *channel.Repo) (*held, err
 	file, err := r.dest.read(ctx, upstream.Path.Bundle(), bundle.MaxSize)
 	roles, _ := bundle.Decode(file, trust.MaxRoleSize)
 	h := &held{seen: trust.State{}}
-	source := offered{metadata.TIMESTAMP: roles.Timestamp, metadata.SNAPSHOT: roles.Snapshot, metadata.TARGETS: roles.Targets}
+	source := trust.RolesIn(&roles)
 	h.Repo, _ = trust.Refresh(ctx, source, trust.Config{Name: upstream.Root.Repo, Root: upstream.Root.Raw, Remember: h.remember})
 	if h.Repo == nil {
 		return nil, err
@@ -108,29 +109,18 @@ type storedFiles struct {
 	roles *bundle.Bundle
 }
 
-func (storedFiles) Kept(string, [32]byte) []byte { return nil }
-
-func (s storedFiles) Fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
-	if s.roles != nil {
-		if file.Role != metadata.ROOT {
-			return accept(roleIn(s.roles, file.Role))
+func (s storedFiles) source() trust.Source {
+	loose := func(ctx context.Context, file trust.File, accept func([]byte) error) error {
+		raw, err := s.dest.read(ctx, s.path.Dir()+"/"+file.Name(), file.Limit)
+		if err != nil || raw == nil {
+			return cmp.Or(err, errNotHeld)
 		}
-		if raw, last := rootIn(s.roles, file.Version); raw != nil {
-			return accept(raw)
-		} else if file.Version > last {
-			return trust.ErrNoNewerRoot
-		}
-	}
-	raw, err := s.dest.read(ctx, s.path.Dir()+"/"+file.Name(), file.Limit)
-	switch {
-	case err != nil:
-		return err
-	case raw != nil:
 		return accept(raw)
-	case file.Role == metadata.ROOT && s.roles == nil:
-		return trust.ErrNoNewerRoot
 	}
-	return errNotHeld
+	if s.roles != nil {
+		return trust.BundleFirst(s.roles, loose)
+	}
+	return trust.LooseOnly(loose, func(err error) bool { return errors.Is(err, errNotHeld) })
 }
 
 func (s storedFiles) anchor(ctx context.Context, listed *metadata.TargetFiles) ([]byte, error) {
@@ -148,20 +138,4 @@ func (s storedFiles) anchor(ctx context.Context, listed *metadata.TargetFiles) (
 		return nil, errNotHeld
 	}
 	return raw, nil
-}
-
-func roleIn(roles *bundle.Bundle, role string) []byte {
-	return map[string][]byte{metadata.TIMESTAMP: roles.Timestamp, metadata.SNAPSHOT: roles.Snapshot, metadata.TARGETS: roles.Targets}[role]
-}
-
-// rootIn returns the root that claims a version, and the version that the last one claims.
-func rootIn(roles *bundle.Bundle, version int64) (_ []byte, last int64) {
-	for _, raw := range roles.Roots {
-		if root, err := role.Decode[role.Root](raw); err == nil {
-			if last = root.Version; last == version {
-				return raw, last
-			}
-		}
-	}
-	return nil, last
 }

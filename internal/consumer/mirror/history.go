@@ -3,7 +3,7 @@ package mirror
 import (
 	"bytes"
 	"context"
-	"slices"
+	"errors"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
@@ -16,11 +16,6 @@ import (
 
 type root = role.Role[role.Root]
 
-// signs reports whether the root keys that one root lists have signed another.
-func signs(by, signed *root) bool {
-	return signed.Verify(role.AuthorityOf(by.Signed, metadata.ROOT)) == nil
-}
-
 // planHistory lays out the numbered files of the root that trust starts from and
 // of those before it, from which other clients may start. It returns the chain
 // from which the bundle is made.
@@ -32,20 +27,9 @@ func (r *run) planHistory(ctx context.Context, c *change, chain []*root) ([]*roo
 	if err != nil || first == nil {
 		return chain, err
 	}
-	older := []*root{first}
-	for len(older) <= trust.MaxNewRoots && older[0].Version > 1 {
-		next := older[0]
-		// Nothing signs a root's predecessor. Whoever follows it checks it against theirs.
-		previous, err := r.findRoot(ctx, c.path, next.Version-1, func(previous *root) bool {
-			return previous.Repo == next.Repo && signs(previous, previous) && signs(previous, next)
-		})
-		if err != nil {
-			return nil, err
-		}
-		if previous == nil {
-			break
-		}
-		older = slices.Insert(older, 0, previous)
+	older, err := trust.Ancestry(ctx, r.storedOrUpstream(c.path), first)
+	if err != nil {
+		return nil, err
 	}
 	for _, one := range older {
 		if err := r.dest.need(ctx, &c.roots, c.path.Role(metadata.ROOT, one.Version), one.Raw); err != nil {
@@ -83,13 +67,8 @@ func (r *run) numberedFirst(ctx context.Context, path layout.Repo, start *root) 
 		return r.findRoot(ctx, path, start.Version, func(found *root) bool { return bytes.Equal(found.Raw, start.Raw) })
 	}
 	// The shipped root may have been saved with other white space than the channel's.
-	signed, err := role.Sign[role.Root, role.Signer](start.Signed)
-	if err != nil {
-		return nil, err
-	}
 	found, err := r.findRoot(ctx, path, start.Version, func(found *root) bool {
-		theirs, err := role.Sign[role.Root, role.Signer](found.Signed)
-		return err == nil && bytes.Equal(theirs, signed) && signs(start, found)
+		return found.Digest() == start.Digest() && trust.Signs(start, found) == nil
 	})
 	if found == nil {
 		found = start
@@ -99,22 +78,32 @@ func (r *run) numberedFirst(ctx context.Context, path layout.Repo, start *root) 
 
 // findRoot returns the copy's or else upstream's root of a version, or nil if neither has one that fits.
 func (r *run) findRoot(ctx context.Context, repo layout.Repo, version int64, fits func(*root) bool) (found *root, _ error) {
-	path := repo.Role(metadata.ROOT, version)
-	accept := func(raw []byte) error {
+	err := r.storedOrUpstream(repo)(ctx, trust.File{Role: metadata.ROOT, Version: version, Limit: trust.MaxRootSize}, func(raw []byte) error {
 		candidate, err := role.Decode[role.Root](raw)
 		if err != nil || candidate.Version != version || !fits(candidate) {
-			return fault.Verification.Errorf("%s does not fit the chain", path)
+			return fault.Verification.Errorf("root %d of %s does not fit the chain", version, repo)
 		}
 		found = candidate
 		return nil
-	}
-	stored, err := r.dest.read(ctx, path, trust.MaxRootSize)
-	if err != nil || accept(stored) == nil {
-		return found, err
-	}
-	_, err = r.channel.Sites().Get(ctx, transport.Request{Path: path, Limit: trust.MaxRootSize}, accept)
-	if transport.Missing(err) || isDamage(err) {
+	})
+	if errors.Is(err, trust.ErrEndOfChain) {
 		return nil, nil
 	}
 	return found, err
+}
+
+// storedOrUpstream offers a repo's numbered roots. One that neither has in good order ends the chain.
+func (r *run) storedOrUpstream(repo layout.Repo) trust.Source {
+	return func(ctx context.Context, file trust.File, accept func([]byte) error) error {
+		path := repo.Role(file.Role, file.Version)
+		stored, err := r.dest.read(ctx, path, file.Limit)
+		if err != nil || accept(stored) == nil {
+			return err
+		}
+		_, err = r.channel.Sites().Get(ctx, transport.Request{Path: path, Limit: file.Limit}, accept)
+		if transport.Missing(err) || isDamage(err) {
+			return trust.ErrEndOfChain
+		}
+		return err
+	}
 }

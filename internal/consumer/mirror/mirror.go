@@ -20,8 +20,6 @@ import (
 )
 
 const (
-	// DefaultKeep outlasts both the default timestamp and mamba's use of an index.
-	DefaultKeep = 7 * 24 * time.Hour
 	maxAttempts = 3
 )
 
@@ -161,8 +159,8 @@ func summarize(failures []error) error {
 		return errors.Join(failures...)
 	}
 	rest := fmt.Errorf("and %d more", len(failures)-shown)
-	if code := fault.ExitCode(errors.Join(failures[shown:]...)); code != 1 {
-		rest = fault.Kind(code).Wrap(rest)
+	if kind := fault.KindOf(errors.Join(failures[shown:]...)); kind != fault.Other {
+		rest = kind.Wrap(rest)
 	}
 	return errors.Join(errors.Join(failures[:shown]...), rest)
 }

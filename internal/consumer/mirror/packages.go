@@ -71,7 +71,7 @@ func (r *run) copyBatch(ctx context.Context, names []string) (blocking []error, 
 	changes, failures := make([]*change, len(names)), make([]error, len(names))
 	err := each(ctx, names, func(ctx context.Context, i int, name string) error {
 		changes[i], failures[i] = r.planPackage(ctx, name)
-		if err := failures[i]; err != nil && (fault.ExitCode(err) == 1 || errors.Is(err, errMoved)) {
+		if err := failures[i]; err != nil && (fault.KindOf(err) == fault.Other || errors.Is(err, errMoved)) {
 			return err // it is not this package's alone
 		}
 		return nil
@@ -133,10 +133,10 @@ func (r *run) planSubRepo(ctx context.Context, path layout.Repo) (*change, error
 		}
 	}
 	c, err := r.planFetched(ctx, path, before)
-	if err == nil || fault.ExitCode(err) == 1 || errors.Is(err, errMoved) {
+	if err == nil || fault.KindOf(err) == fault.Other || errors.Is(err, errMoved) {
 		return c, err
 	}
-	lapsed := fault.ExitCode(err) == int(fault.Expired)
+	lapsed := fault.KindOf(err) == fault.Expired
 	if current || lapsed && before != nil && before.bundle != nil {
 		if c, keptErr := r.planKept(ctx, path, before); keptErr == nil {
 			return c, r.tolerate(err)

@@ -75,7 +75,7 @@ func (d *destination) rootIDs(ctx context.Context) (ids []string, _ error) {
 			return nil, err
 		}
 		// A root that does not sign itself is damage, not another channel.
-		if root, err := role.Decode[role.Root](file); err == nil && signs(root, root) {
+		if root, err := role.Decode[role.Root](file); err == nil && trust.Signs(root, root) == nil {
 			id, _, _ := strings.Cut(root.Repo, "/")
 			ids = append(ids, id)
 		}

@@ -25,7 +25,7 @@ func (r *run) planTop(ctx context.Context, before *held) (*change, error) {
 	if err != nil {
 		return nil, err
 	}
-	files := offered{}
+	files := map[string][]byte{}
 	for _, bin := range bins {
 		files[bin.Name] = bin.Raw
 	}
@@ -49,7 +49,7 @@ func (r *run) readBins(ctx context.Context, top *trust.Repo) error {
 		}
 	}
 	return each(ctx, stored, func(ctx context.Context, _ int, name string) error {
-		if _, err := top.Delegated(ctx, storedFiles{r.dest, layout.Top, nil}, top.Targets, name); !isDamage(err) {
+		if _, err := top.Delegated(ctx, storedFiles{r.dest, layout.Top, nil}.source(), top.Targets, name); !isDamage(err) {
 			return err
 		}
 		return nil

@@ -50,7 +50,7 @@ func (w *world) check(err error) {
 func (w *world) try(configure ...func(*Options)) (Report, error) {
 	dest, err := store.OpenFolder(w.dir)
 	w.check(err)
-	options := Options{Channel: w.Remote(), Dest: dest, Archives: true, Keep: DefaultKeep}
+	options := Options{Channel: w.Remote(), Dest: dest, Archives: true, Keep: layout.DefaultKeep}
 	for _, change := range configure {
 		change(&options)
 	}

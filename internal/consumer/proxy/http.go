@@ -167,5 +167,5 @@ func send(w http.ResponseWriter, r *http.Request, found resource) error {
 
 func refuse(w http.ResponseWriter, status int, reason string) {
 	w.Header().Set("Cache-Control", "no-store")
-	http.Error(w, "tufshard proxy: "+text.Text(reason), status)
+	http.Error(w, "tufshard proxy: "+text.Lines(reason), status)
 }

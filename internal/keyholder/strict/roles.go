@@ -65,13 +65,10 @@ func ReadRootFile(path string) (Root, error) {
 
 // Follows checks all that a client checks before it goes from one root to the next.
 func (r Root) Follows(before Root) error {
-	switch {
-	case r.Repo != before.Repo || r.Version != before.Version+1:
-		return fmt.Errorf("root %d of %s does not follow root %d of %s", r.Version, r.Repo, before.Version, before.Repo)
-	case !r.Meets(before.Keys.Root):
-		return fmt.Errorf("root %d is not signed by the keys of root %d", r.Version, before.Version)
+	if err := trust.Follows(before.Role.Role, r.Role.Role); err != nil {
+		return fmt.Errorf("root refused: %w", err)
 	}
-	return r.CheckSelfSigned()
+	return nil
 }
 
 // CheckSelfSigned checks the root's signatures against its own keys.

@@ -28,7 +28,7 @@ type Bin struct {
 
 // Find looks up a top-level target, in targets.json and then in its bin.
 func (v *View) Find(ctx context.Context, target string) (trust.Found, error) {
-	return v.Top.Find(ctx, binSource{v}, target)
+	return v.Top.Find(ctx, binSource{v}.Fetch, target)
 }
 
 // Bins returns every current bin, in order.
@@ -43,7 +43,7 @@ func (v *View) Bins(ctx context.Context) ([]Bin, error) {
 	group.SetLimit(v.channel.options.Transport.Concurrency())
 	for i, name := range names {
 		group.Go(func() error {
-			role, err := v.Top.Delegated(ctx, binSource{v}, v.Top.Targets, name)
+			role, err := v.Top.Delegated(ctx, binSource{v}.Fetch, v.Top.Targets, name)
 			bins[i] = Bin{name, role}
 			return err
 		})
@@ -90,8 +90,6 @@ func (v *View) binIsCached(repo layout.Repo) bool {
 
 // binSource prefers a bin's compressed copy.
 type binSource struct{ *View }
-
-func (s binSource) Kept(_ string, sum [32]byte) []byte { return s.channel.content.Content(sum) }
 
 func (s binSource) Fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
 	if s.channel.options.Offline {

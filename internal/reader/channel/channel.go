@@ -6,22 +6,16 @@
 package channel
 
 import (
-	"cmp"
 	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"runtime"
-	"strings"
 	"sync"
 	"time"
-
-	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/transport"
-	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
@@ -82,7 +76,7 @@ func Open(options Options) (_ *Channel, err error) {
 	if c.sites, err = c.options.Transport.Mirrors(options.Location, options.Token, options.Mirrors...); err != nil {
 		return nil, err
 	}
-	root, id, err := parseRoot(options.Root)
+	root, id, err := trust.ParseShipped(options.Root)
 	if err != nil {
 		return nil, err
 	}
@@ -94,31 +88,6 @@ func Open(options Options) (_ *Channel, err error) {
 		return nil, err
 	}
 	return c, nil
-}
-
-// ChannelID returns the ID of the channel that a shipped root is for.
-func ChannelID(root []byte) (string, error) {
-	_, id, err := parseRoot(root)
-	return id, err
-}
-
-func parseRoot(raw []byte) (*role.Role[role.Root], string, error) {
-	if len(raw) > trust.MaxRootSize {
-		return nil, "", fault.Input.Errorf("the root is longer than the %d bytes allowed", trust.MaxRootSize)
-	}
-	root, err := role.Decode[role.Root](raw)
-	if err != nil {
-		return nil, "", fault.Input.Errorf("the root is not a TUF root.json: %w", err)
-	}
-	id, repo, _ := strings.Cut(root.Repo, "/")
-	if bytes, _ := hex.DecodeString(id); len(bytes) != 16 || hex.EncodeToString(bytes) != id || layout.Repo(repo) != layout.Top {
-		return nil, "", fault.Input.Errorf("the root is of %.150q, not of a channel; use the root.json that the channel's operator hands out",
-			cmp.Or(root.Repo, "another kind of TUF repository"))
-	}
-	if err := root.Verify(role.AuthorityOf(root.Signed, metadata.ROOT)); err != nil {
-		return nil, "", fault.Verification.Errorf("the shipped root was altered: %w", err)
-	}
-	return root, id, nil
 }
 
 // ID is the channel's ID.

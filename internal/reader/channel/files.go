@@ -35,7 +35,7 @@ type files struct {
 
 func (f *files) Kept(role string, sum [32]byte) []byte {
 	switch {
-	case f.bundle != nil:
+	case f.bundle != nil && metadata.ValidateDelegatedRoleName(role) != nil:
 		return nil // a bundle is kept only if its own roles verify
 	case role == metadata.TIMESTAMP:
 		return f.heldTimestamp
@@ -83,20 +83,20 @@ func (f *files) loose(ctx context.Context, path string, limit int64, accept func
 
 func (f *files) fetchRoot(ctx context.Context, file trust.File, accept func([]byte) error) error {
 	if f.bundle != nil && len(f.bundle.Roots) == 1 && bytes.Equal(f.bundle.Roots[0], f.start) {
-		return trust.ErrNoNewerRoot
+		return trust.ErrEndOfChain
 	}
 	if err := f.indexRoots(); err != nil {
 		return err
 	}
 	if f.lastRoot != 0 && file.Version > f.lastRoot || f.bundle == nil && f.site == nil {
-		return trust.ErrNoNewerRoot
+		return trust.ErrEndOfChain
 	}
 	if raw, ok := f.roots[file.Version]; ok {
 		return accept(raw)
 	}
 	err := f.loose(ctx, f.repo.Role(file.Role, file.Version), file.Limit, accept)
 	if f.lastRoot == 0 && transport.Missing(err) {
-		return trust.ErrNoNewerRoot
+		return trust.ErrEndOfChain
 	}
 	return err
 }

@@ -34,7 +34,7 @@ func (c *Channel) descends(relative *cache.Channel, shipped *role.Role[role.Root
 	if roles, err := decodeBundle(layout.Top, relative.Copy(layout.Top).Body); err == nil {
 		known = append(known, roles.Roots...)
 	}
-	chain, _ := trust.Roots(context.Background(), known, trust.Config{Name: shipped.Repo, Root: shipped.Raw})
+	chain, _ := trust.Roots(context.Background(), known.Fetch, trust.Config{Name: shipped.Repo, Root: shipped.Raw})
 	decoded, err := role.Decode[role.Root](newest)
 	return err == nil && slices.ContainsFunc(chain, func(root *role.Role[role.Root]) bool {
 		return root.Digest() == decoded.Digest()
@@ -53,11 +53,9 @@ func unsigned(root *role.Role[role.Root]) []byte {
 // knownRoots offers every root that it has for each step of the chain.
 type knownRoots [][]byte
 
-func (knownRoots) Kept(string, [32]byte) []byte { return nil }
-
 func (k knownRoots) Fetch(_ context.Context, _ trust.File, accept func([]byte) error) error {
 	if slices.ContainsFunc(k, func(raw []byte) bool { return accept(raw) == nil }) {
 		return nil
 	}
-	return trust.ErrNoNewerRoot
+	return trust.ErrEndOfChain
 }

@@ -106,7 +106,7 @@ func (v *View) Roots(ctx context.Context, repo *Repo) (chain []*role.Role[role.R
 				return err
 			}
 		}
-		chain, err = trust.Roots(ctx, source, trust.Config{Name: repo.Path.Name(v.channel.id), Root: repo.Anchor})
+		chain, err = trust.Roots(ctx, source.Fetch, trust.Config{Name: repo.Path.Name(v.channel.id), Root: repo.Anchor})
 		if err == nil && chain[len(chain)-1].Version > chain[0].Version && chain[len(chain)-1].Digest() != repo.Root.Digest() {
 			return fault.Verification.Errorf("the roots of %s do not lead to the trusted one", repo.Path)
 		}

@@ -157,9 +157,9 @@ func (w *visit) run(ctx context.Context, answer reply, source *files) (_ *Repo, 
 		return nil, err
 	}
 	source.start = repo.Anchor
-	repo.Repo, err = trust.Refresh(ctx, source, trust.Config{
+	repo.Repo, err = trust.Refresh(ctx, source.Fetch, trust.Config{
 		Name: w.repo.Name(c.id), Root: repo.Anchor, State: w.record.Roles, Remember: w.remember,
-		Now: w.view.Now, Floors: true,
+		Now: w.view.Now, Floors: true, Kept: source.Kept,
 	})
 	if err != nil {
 		return nil, err

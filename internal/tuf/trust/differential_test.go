@@ -179,7 +179,7 @@ func (o ours) Fetch(_ context.Context, file trust.File, accept func([]byte) erro
 	raw, ok := o.files[file.Name()]
 	switch {
 	case !ok && file.Role == "root":
-		return trust.ErrNoNewerRoot
+		return trust.ErrEndOfChain
 	case !ok || int64(len(raw)) > file.Limit:
 		return errors.New("absent or too long")
 	}
@@ -191,8 +191,8 @@ func (o ours) Fetch(_ context.Context, file trust.File, accept func([]byte) erro
 }
 
 func (o ours) outcome(ctx context.Context) (outcome string) {
-	repo, err := trust.Refresh(ctx, o, trust.Config{
-		Name: repoName, Root: o.files["1.root.json"], State: maps.Clone(o.state), Now: now,
+	repo, err := trust.Refresh(ctx, o.Fetch, trust.Config{
+		Name: repoName, Root: o.files["1.root.json"], State: maps.Clone(o.state), Now: now, Kept: o.Kept,
 		Remember: func(role string, seen trust.Seen) {
 			if before, ok := o.state[role]; !ok || seen.Supersedes(before) {
 				o.state[role] = seen
@@ -203,7 +203,7 @@ func (o ours) outcome(ctx context.Context) (outcome string) {
 		return "refused;"
 	}
 	for _, name := range targetNames {
-		if found, err := repo.Find(ctx, o, name); err != nil {
+		if found, err := repo.Find(ctx, o.Fetch, name); err != nil {
 			outcome += "refused;"
 		} else if found.Target == nil {
 			outcome += "absent;"

@@ -37,10 +37,10 @@ func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
 		r.Timestamp = timestamp
 		return r.advance(c, seen, timestamp.Header, map[string]*metadata.MetaFiles{snapshotFile: snapshot})
 	}
-	err := source.Fetch(ctx, File{Role: c.role, Limit: MaxTimestampSize}, accept)
+	err := source(ctx, File{Role: c.role, Limit: MaxTimestampSize}, accept)
 	if errors.Is(err, errSecondContent) {
 		// TUF stays with the first file that it saw of a version.
-		if first := kept(source, c); first != nil {
+		if first := r.kept(c); first != nil {
 			return accept(first)
 		}
 	}
@@ -123,7 +123,7 @@ func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check
 	}
 	var keptErr error
 	if c.known && c.before.Version == listed.Version {
-		if raw := kept(source, c); raw != nil {
+		if raw := r.kept(c); raw != nil {
 			if keptErr = accept(raw); keptErr == nil {
 				return accepted, nil
 			}
@@ -139,7 +139,7 @@ func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check
 	if r.Root.Signed.ConsistentSnapshot {
 		file.Version = listed.Version
 	}
-	if err := source.Fetch(ctx, file, accept); err != nil {
+	if err := source(ctx, file, accept); err != nil {
 		if errors.Is(keptErr, fault.Expired) && errors.Is(err, fault.Unavailable) {
 			err = errors.Join(keptErr, err)
 		}
@@ -148,10 +148,12 @@ func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check
 	return accepted, nil
 }
 
-// kept returns the source's copy of the trusted file, if it is undamaged.
-func kept(source Source, c check) []byte {
-	if raw := source.Kept(c.role, c.before.Sum); raw != nil && sha256.Sum256(raw) == c.before.Sum {
-		return raw
+// kept returns the local copy of the trusted file, if it is undamaged.
+func (r *Repo) kept(c check) []byte {
+	if r.config.Kept != nil {
+		if raw := r.config.Kept(c.role, c.before.Sum); raw != nil && sha256.Sum256(raw) == c.before.Sum {
+			return raw
+		}
 	}
 	return nil
 }

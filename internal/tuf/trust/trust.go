@@ -7,9 +7,7 @@ package trust
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
-	"strconv"
 	"time"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
@@ -30,34 +28,6 @@ const (
 	maxDelegations = 32
 )
 
-// ErrNoNewerRoot is how a Source ends the root chain.
-var ErrNoNewerRoot = errors.New("no newer root")
-
-// File is a role's file that the workflow needs.
-type File struct {
-	Role string
-	// Version is 0 where the file's name has none.
-	Version int64
-	Limit   int64
-}
-
-// Name is the file's name in its repo's folder.
-func (f File) Name() string {
-	if f.Version == 0 {
-		return f.Role + ".json"
-	}
-	return strconv.FormatInt(f.Version, 10) + "." + f.Role + ".json"
-}
-
-// Source supplies files. Nothing that it supplies is trusted.
-type Source interface {
-	// Fetch offers copies of a file to accept until one passes, and then returns
-	// nil. Otherwise its error wraps accept's.
-	Fetch(ctx context.Context, file File, accept func([]byte) error) error
-	// Kept returns a local copy of a file that was accepted before, or nil.
-	Kept(role string, sum [32]byte) []byte
-}
-
 // Config is what a refresh starts from.
 type Config struct {
 	// Name is what every role must call its repo. Plain TUF repos have none.
@@ -69,6 +39,8 @@ type Config struct {
 	// Remember, if set, is told of each role as it becomes trusted. Searches
 	// call it concurrently.
 	Remember func(role string, seen Seen)
+	// Kept, if set, returns a local copy of a file that was accepted before, or nil.
+	Kept func(role string, sum [32]byte) []byte
 	// Now is the time at which nothing may have expired.
 	Now time.Time
 	// Floors refuses a targets role below its highest version seen, even after

@@ -181,7 +181,7 @@ func overall(changes []Change, err error) error {
 		return err
 	}
 	summary := fmt.Sprintf("%d failed, and %d other changes were accepted and stand", failures, len(changes)-failures)
-	if failures < len(changes) && fault.ExitCode(err) == int(fault.Input) {
+	if failures < len(changes) && fault.KindOf(err) == fault.Input {
 		return errors.New(err.Error() + "\n" + summary)
 	}
 	return fmt.Errorf("%w\n%s", err, summary)
