@@ -10,10 +10,10 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 )
@@ -106,21 +106,18 @@ func (c *Client) save() (err error) {
 type views []*channel.View
 
 func (c *Client) refresh(ctx context.Context, plan channel.Plan) (views, error) {
-	all, errs := make(views, len(c.channels)), make([]error, len(c.channels))
-	var running sync.WaitGroup
-	for i, channel := range c.channels {
-		running.Go(func() { all[i], errs[i] = channel.Refresh(ctx, plan) })
-	}
-	running.Wait()
-	err := errors.Join(errs...)
+	all, failure := parallel.MapAll(ctx, len(c.channels), c.channels, func(ctx context.Context, one *channel.Channel) (*channel.View, error) {
+		return one.Refresh(ctx, plan)
+	})
+	err := failure
 	for _, name := range c.options.RequireOwned {
-		if errors.Join(errs...) == nil && !slices.ContainsFunc(all, func(v *channel.View) bool { return v.IsOwned(name) }) {
+		if failure == nil && !slices.ContainsFunc(all, func(v *channel.View) bool { return v.IsOwned(name) }) {
 			err = errors.Join(err, &PackageError{name, fault.Verification.Errorf(
 				"package %s: it must be owned, but no offline-signed targets.json lists it", name)})
 		}
 	}
 	if err != nil {
-		all.close()
+		views(all).close()
 		return nil, errors.Join(err, c.save())
 	}
 	return all, nil

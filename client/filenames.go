@@ -2,23 +2,16 @@ package client
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"path"
 	"slices"
+	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
-
-// A package's keys choose its file names, and real channels have some that
-// disagree with their records. These checks keep such a stray from standing in
-// for another package's file.
-
-// fileKey is what two files of a channel share if a solver lets one stand for the other.
-type fileKey struct{ channel, stem string }
-
-func keyOf(channel, file string) fileKey { return fileKey{channel, layout.Stem(file)} }
 
 func straysIn(records shard.Shard) (files []string) {
 	for _, record := range records.Records {
@@ -29,46 +22,60 @@ func straysIn(records shard.Shard) (files []string) {
 	return files
 }
 
-// checkFileNames fills r.strays, and refuses a file that two packages list.
-func (r *Result) checkFileNames() (err error) {
-	r.strays = map[fileKey]string{}
-	namesakes := map[string]bool{}
-	check := func(p Package, file string) {
-		if holder := r.strays[keyOf(p.Channel, file)]; holder != "" && holder != p.Name && err == nil {
-			err = &PackageError{holder, fault.Verification.Errorf("package %s: it and %s both list a file like %s in %s; tell the channel's operator",
-				holder, p.Name, file, p.Channel)}
-		}
+// join applies step 9 of the workflow to each channel's packages.
+func (r *Result) join() error {
+	r.joined = map[string]channel.Joined{}
+	lists := map[string]func(name, file string) (bool, error){}
+	for _, url := range r.Channels {
+		r.joined[url], lists[url] = channel.Joined{}, r.listings(url)
 	}
 	for _, p := range r.Packages {
 		for _, s := range p.Shards {
-			for _, file := range s.strays {
-				check(p, file)
-				r.strays[keyOf(p.Channel, file)], namesakes[layout.Namesake(file)] = p.Name, true
+			for _, stray := range s.strays {
+				if blamed, err := r.joined[p.Channel].Add(p.Name, stray, lists[p.Channel]); err != nil {
+					return &PackageError{blamed, fmt.Errorf("%w in %s; tell the channel's operator", err, p.Channel)}
+				}
 			}
 		}
 	}
-	for _, p := range r.Packages {
-		if !namesakes[p.Name] {
-			continue
-		}
-		for _, s := range p.Shards {
-			records, decodeErr := s.Decode()
-			for _, record := range records.Records {
-				check(p, record.FileName())
+	return nil
+}
+
+// listings tells whether a package of one channel lists a file like the given one.
+// It decodes only the packages that are asked about, once.
+func (r *Result) listings(url string) func(name, file string) (bool, error) {
+	stems := map[string]map[string]bool{}
+	return func(name, file string) (bool, error) {
+		if stems[name] == nil {
+			stems[name] = map[string]bool{}
+			for _, s := range r.shardsOf(url, name) {
+				records, err := s.Decode()
+				if err != nil {
+					return false, err
+				}
+				for _, record := range records.Records {
+					stems[name][layout.Stem(record.FileName())] = true
+				}
 			}
-			err = errors.Join(err, decodeErr)
+		}
+		return stems[name][layout.Stem(file)], nil
+	}
+}
+
+func (r *Result) shardsOf(url, name string) []Shard {
+	i, _ := slices.BinarySearchFunc(r.Packages, name, func(p Package, name string) int { return strings.Compare(p.Name, name) })
+	for ; i < len(r.Packages) && r.Packages[i].Name == name; i++ {
+		if r.Packages[i].Channel == url {
+			return r.Packages[i].Shards
 		}
 	}
-	return err
+	return nil
 }
 
 // withOwnRemovals decodes a shard, without the withdrawn names that may be another package's.
 func (r *Result) withOwnRemovals(p Package, s Shard) (shard.Shard, error) {
 	records, err := s.Decode()
-	records.Removed = slices.DeleteFunc(records.Removed, func(file string) bool {
-		holder, namesake := r.strays[keyOf(p.Channel, file)], layout.Namesake(file)
-		return holder != "" && holder != p.Name || namesake != "" && namesake != p.Name
-	})
+	records.Removed = r.joined[p.Channel].OwnRemovals(p.Name, records.Removed)
 	return records, err
 }
 

@@ -1,15 +1,15 @@
 package client
 
 import (
-	"errors"
 	"fmt"
-	"math/rand/v2"
+	"io"
 	"os"
 	"path"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -21,26 +21,25 @@ import (
 // returns those folders, in the order of Channels.
 func (r *Result) WriteChannels(dir string) ([]string, error) {
 	folders := r.folders(dir)
-	staged := map[string]string{}
-	defer func() {
-		for partial := range staged {
-			_ = os.Remove(partial)
-		}
-	}()
+	var written []*atomicfile.File // none gets its name until all are whole
 	for i, folder := range folders {
 		for _, subdir := range withNoarch(r.Subdir) {
 			if err := checkNotShadowed(folder, subdir); err != nil {
 				return nil, err
 			}
-			partial := filepath.Join(folder, subdir, fmt.Sprintf(".tufshard-%x.partial", rand.Uint64()))
-			staged[partial] = filepath.Join(folder, layout.Repodata(subdir))
-			if err := r.writeRepodata(partial, i, subdir); err != nil {
-				return nil, fmt.Errorf("write %s: %w", staged[partial], err)
+			name := filepath.Join(folder, layout.Repodata(subdir))
+			file, err := createWithFolder(name)
+			if err == nil {
+				defer file.Discard()
+				written, err = append(written, file), r.writeRepodata(file, i, subdir)
+			}
+			if err != nil {
+				return nil, fmt.Errorf("write %s: %w", name, err)
 			}
 		}
 	}
-	for partial, name := range staged {
-		if err := os.Rename(partial, name); err != nil {
+	for _, file := range written {
+		if err := file.Commit(); err != nil {
 			return nil, err
 		}
 	}
@@ -76,16 +75,16 @@ func (r *Result) folders(dir string) []string {
 	return folders
 }
 
-func (r *Result) writeRepodata(name string, channel int, subdir string) error {
+func createWithFolder(name string) (*atomicfile.File, error) {
 	if err := os.MkdirAll(filepath.Dir(name), 0o777); err != nil {
-		return err
+		return nil, err
 	}
-	file, err := os.Create(name)
-	if err != nil {
-		return err
-	}
+	return atomicfile.Create(name, atomicfile.Options{})
+}
+
+func (r *Result) writeRepodata(w io.Writer, channel int, subdir string) error {
 	info := shard.Info{Subdir: subdir, BaseURL: r.views[channel].ArchiveBase(subdir)}
-	err = shard.WriteRepodata(file, info, func(yield func(shard.Shard, error) bool) {
+	return shard.WriteRepodata(w, info, func(yield func(shard.Shard, error) bool) {
 		for _, p := range r.Packages {
 			for _, s := range p.Shards {
 				if p.Channel == r.Channels[channel] && s.Subdir == subdir && !yield(r.withOwnRemovals(p, s)) {
@@ -94,5 +93,4 @@ func (r *Result) writeRepodata(name string, channel int, subdir string) error {
 			}
 		}
 	})
-	return errors.Join(err, file.Close())
 }

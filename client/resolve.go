@@ -6,10 +6,10 @@ import (
 	"errors"
 	"slices"
 	"strings"
-	"sync"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/conda/matchspec"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -42,80 +42,77 @@ func (c *Client) Resolve(ctx context.Context, request Request) ([]Archive, error
 		return nil, err
 	}
 	plan := channel.Plan{Revalidate: request.Refresh}
-	wishes := make([]wish, len(request.Specs))
+	selectors := make([]selector, len(request.Specs))
 	for i, text := range request.Specs {
-		if wishes[i], err = parseWish(text, subdir); err != nil {
+		if selectors[i], err = parseSelector(text, subdir); err != nil {
 			return nil, err
 		}
-		plan.Expect = append(plan.Expect, wishes[i].name)
+		plan.Expect = append(plan.Expect, selectors[i].name)
 	}
-	archives, err := c.resolve(ctx, plan, wishes)
+	archives, err := c.resolve(ctx, plan, selectors)
 	if !plan.Revalidate && c.worthRevalidating(err) {
 		plan.Revalidate = true
-		return c.resolve(ctx, plan, wishes)
+		return c.resolve(ctx, plan, selectors)
 	}
 	return archives, err
 }
 
-func (c *Client) resolve(ctx context.Context, plan channel.Plan, wishes []wish) ([]Archive, error) {
+func (c *Client) resolve(ctx context.Context, plan channel.Plan, selectors []selector) ([]Archive, error) {
 	all, err := c.refresh(ctx, plan)
 	if err != nil {
 		return nil, err
 	}
 	defer all.close()
-	archives, errs := make([]Archive, len(wishes)), make([]error, len(wishes))
-	var running sync.WaitGroup
-	for i, w := range wishes {
-		running.Go(func() {
-			if archives[i], errs[i] = c.grant(ctx, all, w); errs[i] != nil {
-				errs[i] = &PackageError{w.name, errs[i]}
-			}
-		})
-	}
-	running.Wait()
-	if err := errors.Join(errors.Join(errs...), c.save()); err != nil {
+	archives, err := parallel.MapAll(ctx, len(selectors), selectors, func(ctx context.Context, s selector) (Archive, error) {
+		archive, err := c.pick(ctx, all, s)
+		if err != nil {
+			return Archive{}, &PackageError{s.name, err}
+		}
+		return archive, nil
+	})
+	if err := errors.Join(err, c.save()); err != nil {
 		return nil, err
 	}
 	return archives, nil
 }
 
-// wish is a file name or a match spec.
-type wish struct {
+// selector is a file name or a match spec.
+type selector struct {
 	text, name string
 	subdirs    []string
 	matches    func(*matchspec.Package) bool
 }
 
-func parseWish(text, subdir string) (wish, error) {
-	w := wish{text: text, subdirs: withNoarch(subdir)}
+func parseSelector(text, subdir string) (selector, error) {
+	s := selector{text: text, subdirs: withNoarch(subdir)}
 	if layout.IsArchive(text) && !strings.Contains(text, ":") {
 		file := text
 		if dir, rest, ok := strings.Cut(text, "/"); ok {
-			w.subdirs, file = []string{dir}, rest
+			s.subdirs, file = []string{dir}, rest
 		}
 		var named bool
-		if w.name, named = layout.NameOfFile(strings.ToLower(file)); !named || layout.CheckSubdir(w.subdirs[0]) != nil {
-			return w, fault.Input.Errorf("%.250q is not like NAME-VERSION-BUILD.conda or SUBDIR/NAME-VERSION-BUILD.conda", text)
+		if s.name, named = layout.NameOfFile(strings.ToLower(file)); !named || layout.CheckSubdir(s.subdirs[0]) != nil {
+			return s, fault.Input.Errorf("%.250q is not like NAME-VERSION-BUILD.conda or SUBDIR/NAME-VERSION-BUILD.conda", text)
 		}
-		w.matches = func(p *matchspec.Package) bool { return p.FileName == file }
-		return w, nil
+		s.matches = func(p *matchspec.Package) bool { return p.FileName == file }
+		return s, nil
 	}
 	spec, name, err := parseSpec(text)
 	if err != nil {
-		return w, err
+		return s, err
 	}
 	if only, ok := spec.Subdir(); ok {
-		w.subdirs = []string{only}
+		s.subdirs = []string{only}
 	}
-	w.name, w.matches = name, spec.Matches
-	return w, nil
+	s.name, s.matches = name, spec.Matches
+	return s, nil
 }
 
-// grant never passes over a channel that fails, which would let a mirror choose the channel.
-func (c *Client) grant(ctx context.Context, all views, w wish) (Archive, error) {
+// pick never passes over a channel that fails, which would let a mirror choose the channel.
+func (c *Client) pick(ctx context.Context, all views, s selector) (Archive, error) {
 	var absent error
 	for i, view := range all {
-		archive, err := w.bestIn(ctx, view, c.channels[i].URL())
+		archive, err := s.bestIn(ctx, view, c.channels[i].URL())
 		if err == nil {
 			err = all.checkSafeToSave(ctx, archive.Record)
 		}
@@ -133,14 +130,14 @@ type candidate struct {
 	fields  matchspec.Package
 }
 
-func (w wish) bestIn(ctx context.Context, view *channel.View, channel string) (Archive, error) {
-	repo, err := view.Package(ctx, w.name)
+func (s selector) bestIn(ctx context.Context, view *channel.View, channel string) (Archive, error) {
+	repo, err := view.Package(ctx, s.name)
 	if err != nil {
 		return Archive{}, err
 	}
-	subdirs := slices.DeleteFunc(repo.Subdirs(), func(subdir string) bool { return !slices.Contains(w.subdirs, subdir) })
+	subdirs := slices.DeleteFunc(repo.Subdirs(), func(subdir string) bool { return !slices.Contains(s.subdirs, subdir) })
 	if len(subdirs) == 0 {
-		return Archive{}, noShard(w.name, channel, w.subdirs, repo)
+		return Archive{}, noShard(s.name, channel, s.subdirs, repo)
 	}
 	var candidates []candidate
 	for _, subdir := range subdirs {
@@ -151,13 +148,13 @@ func (w wish) bestIn(ctx context.Context, view *channel.View, channel string) (A
 		for _, record := range records.Records {
 			fields := matchspec.PackageOf(record)
 			fields.Channel, fields.Subdir, fields.URL = channel, subdir, repo.View.ArchiveBase(subdir)+record.FileName()
-			if w.matches(&fields) {
+			if s.matches(&fields) {
 				candidates = append(candidates, candidate{Archive{channel, subdir, record, repo.View}, matchspec.VersionOf(fields.Version), fields})
 			}
 		}
 	}
 	if len(candidates) == 0 {
-		return Archive{}, fault.NotFound.Errorf("package %s: nothing in %s of %s matches %q", w.name, strings.Join(subdirs, " or "), channel, w.text)
+		return Archive{}, fault.NotFound.Errorf("package %s: nothing in %s of %s matches %q", s.name, strings.Join(subdirs, " or "), channel, s.text)
 	}
 	return slices.MaxFunc(candidates, compareCandidates).Archive, nil
 }

@@ -24,9 +24,8 @@ type Result struct {
 	// Absent lists the dependencies that no channel has in Subdir or noarch.
 	Absent []string
 
-	views views
-	// strays has the holder of each file that is not named after its package.
-	strays map[fileKey]string
+	views  views
+	joined map[string]channel.Joined
 }
 
 // Package is what one channel has of one name.

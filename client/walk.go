@@ -136,7 +136,7 @@ func (w *walk) result(requested []string) (*Result, error) {
 			result.Absent = append(result.Absent, name)
 		}
 	}
-	return result, errors.Join(append(failures, result.checkFileNames())...)
+	return result, errors.Join(append(failures, result.join())...)
 }
 
 func (w *walk) packages(name string) (packages []Package, err error) {

@@ -2,8 +2,8 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"encoding/hex"
-	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -11,10 +11,10 @@ import (
 
 	"github.com/schollz/progressbar/v3"
 	"github.com/urfave/cli/v2"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/tufshard/tufshard/client"
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 )
 
 // parallelDownloads is enough to fill a link with files this large.
@@ -93,24 +93,18 @@ func saveArchives(c *cli.Context, archives []client.Archive) ([]downloadedArchiv
 		total += size
 	}
 	bar := newBar("downloading "+counted(len(archives), "archive"), total, progressbar.OptionShowBytes(true))
-	saved, errs := make([]downloadedArchive, len(archives)), make([]error, len(archives))
-	var group errgroup.Group
-	group.SetLimit(parallelDownloads)
-	for i, a := range archives {
-		group.Go(func() error {
-			path, shown := filepath.Join(c.String("output"), a.Record.FileName()), int64(0)
-			downloaded, err := a.Save(c.Context, path, func(written int64) {
-				_ = bar.Add64(written - shown)
-				shown = written
-			})
-			if errs[i] = err; err == nil {
-				sum, _ := a.Record.SHA256()
-				saved[i] = downloadedArchive{path, a.Channel, a.Subdir, hex.EncodeToString(sum[:]), downloaded}
-			}
-			return nil
+	saved, err := parallel.MapAll(c.Context, parallelDownloads, archives, func(ctx context.Context, a client.Archive) (downloadedArchive, error) {
+		path, shown := filepath.Join(c.String("output"), a.Record.FileName()), int64(0)
+		downloaded, err := a.Save(ctx, path, func(written int64) {
+			_ = bar.Add64(written - shown)
+			shown = written
 		})
-	}
-	_ = group.Wait()
+		if err != nil {
+			return downloadedArchive{}, err
+		}
+		sum, _ := a.Record.SHA256()
+		return downloadedArchive{path, a.Channel, a.Subdir, hex.EncodeToString(sum[:]), downloaded}, nil
+	})
 	_ = bar.Finish()
-	return slices.DeleteFunc(saved, func(a downloadedArchive) bool { return a.Path == "" }), errors.Join(errs...)
+	return slices.DeleteFunc(saved, func(a downloadedArchive) bool { return a.Path == "" }), err
 }

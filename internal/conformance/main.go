@@ -88,14 +88,14 @@ func (o options) update(ctx context.Context) (err error) {
 	return err
 }
 
-func (o options) trusted() (config trust.Config, state *cache.Channel, err error) {
+func (o options) trusted() (config trust.Config, state *cache.Trusted, err error) {
 	if config.Root, err = os.ReadFile(o.shippedRoot()); err != nil {
 		return config, nil, err
 	}
 	if config.Now, err = shiftedNow(); err != nil {
 		return config, nil, err
 	}
-	if state, err = cache.At(filepath.Join(o.metadataDir, "cache")).Channel("plain", sha256.Sum256(config.Root)); err != nil {
+	if state, err = cache.At(filepath.Join(o.metadataDir, "cache")).Trusted("plain", sha256.Sum256(config.Root)); err != nil {
 		return config, nil, err
 	}
 	if err := state.Load(); err != nil {

@@ -21,7 +21,7 @@ func (h *held) checkSuccessor(ctx context.Context, next *trust.Repo, roots []*ro
 	}
 	delete(h.seen, metadata.ROOT)
 	source := trust.RolesIn(&bundle.Bundle{Timestamp: next.Timestamp.Raw, Snapshot: next.Snapshot.Raw, Targets: next.Targets.Raw})
-	replay, err := trust.Refresh(ctx, source, trust.Config{Name: next.Root.Repo, Root: next.Root.Raw, State: h.seen, Floors: bins != nil})
+	replay, err := trust.Refresh(ctx, source, trust.Config{Name: next.Root.Repo, Root: next.Root.Raw, State: h.seen, RefuseOlderTargets: bins != nil})
 	if err != nil {
 		return err
 	}

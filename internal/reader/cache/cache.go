@@ -13,6 +13,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 )
 
 // maxCopy limits what is read back from the cache.
@@ -37,6 +39,9 @@ func At(dir string) Cache {
 	}
 	return Cache{filepath.Join(dir, "v1")}
 }
+
+// OnDisk is false for a cache that keeps nothing.
+func (c Cache) OnDisk() bool { return c.dir != "" }
 
 func (c Cache) contentDir() string  { return filepath.Join(c.dir, "content") }
 func (c Cache) channelsDir() string { return filepath.Join(c.dir, "channels") }
@@ -93,20 +98,11 @@ func writeCopy(name string, data []byte) (fs.FileInfo, error) {
 			return nil, err
 		}
 	}
-	if file, err = os.CreateTemp(filepath.Dir(name), "*"+temporary); err != nil {
+	if err := atomicfile.WriteBytes(name, atomicfile.Options{Mode: 0o600}, data); err != nil {
 		return nil, err
 	}
-	info, err := fill(file, data)
-	if err == nil {
-		err = os.Rename(file.Name(), name)
-	}
-	if err != nil {
-		_ = os.Remove(file.Name())
-	}
-	return info, err
+	return os.Stat(name)
 }
-
-const temporary = ".tmp"
 
 func fill(file *os.File, data []byte) (fs.FileInfo, error) {
 	_, writeErr := file.Write(data)

@@ -16,9 +16,9 @@ import (
 
 var repo = layout.Package("a")
 
-func open(t *testing.T, dir string) *Channel {
+func open(t *testing.T, dir string) *Trusted {
 	t.Helper()
-	channel, err := At(dir).Channel("id", [32]byte{})
+	channel, err := At(dir).Trusted("id", [32]byte{})
 	if err == nil {
 		err = channel.Load()
 	}
@@ -49,7 +49,7 @@ func TestProcessesAgreeWhoeverSavesLast(t *testing.T) {
 	} {
 		for _, order := range [][]sighting{{c.loser, c.winner}, {c.winner, c.loser}} {
 			dir := t.TempDir()
-			for i, process := range []*Channel{open(t, dir), open(t, dir)} {
+			for i, process := range []*Trusted{open(t, dir), open(t, dir)} {
 				process.Remember(repo, order[i].anchor, "timestamp", order[i].seen)
 				process.Remember(layout.Package("own"+"ab"[i:i+1]), Pin{}, "root", trust.Seen{Version: 1})
 				if err := process.Save(); err != nil {
@@ -76,7 +76,7 @@ func TestNewerTrustFileIsRefused(t *testing.T) {
 
 func TestValidatorsGoWithTheFile(t *testing.T) {
 	channel, now := open(t, t.TempDir()), time.Now()
-	file := channel.copyFile(repo, bodySuffix(false))
+	file := channel.Copies().copyFile(repo, bodySuffix(false))
 	state := HTTPState{URL: "u", ETag: "e", Modified: "m", CacheControl: "max-age=60", HasBundle: Probed(true, now)}
 	for name, change := range map[string]func(mtime time.Time) error{
 		"time": func(mtime time.Time) error { return os.Chtimes(file, now, mtime.Add(time.Second)) },
@@ -85,15 +85,15 @@ func TestValidatorsGoWithTheFile(t *testing.T) {
 			return errors.Join(os.WriteFile(file, []byte("BODY"), 0o644), os.Chtimes(file, now, mtime))
 		},
 	} {
-		channel.KeepCopy(repo, Copy{Body: []byte("body"), State: state}, Copy{})
-		held := channel.Copy(repo)
-		if !bytes.Equal(held.Body, []byte("body")) || held.State.ETag != "e" || held.State.Size != 4 {
-			t.Fatalf("got %+v", held)
+		channel.Copies().Keep(repo, Copy{Body: []byte("body"), State: state}, Copy{})
+		kept := channel.Copies().Of(repo)
+		if !bytes.Equal(kept.Body, []byte("body")) || kept.State.ETag != "e" || kept.State.Size != 4 {
+			t.Fatalf("got %+v", kept)
 		}
-		if err := change(time.Unix(0, held.State.MtimeNS)); err != nil {
+		if err := change(time.Unix(0, kept.State.MtimeNS)); err != nil {
 			t.Fatal(err)
 		}
-		if got := channel.Copy(repo).State; got.ETag+got.Modified+got.CacheControl != "" || !got.HasBundle.Value {
+		if got := channel.Copies().Of(repo).State; got.ETag+got.Modified+got.CacheControl != "" || !got.HasBundle.Value {
 			t.Errorf("after a change of %s: %+v", name, got)
 		}
 	}

@@ -18,6 +18,14 @@ import (
 // probeLifetime is how long a server is believed to lack an optional file.
 const probeLifetime = 24 * time.Hour
 
+// Copies is one channel's copies of mutable files. Each may vanish or be damaged.
+type Copies struct {
+	dir string // empty if nothing is kept on disk
+}
+
+// Copies returns those that go with a trusted state, and are reset with it.
+func (c *Trusted) Copies() Copies { return Copies{c.dir} }
+
 // Copy is a repo's one mutable file: its bundle or, without one, its timestamp.
 type Copy struct {
 	// Body is nil if there is no copy.
@@ -84,11 +92,11 @@ func (s HTTPState) Fresh(now time.Time) bool {
 	return age >= 0 && age < time.Duration(maxAge)*time.Second
 }
 
-func (c *Channel) copiesDir() string { return filepath.Join(c.dir, "http") }
+func (c Copies) httpDir() string { return filepath.Join(c.dir, "http") }
 
 // copyFile wraps a package's name, which on its own may be a name that Windows reserves.
-func (c *Channel) copyFile(repo layout.Repo, suffix string) string {
-	return filepath.Join(c.dir, "http", strings.Replace(string(repo), "/", "-", 1)+suffix)
+func (c Copies) copyFile(repo layout.Repo, suffix string) string {
+	return filepath.Join(c.httpDir(), strings.Replace(string(repo), "/", "-", 1)+suffix)
 }
 
 const stateSuffix = ".state.json"
@@ -100,44 +108,44 @@ func bodySuffix(loose bool) string {
 	return ".bundle.msgpack.zst"
 }
 
-// Copy returns a repo's copy. Validators are dropped if the file has changed since.
-func (c *Channel) Copy(repo layout.Repo) Copy {
-	var held Copy
+// Of returns a repo's copy. Validators are dropped if the file has changed since.
+func (c Copies) Of(repo layout.Repo) Copy {
+	var kept Copy
 	if c.dir == "" {
-		return held
+		return kept
 	}
 	var info fs.FileInfo
-	if held.Body, info = readCopy(c.copyFile(repo, bodySuffix(false))); held.Body == nil {
-		held.Body, info = readCopy(c.copyFile(repo, bodySuffix(true)))
-		held.Loose = held.Body != nil
+	if kept.Body, info = readCopy(c.copyFile(repo, bodySuffix(false))); kept.Body == nil {
+		kept.Body, info = readCopy(c.copyFile(repo, bodySuffix(true)))
+		kept.Loose = kept.Body != nil
 	}
-	s := &held.State
+	s := &kept.State
 	if text, _ := readCopy(c.copyFile(repo, stateSuffix)); text == nil || json.Unmarshal(text, s) != nil {
 		*s = HTTPState{}
-	} else if info == nil || s.Size != info.Size() || s.MtimeNS != info.ModTime().UnixNano() || s.SHA256 != hexSum(held.Body) {
+	} else if info == nil || s.Size != info.Size() || s.MtimeNS != info.ModTime().UnixNano() || s.SHA256 != hexSum(kept.Body) {
 		*s = HTTPState{URL: s.URL, HasBundle: s.HasBundle, HasZst: s.HasZst}
 	}
-	return held
+	return kept
 }
 
-// KeepCopy stores a file whose contents were verified, in place of the one before.
-func (c *Channel) KeepCopy(repo layout.Repo, held, before Copy) {
+// Keep stores a file whose contents were verified, in place of the one before.
+func (c Copies) Keep(repo layout.Repo, kept, before Copy) {
 	if c.dir == "" {
 		return
 	}
-	info, err := writeCopy(c.copyFile(repo, bodySuffix(held.Loose)), held.Body)
+	info, err := writeCopy(c.copyFile(repo, bodySuffix(kept.Loose)), kept.Body)
 	if err != nil {
 		return
 	}
-	if before.Body != nil && before.Loose != held.Loose {
+	if before.Body != nil && before.Loose != kept.Loose {
 		_ = os.Remove(c.copyFile(repo, bodySuffix(before.Loose)))
 	}
-	held.State.Size, held.State.MtimeNS, held.State.SHA256 = info.Size(), info.ModTime().UnixNano(), hexSum(held.Body)
-	c.KeepState(repo, held.State)
+	kept.State.Size, kept.State.MtimeNS, kept.State.SHA256 = info.Size(), info.ModTime().UnixNano(), hexSum(kept.Body)
+	c.KeepState(repo, kept.State)
 }
 
 // KeepState rewrites a copy's state in place: a torn one costs only a download.
-func (c *Channel) KeepState(repo layout.Repo, state HTTPState) {
+func (c Copies) KeepState(repo layout.Repo, state HTTPState) {
 	text, err := json.Marshal(state)
 	if err != nil || c.dir == "" {
 		return
@@ -148,6 +156,25 @@ func (c *Channel) KeepState(repo layout.Repo, state HTTPState) {
 	}
 	if info, err := fill(file, text); err == nil && info.Size() > int64(len(text)) {
 		_ = os.Truncate(file.Name(), int64(len(text)))
+	}
+}
+
+// noteFile cannot be the name of a repo's copy.
+func (c Copies) noteFile(name string) string { return filepath.Join(c.httpDir(), "note-"+name) }
+
+// Note returns what a command last kept under a file name, or nil. It may be damaged.
+func (c Copies) Note(name string) []byte {
+	if c.dir == "" {
+		return nil
+	}
+	data, _ := readCopy(c.noteFile(name))
+	return data
+}
+
+// KeepNote stores something whose loss only costs time.
+func (c Copies) KeepNote(name string, data []byte) {
+	if c.dir != "" {
+		_, _ = writeCopy(c.noteFile(name), data)
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -57,7 +58,7 @@ func (c Cache) Collect(now time.Time, grace time.Duration) (removed Usage, err e
 	for _, channel := range channels {
 		err := channel.eachNamed(c, func(sum [32]byte) { named[hex.EncodeToString(sum[:])] = true })
 		if err == nil {
-			err = sweep(channel.copiesDir(), func(name string) bool { return strings.HasSuffix(name, temporary) })
+			err = sweep(channel.Copies().httpDir(), func(name string) bool { return strings.HasSuffix(name, atomicfile.Suffix) })
 		}
 		if err != nil {
 			return removed, err
@@ -83,7 +84,7 @@ func (c Cache) CollectIfDue(now time.Time) {
 }
 
 // eachNamed visits the hash of every trusted role, and of every sub-repo's targets.
-func (c *Channel) eachNamed(content Cache, visit func([32]byte)) error {
+func (c *Trusted) eachNamed(content Cache, visit func([32]byte)) error {
 	if err := c.Load(); err != nil {
 		return err
 	}
@@ -105,10 +106,10 @@ func (c *Channel) eachNamed(content Cache, visit func([32]byte)) error {
 	return nil
 }
 
-func (c *Channel) targetsOf(content Cache, repo layout.Repo, sum [32]byte) map[string]*metadata.TargetFiles {
+func (c *Trusted) targetsOf(content Cache, repo layout.Repo, sum [32]byte) map[string]*metadata.TargetFiles {
 	raw := content.Content(sum)
 	if raw == nil {
-		roles, err := bundle.Decode(c.Copy(repo).Body, bundle.MaxSize)
+		roles, err := bundle.Decode(c.Copies().Of(repo).Body, bundle.MaxSize)
 		if err != nil || sha256.Sum256(roles.Targets) != sum {
 			return nil
 		}
@@ -121,14 +122,14 @@ func (c *Channel) targetsOf(content Cache, repo layout.Repo, sum [32]byte) map[s
 	return targets.Signed.Targets
 }
 
-func (c Cache) channels() (channels []*Channel, err error) {
+func (c Cache) channels() (channels []*Trusted, err error) {
 	entries, err := os.ReadDir(c.channelsDir())
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, unusable(err)
 	}
 	for _, entry := range entries {
 		if entry.IsDir() {
-			channels = append(channels, newChannel(filepath.Join(c.channelsDir(), entry.Name())))
+			channels = append(channels, newTrusted(filepath.Join(c.channelsDir(), entry.Name())))
 		}
 	}
 	return channels, nil

@@ -37,7 +37,7 @@ func (c Cache) Info() (info Info, err error) {
 	}
 	for _, channel := range channels {
 		one := channel.info()
-		if err := errors.Join(eachFile(channel.dir, one.Metadata.add), eachFile(channel.copiesDir(), one.Metadata.add)); err != nil {
+		if err := errors.Join(eachFile(channel.dir, one.Metadata.add), eachFile(channel.Copies().httpDir(), one.Metadata.add)); err != nil {
 			return info, err
 		}
 		info.Channels = append(info.Channels, one)
@@ -46,9 +46,9 @@ func (c Cache) Info() (info Info, err error) {
 	return info, err
 }
 
-func (c *Channel) info() ChannelInfo {
+func (c *Trusted) info() ChannelInfo {
 	info := ChannelInfo{ID: c.ID()}
-	info.URL, _, _ = strings.Cut(c.Copy(layout.Top).State.URL, "/"+layout.Top.Dir()+"/")
+	info.URL, _, _ = strings.Cut(c.Copies().Of(layout.Top).State.URL, "/"+layout.Top.Dir()+"/")
 	if err := c.Load(); err != nil {
 		info.Problem = err.Error()
 	}
@@ -79,12 +79,12 @@ func (c Cache) Reset(id string) (forgotten int, err error) {
 	return forgotten, err
 }
 
-func (c *Channel) reset() error {
+func (c *Trusted) reset() error {
 	unlock, err := c.lock()
 	if err != nil {
 		return err
 	}
-	for _, name := range []string{c.savedMarker(), c.trustFile(), c.copiesDir()} {
+	for _, name := range []string{c.savedMarker(), c.trustFile(), c.Copies().httpDir()} {
 		if err == nil {
 			err = os.RemoveAll(name)
 		}

@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"strings"
 	"time"
+
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 )
 
 const searchIndexSuffix = ".index"
@@ -22,11 +24,11 @@ type SearchIndex struct {
 }
 
 // SearchIndex has the schema's version in its name, so that two releases can share a cache.
-func (c *Channel) SearchIndex(subdir string, schema int) SearchIndex {
+func (c Copies) SearchIndex(subdir string, schema int) SearchIndex {
 	if c.dir == "" {
 		return SearchIndex{}
 	}
-	return SearchIndex{filepath.Join(c.dir, fmt.Sprintf("%s.v%d%s", subdir, schema, searchIndexSuffix)), c.copiesDir()}
+	return SearchIndex{filepath.Join(c.dir, fmt.Sprintf("%s.v%d%s", subdir, schema, searchIndexSuffix)), c.httpDir()}
 }
 
 // Replace changes the file atomically, and only if write succeeds. It does not
@@ -36,23 +38,16 @@ func (s SearchIndex) Replace(expires time.Time, write func(io.Writer) error) err
 	if s.Path == "" {
 		return errors.New("a search index needs a cache folder")
 	}
-	file, err := os.CreateTemp(s.scratch, "*"+temporary) // where Collect finds it after a kill
+	file, err := atomicfile.Create(s.Path, atomicfile.Options{Mode: 0o600, TempDir: s.scratch}) // where Collect finds it after a kill
 	if err != nil {
 		return unusable(err)
 	}
-	defer os.Remove(file.Name())
-	if err := errors.Join(write(file), file.Close()); err != nil {
+	defer file.Discard()
+	if err := write(file); err != nil {
 		return err
 	}
 	_ = os.Chtimes(file.Name(), time.Time{}, expires)
-	// Windows refuses while a search has the old file mapped, which is not for long.
-	for range 20 {
-		if err = os.Rename(file.Name(), s.Path); !errors.Is(err, os.ErrPermission) {
-			break
-		}
-		time.Sleep(100 * time.Millisecond)
-	}
-	if err != nil {
+	if err := file.Commit(); err != nil {
 		return unusable(err)
 	}
 	return nil

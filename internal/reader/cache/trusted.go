@@ -13,8 +13,8 @@ import (
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
-// Channel is one channel's part of a cache. It is safe for concurrent use.
-type Channel struct {
+// Trusted is what a client must not forget of one channel. It is safe for concurrent use.
+type Trusted struct {
 	dir string // empty if nothing is kept on disk
 
 	// disk is held while the trust file is read or written.
@@ -44,14 +44,14 @@ type Pin struct {
 // After reports whether p comes from a later top-level repo than other.
 func (p Pin) After(other Pin) bool { return slices.Compare(p.Era[:], other.Era[:]) > 0 }
 
-// Channel returns the part for the channel with this ID and shipped root. Anyone
+// Trusted returns the state of the channel with this ID and shipped root. Anyone
 // can claim an ID, so two roots never share state.
-func (c Cache) Channel(id string, root [32]byte) (*Channel, error) {
+func (c Cache) Trusted(id string, root [32]byte) (*Trusted, error) {
 	if c.dir == "" {
-		return newChannel(""), nil
+		return newTrusted(""), nil
 	}
-	ch := newChannel(filepath.Join(c.channelsDir(), id+"-"+hex.EncodeToString(root[:16])))
-	for _, dir := range []string{c.contentDir(), ch.copiesDir()} {
+	ch := newTrusted(filepath.Join(c.channelsDir(), id+"-"+hex.EncodeToString(root[:16])))
+	for _, dir := range []string{c.contentDir(), ch.Copies().httpDir()} {
 		if err := os.MkdirAll(dir, 0o700); err != nil {
 			return nil, unusable(err)
 		}
@@ -59,18 +59,18 @@ func (c Cache) Channel(id string, root [32]byte) (*Channel, error) {
 	return ch, nil
 }
 
-// Relatives returns the parts of other roots that claim the same channel ID, if
+// Relatives returns the states of other roots that claim the same channel ID, if
 // nothing has been saved for ch yet.
-func (c Cache) Relatives(ch *Channel) []*Channel {
+func (c Cache) Relatives(ch *Trusted) []*Trusted {
 	if _, err := os.Stat(ch.savedMarker()); c.dir == "" || err == nil {
 		return nil
 	}
 	all, _ := c.channels()
-	return slices.DeleteFunc(all, func(other *Channel) bool { return other.dir == ch.dir || other.ID() != ch.ID() })
+	return slices.DeleteFunc(all, func(other *Trusted) bool { return other.dir == ch.dir || other.ID() != ch.ID() })
 }
 
 // Adopt remembers all that a relative has loaded as this channel's own.
-func (c *Channel) Adopt(relative *Channel) error {
+func (c *Trusted) Adopt(relative *Trusted) error {
 	for repo, line := range relative.lines {
 		record, err := relative.decode(line)
 		if err != nil {
@@ -83,12 +83,12 @@ func (c *Channel) Adopt(relative *Channel) error {
 	return nil
 }
 
-func newChannel(dir string) *Channel {
-	return &Channel{dir: dir, records: map[layout.Repo]*Record{}, unsaved: map[layout.Repo]bool{}}
+func newTrusted(dir string) *Trusted {
+	return &Trusted{dir: dir, records: map[layout.Repo]*Record{}, unsaved: map[layout.Repo]bool{}}
 }
 
 // Recall returns a copy of what is trusted of a repo, as of the last Load.
-func (c *Channel) Recall(repo layout.Repo) (Record, error) {
+func (c *Trusted) Recall(repo layout.Repo) (Record, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	record, err := c.record(repo)
@@ -100,7 +100,7 @@ func (c *Channel) Recall(repo layout.Repo) (Record, error) {
 
 // Remember adds a role that was verified under an anchor, unless something later
 // is known. It lasts once Save returns.
-func (c *Channel) Remember(repo layout.Repo, anchor Pin, role string, seen trust.Seen) {
+func (c *Trusted) Remember(repo layout.Repo, anchor Pin, role string, seen trust.Seen) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if record, err := c.record(repo); err == nil && record.advance(anchor, role, seen) {
@@ -109,7 +109,7 @@ func (c *Channel) Remember(repo layout.Repo, anchor Pin, role string, seen trust
 }
 
 // record needs c.mu.
-func (c *Channel) record(repo layout.Repo) (*Record, error) {
+func (c *Trusted) record(repo layout.Repo) (*Record, error) {
 	if record, ok := c.records[repo]; ok {
 		return record, nil
 	}
@@ -120,7 +120,7 @@ func (c *Channel) record(repo layout.Repo) (*Record, error) {
 	return record, err
 }
 
-func (c *Channel) decode(line []byte) (*Record, error) {
+func (c *Trusted) decode(line []byte) (*Record, error) {
 	record := &Record{Roles: trust.State{}}
 	if line != nil && (json.Unmarshal(line, record) != nil || record.Roles == nil) {
 		return nil, c.damaged()
@@ -128,6 +128,7 @@ func (c *Channel) decode(line []byte) (*Record, error) {
 	return record, nil
 }
 
+// advance is the compare-and-swap by which trust only moves forward, whichever process saves last.
 func (r *Record) advance(anchor Pin, role string, seen trust.Seen) bool {
 	if r.Anchor.Sum != anchor.Sum {
 		if r.Anchor.After(anchor) {

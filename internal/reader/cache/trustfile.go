@@ -17,6 +17,7 @@ import (
 
 	"github.com/gofrs/flock"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 )
@@ -29,12 +30,12 @@ const (
 	lockWait     = time.Minute
 )
 
-func (c *Channel) trustFile() string { return filepath.Join(c.dir, "trust") }
+func (c *Trusted) trustFile() string { return filepath.Join(c.dir, "trust") }
 
 // savedMarker tells a trust file that was lost from one that was never written.
-func (c *Channel) savedMarker() string { return c.trustFile() + ".saved" }
+func (c *Trusted) savedMarker() string { return c.trustFile() + ".saved" }
 
-func (c *Channel) damaged() error {
+func (c *Trusted) damaged() error {
 	return fault.Verification.Errorf("the trusted state in %s is damaged or missing; restore it, "+
 		"or run 'tufshard cache reset' to start again from the shipped root", c.trustFile())
 }
@@ -44,7 +45,7 @@ func unusable(err error) error {
 }
 
 // Load takes in what other processes have saved.
-func (c *Channel) Load() error {
+func (c *Trusted) Load() error {
 	if c.dir == "" {
 		return nil
 	}
@@ -53,7 +54,7 @@ func (c *Channel) Load() error {
 	return c.load()
 }
 
-func (c *Channel) load() error {
+func (c *Trusted) load() error {
 	_, markerErr := os.Stat(c.savedMarker()) // first, because it is written last
 	data, err := os.ReadFile(c.trustFile())
 	switch {
@@ -87,7 +88,7 @@ func headerFor(body []byte) string {
 }
 
 // merge decodes only the records that are in use and have changed.
-func (c *Channel) merge(body []byte) error {
+func (c *Trusted) merge(body []byte) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	lines := make(map[layout.Repo][]byte, len(c.lines))
@@ -111,7 +112,7 @@ func (c *Channel) merge(body []byte) error {
 }
 
 // Save makes all that was remembered durable, merged with what others saved.
-func (c *Channel) Save() error {
+func (c *Trusted) Save() error {
 	c.disk.Lock()
 	defer c.disk.Unlock()
 	c.mu.Lock()
@@ -141,8 +142,8 @@ func (c *Channel) Save() error {
 	return nil
 }
 
-func (c *Channel) lock() (unlock func(), err error) {
-	if err := os.MkdirAll(c.dir, 0o700); err != nil {
+func (c *Trusted) lock() (unlock func(), err error) {
+	if err := os.MkdirAll(c.Copies().httpDir(), 0o700); err != nil {
 		return nil, unusable(err)
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), lockWait)
@@ -154,7 +155,7 @@ func (c *Channel) lock() (unlock func(), err error) {
 	return func() { _ = lock.Unlock() }, nil
 }
 
-func (c *Channel) encode() (body []byte, saving map[layout.Repo]bool, err error) {
+func (c *Trusted) encode() (body []byte, saving map[layout.Repo]bool, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	saving, c.unsaved = c.unsaved, map[layout.Repo]bool{}
@@ -177,25 +178,13 @@ func (c *Channel) encode() (body []byte, saving map[layout.Repo]bool, err error)
 	return body, saving, nil
 }
 
-func (c *Channel) write(body []byte) error {
+func (c *Trusted) write(body []byte) error {
 	header := headerFor(body)
-	file, err := os.Create(c.trustFile() + temporary)
-	if err != nil {
-		return err
-	}
-	_, headerErr := file.WriteString(header + "\n")
-	_, bodyErr := file.Write(body)
-	if err := errors.Join(headerErr, bodyErr, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	if err := replace(file.Name(), c.trustFile()); err != nil {
+	options := atomicfile.Options{Durable: true, TempDir: c.Copies().httpDir()} // where Collect finds it after a kill
+	if err := atomicfile.WriteBytes(c.trustFile(), options, append([]byte(header+"\n"), body...)); err != nil {
 		return err
 	}
 	c.checksum = header
-	if dir, err := os.Open(c.dir); err == nil {
-		_ = dir.Sync() // not every system can
-		_ = dir.Close()
-	}
 	marker, err := os.OpenFile(c.savedMarker(), os.O_CREATE|os.O_WRONLY, 0o644)
 	if err != nil {
 		return err
@@ -203,19 +192,8 @@ func (c *Channel) write(body []byte) error {
 	return marker.Close()
 }
 
-// replace waits for readers, who block a rename on Windows.
-func replace(from, to string) (err error) {
-	for range 100 {
-		if err = os.Rename(from, to); !errors.Is(err, fs.ErrPermission) {
-			break
-		}
-		time.Sleep(10 * time.Millisecond)
-	}
-	return err
-}
-
 // ID is the channel's ID.
-func (c *Channel) ID() string {
+func (c *Trusted) ID() string {
 	id, _, _ := strings.Cut(filepath.Base(c.dir), "-")
 	return id
 }

@@ -1,18 +1,16 @@
 package channel
 
 import (
+	"cmp"
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"os"
-	"path/filepath"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -24,7 +22,7 @@ func (v *View) ArchiveBase(subdir string) string {
 	if v.Description.BaseURL != "" {
 		return layout.ArchiveBaseURL(v.Description.BaseURL, subdir)
 	}
-	return v.channel.sites[0].URL(subdir) + "/"
+	return v.channel.places.Sites[0].URL(subdir) + "/"
 }
 
 // Archive streams the archive of a verified record to a writer. It calls begin
@@ -34,24 +32,19 @@ func (v *View) Archive(ctx context.Context, subdir string, record shard.Record, 
 	if err := checkFetchable(subdir, record); err != nil {
 		return err
 	}
-	sites, err := v.archiveSites()
-	if err == nil {
-		request := transport.Request{Path: layout.Archive(subdir, record.FileName()), Limit: maxArchive}
-		if size, ok := record.Size(); ok {
-			request.Limit = size
-		}
-		err = sites.Try(ctx, func(site *transport.Site, fresh bool) error {
-			request.Fresh = fresh
-			return site.Stream(ctx, request, func(body io.Reader) error {
-				w, err := begin()
-				if err != nil {
-					return err
-				}
-				return copyArchive(w, body, record)
-			})
-		})
+	limit, sized := record.Size()
+	if !sized {
+		limit = maxArchive
 	}
-	if err != nil {
+	verdict := errNothingAccepted
+	err := v.supplier.Archive(ctx, v.Description.BaseURL, layout.Archive(subdir, record.FileName()), limit, func(body io.Reader) error {
+		var w io.Writer
+		if w, verdict = begin(); verdict == nil {
+			verdict = checkArchive(w, body, record)
+		}
+		return verdict
+	})
+	if err = cmp.Or(err, verdict); err != nil {
 		return fmt.Errorf("archive %s: %w", record.FileName(), err)
 	}
 	return nil
@@ -67,59 +60,24 @@ func checkFetchable(subdir string, record shard.Record) error {
 	return nil
 }
 
-// archiveSites puts base_url first. A mirror may hold the archives as well.
-func (v *View) archiveSites() (transport.Mirrors, error) {
-	sites := v.channel.sites
-	switch {
-	case v.channel.options.Offline:
-		return nil, fault.Unavailable.Errorf("archives are not cached; download it without --offline")
-	case v.Description.BaseURL == "":
-		return sites, nil
-	}
-	base, err := sites[0].Sibling(v.Description.BaseURL)
-	if err != nil {
-		return nil, fault.Verification.Errorf("the channel's base_url is refused: %w", err)
-	}
-	return append(transport.Mirrors{base}, sites...), nil
-}
-
-func copyArchive(w io.Writer, body io.Reader, record shard.Record) error {
-	hash := sha256.New()
-	n, err := io.Copy(io.MultiWriter(hash, w), body)
-	if err != nil {
-		return err
-	}
-	if size, ok := record.Size(); ok && n != size {
-		return fault.Verification.Errorf("it has %d bytes where its record has %d", n, size)
-	}
-	if want, _ := record.SHA256(); [32]byte(hash.Sum(nil)) != want {
-		return fault.Verification.Errorf("its sha256 is %x where its record has %x", hash.Sum(nil), want)
-	}
-	return nil
-}
-
 // SaveArchive gives a file its name once it is verified. It leaves a file that
 // is already right alone. progress, if set, gets the bytes written so far.
 func (v *View) SaveArchive(ctx context.Context, subdir string, record shard.Record, name string, progress func(written int64)) (downloaded bool, err error) {
 	if err := checkFetchable(subdir, record); err != nil || holds(name, record) {
 		return false, err
 	}
-	partial := filepath.Join(filepath.Dir(name), fmt.Sprintf(".tufshard-%x.partial", rand.Uint64()))
-	file, err := os.OpenFile(partial, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	file, err := atomicfile.Create(name, atomicfile.Options{Durable: true})
 	if err != nil {
 		return false, err
 	}
-	defer os.Remove(partial)
+	defer file.Discard()
 	err = v.Archive(ctx, subdir, record, func() (io.Writer, error) {
-		return &rewriter{file: file, progress: progress}, file.Truncate(0)
+		return &rewriter{file: file.File, progress: progress}, file.Truncate(0)
 	})
-	if err == nil {
-		err = file.Sync()
-	}
-	if err = errors.Join(err, file.Close()); err != nil {
+	if err != nil {
 		return false, err
 	}
-	return true, os.Rename(partial, name)
+	return true, file.Commit()
 }
 
 func holds(name string, record shard.Record) bool {
@@ -128,7 +86,7 @@ func holds(name string, record shard.Record) bool {
 		return false
 	}
 	defer file.Close()
-	return copyArchive(io.Discard, file, record) == nil
+	return checkArchive(io.Discard, file, record) == nil
 }
 
 // rewriter writes a file from its start.

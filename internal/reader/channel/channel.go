@@ -1,20 +1,20 @@
-// Package channel reads one channel, verified from its root.
+// Package channel reads one channel, verified from its root. Begin at workflow.go,
+// which makes every decision of trust about a package.
 //
 // Open a Channel once and keep it. Channel.Refresh gives a View of the channel at
-// that moment, from which come packages, their targets and their archives.
-// Errors have the kinds of package fault.
+// that moment, from which come packages, their targets and their archives. A Catalog
+// gives every package's shard at once. Errors have the kinds of package fault.
 package channel
 
 import (
 	"crypto/sha256"
-	"errors"
-	"runtime"
 	"sync"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/reader/delivery"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
@@ -49,9 +49,8 @@ type Options struct {
 type Channel struct {
 	options Options
 	id      string
-	sites   transport.Mirrors
-	content cache.Cache
-	state   *cache.Channel
+	trusted *cache.Trusted
+	places  delivery.Channel
 
 	mu        sync.Mutex
 	saveTimer *time.Timer
@@ -59,7 +58,7 @@ type Channel struct {
 
 // Open checks the options and the root. It makes no request.
 func Open(options Options) (_ *Channel, err error) {
-	c := &Channel{options: options, content: cache.At(options.CacheDir)}
+	c := &Channel{options: options, places: delivery.Channel{Content: cache.At(options.CacheDir), Offline: options.Offline}}
 	if c.options.Now == nil {
 		c.options.Now = time.Now
 	}
@@ -73,7 +72,7 @@ func Open(options Options) (_ *Channel, err error) {
 			return nil, fault.Input.Wrap(err)
 		}
 	}
-	if c.sites, err = c.options.Transport.Mirrors(options.Location, options.Token, options.Mirrors...); err != nil {
+	if c.places.Sites, err = c.options.Transport.Mirrors(options.Location, options.Token, options.Mirrors...); err != nil {
 		return nil, err
 	}
 	root, id, err := trust.ParseShipped(options.Root)
@@ -81,8 +80,12 @@ func Open(options Options) (_ *Channel, err error) {
 		return nil, err
 	}
 	c.id = id
-	if c.state, err = c.content.Channel(id, sha256.Sum256(unsigned(root))); err != nil {
+	if c.trusted, err = c.places.Content.Trusted(id, sha256.Sum256(unsigned(root))); err != nil {
 		return nil, err
+	}
+	c.places.Copies, c.places.Seen = c.trusted.Copies(), func(repo layout.Repo) trust.State {
+		record, _ := c.trusted.Recall(repo) // the workflow reports damage
+		return record.Roles
 	}
 	if err := c.inherit(root); err != nil {
 		return nil, err
@@ -94,10 +97,24 @@ func Open(options Options) (_ *Channel, err error) {
 func (c *Channel) ID() string { return c.id }
 
 // URL is where the channel is, with no credentials and no final slash.
-func (c *Channel) URL() string { return c.sites[0].String() }
+func (c *Channel) URL() string { return c.places.Sites[0].String() }
 
 // Sites reads the channel's files unverified, with its credentials and mirrors.
-func (c *Channel) Sites() transport.Mirrors { return c.sites }
+func (c *Channel) Sites() transport.Mirrors { return c.places.Sites }
+
+// Offline is Options.Offline.
+func (c *Channel) Offline() bool { return c.options.Offline }
+
+// Note returns what KeepNote stored for this channel, or nil. It may be damaged.
+func (c *Channel) Note(name string) []byte { return c.places.Copies.Note(name) }
+
+// KeepNote stores, under a file name, something whose loss only costs time.
+func (c *Channel) KeepNote(name string, data []byte) { c.places.Copies.KeepNote(name, data) }
+
+// SearchIndex is the place of a subdir's search index in the cache.
+func (c *Channel) SearchIndex(subdir string, schema int) cache.SearchIndex {
+	return c.places.Copies.SearchIndex(subdir, schema)
+}
 
 // Save makes all trust gained so far durable. Call it before acting on results;
 // otherwise it happens within a second.
@@ -108,19 +125,19 @@ func (c *Channel) Save() error {
 		c.saveTimer = nil
 	}
 	c.mu.Unlock()
-	return c.state.Save()
+	return c.trusted.Save()
 }
 
 // Close saves, collects the cache's garbage if that is due, and drops idle connections.
 func (c *Channel) Close() error {
 	err := c.Save()
-	c.content.CollectIfDue(c.options.Now())
+	c.places.Content.CollectIfDue(c.options.Now())
 	c.options.Transport.Close()
 	return err
 }
 
 func (c *Channel) remember(repo layout.Repo, anchor cache.Pin, role string, seen trust.Seen) {
-	c.state.Remember(repo, anchor, role, seen)
+	c.trusted.Remember(repo, anchor, role, seen)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.saveTimer == nil && c.options.CacheDir != "" {
@@ -128,7 +145,7 @@ func (c *Channel) remember(repo layout.Repo, anchor cache.Pin, role string, seen
 			if err := c.Save(); err != nil {
 				c.notify(err.Error())
 			}
-			c.content.CollectIfDue(c.options.Now())
+			c.places.Content.CollectIfDue(c.options.Now())
 		})
 	}
 }
@@ -137,15 +154,4 @@ func (c *Channel) notify(message string) {
 	if c.options.Notify != nil {
 		c.options.Notify(message)
 	}
-}
-
-var errOffline = fault.Unavailable.Wrap(errors.New("the cache has no usable copy; fetch it once without --offline"))
-
-// decoders bounds the files being decompressed, and so the memory that bombs can take.
-var decoders = make(chan struct{}, min(runtime.GOMAXPROCS(0), 4))
-
-func decoding(work func() error) error {
-	decoders <- struct{}{}
-	defer func() { <-decoders }()
-	return work()
 }

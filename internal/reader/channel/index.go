@@ -17,18 +17,18 @@ import (
 
 // Index returns the index of a subdir that the catalog signs. Given an earlier
 // one, it downloads the smallest file that brings that up to date, or nothing.
-// held may be nil, and need not be trusted: the result has the signed digest.
-func (c *Catalog) Index(ctx context.Context, subdir string, held *shard.Index) (shard.Index, error) {
+// earlier may be nil, and need not be trusted: the result has the signed digest.
+func (c *Catalog) Index(ctx context.Context, subdir string, earlier *shard.Index) (shard.Index, error) {
 	signed, err := c.Signed(subdir)
 	if err != nil {
 		return shard.Index{}, err
 	}
-	if held != nil {
-		if held.Info.CreatedAt == signed.CreatedAt && check(*held, subdir, signed) == nil {
-			return *held, nil
+	if earlier != nil {
+		if earlier.Info.CreatedAt == signed.CreatedAt && check(*earlier, subdir, signed) == nil {
+			return *earlier, nil
 		}
-		if path, ok := c.smallestUpdate(subdir, held.Info.CreatedAt); ok {
-			index, err := c.load(ctx, path, subdir, signed, held.Apply)
+		if path, ok := c.smallestUpdate(subdir, earlier.Info.CreatedAt); ok {
+			index, err := c.load(ctx, path, subdir, signed, earlier.Apply)
 			if err == nil || ctx.Err() != nil {
 				return index, err
 			}
@@ -41,7 +41,7 @@ func (c *Catalog) Index(ctx context.Context, subdir string, held *shard.Index) (
 // smallestUpdate finds a file that applies to an index of this time, and is
 // smaller than the full index.
 func (c *Catalog) smallestUpdate(subdir, createdAt string) (smallest string, ok bool) {
-	held, err := time.Parse(time.RFC3339, createdAt)
+	created, err := time.Parse(time.RFC3339, createdAt)
 	if err != nil {
 		return "", false
 	}
@@ -54,7 +54,7 @@ func (c *Catalog) smallestUpdate(subdir, createdAt string) (smallest string, ok 
 		}
 		custom, customErr := role.CustomOf[role.UpdateCustom](target)
 		since, timeErr := time.Parse(time.RFC3339, custom.Since)
-		if customErr == nil && timeErr == nil && !held.Before(since) {
+		if customErr == nil && timeErr == nil && !created.Before(since) {
 			smallest, length = path, target.Length
 		}
 	}

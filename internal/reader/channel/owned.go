@@ -2,13 +2,11 @@ package channel
 
 import (
 	"context"
-	"errors"
 	"slices"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -25,16 +23,8 @@ func (c *Catalog) Owned(ctx context.Context) (Owned, error) {
 func (c *Catalog) OwnedAmong(ctx context.Context, wanted func(name string) bool) (Owned, error) {
 	view := c.Repo.View
 	names := slices.DeleteFunc(view.Owned(), func(name string) bool { return !wanted(name) })
-	repos, failures := make(Owned, len(names)), make([]error, len(names))
-	var group errgroup.Group
-	group.SetLimit(view.Concurrency())
-	for i, name := range names {
-		group.Go(func() error {
-			repos[i], failures[i] = view.Package(ctx, name)
-			return nil // so that a lesser failure does not hide a forgery
-		})
-	}
-	if err := errors.Join(group.Wait(), errors.Join(failures...)); err != nil {
+	repos, err := parallel.MapAll(ctx, view.Concurrency(), names, view.Package)
+	if err != nil {
 		return nil, err
 	}
 	return repos, nil

@@ -3,19 +3,17 @@ package channel
 import (
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/delivery"
+	"github.com/tufshard/tufshard/internal/reader/prefetch"
 	"github.com/tufshard/tufshard/internal/tuf/role"
-	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
-// Plan says how to refresh. The zero value honours max-age and starts nothing early.
+// Plan says how to refresh. The zero value honours max-age and prefetches nothing.
 type Plan struct {
 	// Revalidate asks the server about every repo that the view reads, whatever its max-age.
 	Revalidate bool
@@ -37,12 +35,9 @@ type View struct {
 	// Now is the clock at the refresh.
 	Now time.Time
 
-	channel *Channel
-	plan    Plan
-	// known is the top level's trusted state from before the refresh.
-	known trust.State
-	noZst atomic.Bool
-	early early
+	channel  *Channel
+	supplier supplier
+	stop     func()
 
 	laterMu      sync.Mutex
 	later        *View
@@ -50,65 +45,21 @@ type View struct {
 	laterStarted time.Time
 }
 
-// Refresh verifies the top-level repo and the channel's description.
-func (c *Channel) Refresh(ctx context.Context, plan Plan) (*View, error) {
-	if err := c.state.Load(); err != nil {
-		return nil, err
-	}
-	v := &View{Now: c.options.Now(), channel: c, plan: plan}
-	v.early.init(ctx, c.options.Transport.Concurrency())
-	if err := v.refresh(ctx); err != nil {
-		v.Close()
-		return nil, fmt.Errorf("channel %s: %w", c.URL(), err)
-	}
-	return v, nil
+func (c *Channel) newView(ctx context.Context, plan Plan) *View {
+	round := &delivery.Round{Channel: &c.places, Now: c.options.Now(), Revalidate: plan.Revalidate, PastCaches: plan.pastCaches}
+	ahead := prefetch.New(ctx, round, prefetch.Options{Names: plan.Expect, ClosureIn: plan.ClosureIn, Concurrency: c.options.Transport.Concurrency()})
+	return &View{Now: round.Now, channel: c, supplier: ahead, stop: ahead.Stop}
 }
 
-func (v *View) refresh(ctx context.Context) (err error) {
-	top := v.newVisit(layout.Top)
-	v.known = maps.Clone(top.record.Roles)
-	v.noZst.Store(top.held.State.HasZst.Lacks(v.Now))
-	if !top.local {
-		v.expect()
-	}
-	if v.Top, err = top.verify(ctx); err != nil {
-		return err
-	}
-	close(v.early.topReady)
-	if top.local {
-		v.expect()
-	}
-	return v.describe(ctx)
-}
-
-func (v *View) describe(ctx context.Context) error {
-	found, err := v.Find(ctx, layout.DescriptionTarget)
-	if err != nil {
-		return err
-	}
-	if found.Target == nil {
-		return fault.Verification.Errorf("%s does not list %s", found.Name, layout.DescriptionTarget)
-	}
-	v.Description, err = role.CustomOf[role.Description](found.Target)
-	switch d := v.Description; {
-	case d.Format > layout.Format:
-		return fmt.Errorf("the channel has format %d, and this tufshard reads format %d; upgrade it", d.Format, layout.Format)
-	case err != nil:
-		return fault.Verification.Errorf("%s refused: %w", layout.DescriptionTarget, err)
-	case d.Format != layout.Format || d.ID != v.channel.id:
-		return fault.Verification.Errorf("%s refused: it has format %d and the ID %.40q", layout.DescriptionTarget, d.Format, d.ID)
-	}
-	for _, subdir := range v.Description.Subdirs {
-		if err := layout.CheckSubdir(subdir); err != nil {
-			return fault.Verification.Errorf("%s refused: %w", layout.DescriptionTarget, err)
-		}
-	}
-	return nil
-}
-
-// Close ends the requests that the plan started early. A view whose plan expects
+// Close ends the requests that were started ahead of need. A view whose plan expects
 // nothing needs no closing.
-func (v *View) Close() { v.early.stop() }
+func (v *View) Close() { v.stop() }
+
+// Concurrency is how many requests may be in flight.
+func (v *View) Concurrency() int { return v.channel.options.Transport.Concurrency() }
+
+// Notify passes a message to Options.Notify.
+func (v *View) Notify(format string, args ...any) { v.channel.notify(fmt.Sprintf(format, args...)) }
 
 // Owned returns the sorted names whose anchors stand in the offline-signed targets.json.
 func (v *View) Owned() []string { return packagesIn(v.Top.Targets) }

@@ -1,8 +1,18 @@
-package channel
+package delivery
 
 import (
+	"bytes"
 	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
 
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/transport"
@@ -10,137 +20,114 @@ import (
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
-// Limits on a sub-repo's bundle, of which hundreds are read at once.
-const (
-	maxSubRepoBundle  = 256 << 10
-	maxSubRepoDecoded = 2 << 20
-	smallBundle       = 64 << 10
-)
+// Errand gets one repo's current roles, once: from the cache, then from each site in turn.
+type Errand struct {
+	// Local says that the cached copy is offered before any server is asked.
+	Local bool
 
-// largeBundles bounds the sub-repo bundles above smallBundle that are decoded but not yet verified.
-var largeBundles = make(chan struct{}, 8)
+	round        *Round
+	repo         layout.Repo
+	cached       cache.Copy
+	cachedBundle func() (*bundle.Bundle, error)
+	// cachedTargets is the hash of the targets role that goes with cached.
+	cachedTargets [32]byte
 
-// reply is what a site gave for a repo's mutable file. It is not yet verified.
-type reply struct {
-	cache.Copy
-	site *transport.Site
-	// unchanged says that Body is the visit's held copy.
-	unchanged bool
-	err       error
+	// The first request may be made ahead of need, by whoever claims it.
+	claimed  atomic.Bool
+	answered chan struct{}
+	first    reply
 }
 
-// weight is what a reply counts towards maxHeld.
-func (r reply) weight() int64 {
-	if r.unchanged || len(r.Body) <= smallReply {
-		return 0
+// Errand looks in the cache, and makes no request.
+func (r *Round) Errand(repo layout.Repo) *Errand {
+	e := &Errand{round: r, repo: repo, answered: make(chan struct{})}
+	if seen := r.Seen(repo); len(seen) > 0 {
+		e.cached, e.cachedTargets = r.Copies.Of(repo), seen[metadata.TARGETS].Sum
 	}
-	return int64(len(r.Body))
-}
-
-func bundleLimits(repo layout.Repo) (compressed, decoded int64) {
 	if repo == layout.Top {
-		return trust.MaxRoleSize, trust.MaxRoleSize
+		r.plainBins.Store(e.cached.State.HasZst.Lacks(r.Now))
 	}
-	return maxSubRepoBundle, maxSubRepoDecoded
+	e.cachedBundle = sync.OnceValues(func() (*bundle.Bundle, error) { return DecodeBundle(repo, e.cached.Body) })
+	e.Local = r.Offline || !r.Revalidate && e.cached.State.Fresh(r.Now) && slices.ContainsFunc(r.Sites, e.cachedFrom)
+	return e
 }
 
-// decodeNewBundle is decodeBundle for a file from a site. Call done when it has been judged.
-func decodeNewBundle(repo layout.Repo, file []byte) (roles *bundle.Bundle, done func(), err error) {
-	if repo == layout.Top {
-		roles, err = decodeBundle(repo, file)
-		return roles, func() {}, err
+// HasCopy reports whether the cache has the repo, however old.
+func (e *Errand) HasCopy() bool { return e.cached.Body != nil }
+
+// CachedTargets returns the file of the cached targets role, unverified, or nil.
+func (e *Errand) CachedTargets() []byte {
+	if e.cached.Loose {
+		return e.round.Content.Content(e.cachedTargets)
 	}
-	var small bundle.Bundle
-	if decoding(func() (err error) { small, err = bundle.Decode(file, smallBundle); return err }) == nil {
-		return &small, func() {}, nil
+	if roles, err := e.cachedBundle(); err == nil {
+		return roles.Targets
 	}
-	largeBundles <- struct{}{}
-	roles, err = decodeBundle(repo, file)
-	return roles, func() { <-largeBundles }, err
+	return nil
 }
 
-func decodeBundle(repo layout.Repo, file []byte) (*bundle.Bundle, error) {
-	var roles bundle.Bundle
-	err := decoding(func() (err error) {
-		_, limit := bundleLimits(repo)
-		roles, err = bundle.Decode(file, limit)
+func (e *Errand) cachedFrom(site *transport.Site) bool {
+	return strings.HasPrefix(e.cached.State.URL, site.URL(e.repo.Dir())+"/")
+}
+
+// Run is the errand's Offers.
+func (e *Errand) Run(ctx context.Context, accept func(*Offer) (*trust.Repo, error)) error {
+	if e.Local {
+		if err := e.fromCache(accept); err == nil || e.round.Offline {
+			return err
+		}
+	}
+	return e.round.Sites.Try(ctx, func(site *transport.Site, fresh bool) error { return e.fromSite(ctx, site, fresh, accept) })
+}
+
+func (e *Errand) fromCache(accept func(*Offer) (*trust.Repo, error)) error {
+	if !e.HasCopy() {
+		return errOffline
+	}
+	_, err := e.offer(reply{Copy: e.cached, unchanged: true}, false, accept)
+	if errors.Is(err, fault.Verification) {
+		return errOffline // it verified when it was kept, so it is damaged or outdated
+	}
+	return err
+}
+
+func (e *Errand) fromSite(ctx context.Context, site *transport.Site, fresh bool, accept func(*Offer) (*trust.Repo, error)) error {
+	answer := e.replyOf(ctx, site, fresh)
+	if answer.err != nil {
+		return answer.err
+	}
+	accepted, err := e.offer(answer, fresh, accept)
+	switch {
+	case errors.Is(err, fault.Unavailable):
 		return err
-	})
+	case err != nil:
+		return fmt.Errorf("%s/: %w", site.URL(e.repo.Dir()), err)
+	case answer.Loose && !bytes.Equal(answer.Body, accepted.Timestamp.Raw):
+		// The workflow stayed with its first timestamp of this version.
+	case !answer.unchanged:
+		e.round.Copies.Keep(e.repo, answer.Copy, e.cached)
+	case answer.State.Fresh(e.round.Now) || answer.State.HasBundle != e.cached.State.HasBundle:
+		e.round.Copies.KeepState(e.repo, answer.State)
+	}
+	return nil
+}
+
+func (e *Errand) offer(answer reply, fresh bool, accept func(*Offer) (*trust.Repo, error)) (_ *trust.Repo, err error) {
+	o := &Offer{Cached: answer.site == nil, place: place{e.round.Channel, e.repo, answer.site, fresh}}
+	switch {
+	case answer.Loose:
+		o.timestamp, o.cachedTimestamp = answer.Body, e.cached.Body
+	case answer.unchanged:
+		o.BundleFile = answer.Body
+		o.Bundle, err = e.cachedBundle()
+	default:
+		var done func()
+		o.BundleFile = answer.Body
+		o.Bundle, done, err = decodeNewBundle(e.repo, answer.Body)
+		defer done()
+	}
 	if err != nil {
-		return nil, trust.Unreadable("bundle", file, err)
+		return nil, err
 	}
-	return &roles, nil
-}
-
-// ask makes the visit's first request, unless someone else has.
-func (w *visit) ask(ctx context.Context) {
-	if w.claimed.Swap(true) {
-		return
-	}
-	defer close(w.answered)
-	first := w.download(ctx, w.view.channel.sites.First(), w.view.plan.pastCaches)
-	if ctx.Err() == nil && w.view.early.mayHold(first) {
-		w.first = first
-	}
-}
-
-func (w *visit) answer(ctx context.Context, site *transport.Site, fresh bool) reply {
-	if !w.claimed.Swap(true) {
-		close(w.answered)
-	}
-	select {
-	case <-w.answered:
-	case <-ctx.Done():
-		return reply{err: ctx.Err()}
-	}
-	r := w.first
-	if r.site == site && !fresh {
-		w.view.early.held.Add(-r.weight())
-	} else {
-		r = w.download(ctx, site, fresh || w.view.plan.pastCaches)
-	}
-	if !r.Loose && transport.Missing(r.err) {
-		return w.timestamp(ctx, site, fresh || w.view.plan.pastCaches, cache.Probed(false, w.view.Now))
-	}
-	return r
-}
-
-// download makes one request: for the bundle, unless the site is known to lack it.
-func (w *visit) download(ctx context.Context, site *transport.Site, fresh bool) reply {
-	if probe := w.stateAt(site).HasBundle; probe.Lacks(w.view.Now) && !fresh {
-		return w.timestamp(ctx, site, fresh, probe)
-	}
-	limit, _ := bundleLimits(w.repo)
-	r := w.get(ctx, site, transport.Request{Path: w.repo.Bundle(), Limit: limit, Fresh: fresh})
-	if !r.unchanged {
-		r.State.HasBundle = cache.Probed(true, w.view.Now)
-	}
-	return r
-}
-
-func (w *visit) timestamp(ctx context.Context, site *transport.Site, fresh bool, hasBundle cache.Probe) reply {
-	r := w.get(ctx, site, transport.Request{Path: w.repo.Timestamp(), Limit: trust.MaxTimestampSize, Fresh: fresh})
-	r.Loose, r.State.HasBundle = true, hasBundle
-	return r
-}
-
-func (w *visit) stateAt(site *transport.Site) cache.HTTPState {
-	if w.heldFrom(site) {
-		return w.held.State
-	}
-	return cache.HTTPState{}
-}
-
-func (w *visit) get(ctx context.Context, site *transport.Site, request transport.Request) reply {
-	url, before := site.URL(request.Path), w.stateAt(site)
-	if before.URL == url && !request.Fresh {
-		request.ETag, request.Modified = before.ETag, before.Modified
-	}
-	response, err := site.Get(ctx, request)
-	r := reply{site: site, unchanged: response.NotModified, err: err}
-	if r.Body, r.State = response.Body, (cache.HTTPState{URL: url, HasZst: before.HasZst}); r.unchanged {
-		r.Body, r.State = w.held.Body, before
-	}
-	r.State.Update(response.Header, w.view.Now)
-	return r
+	return accept(o)
 }

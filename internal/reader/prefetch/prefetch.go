@@ -1,96 +1,114 @@
-package channel
+// Package prefetch starts a round's requests ahead of need, from hints and from what
+// packages depended on before. Nothing here decides a result: whatever fails or is
+// skipped is done again when it is needed.
+package prefetch
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"sync/atomic"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/delivery"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
 // Limits on requests that nothing verified has asked for yet.
 const (
 	maxHintFiles = 4
-	maxEarly     = 2048
-	// maxHeld limits the bytes of large replies that wait to be verified.
-	maxHeld    = 16 << 20
-	smallReply = 8 << 10
+	maxExpected  = 2048
 )
 
-// early starts requests ahead of need. Nothing here decides a result: whatever
-// fails or is skipped is done again when it is needed.
-type early struct {
-	ctx      context.Context
-	cancel   context.CancelFunc
-	running  sync.WaitGroup
-	topReady chan struct{}
+// Options say what will be asked for.
+type Options struct {
+	// Names are the packages. If ClosureIn is set, so are their dependencies in that subdir and noarch.
+	Names     []string
+	ClosureIn string
+	// Concurrency is the transport's.
+	Concurrency int
+}
+
+// Round is a delivery.Round that looks ahead. Stop it if it expects any name.
+type Round struct {
+	*delivery.Round
+	options Options
+
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
 	// slots leaves part of the transport free for requests that are needed now.
-	slots chan struct{}
-	held  atomic.Int64
-	hints atomic.Int64
+	slots     chan struct{}
+	hintFiles atomic.Int64
+
+	// top is set once topVerified is closed. topSeen is its state from before this round.
+	top         *trust.Repo
+	topVerified chan struct{}
+	topSeen     trust.State
 
 	mu sync.Mutex
-	// visits has nil for a repo whose visit was taken.
-	visits map[layout.Repo]func() *visit
+	// errands has nil for a repo that was ordered already.
+	errands map[layout.Repo]func() *delivery.Errand
 }
 
-func (e *early) init(ctx context.Context, concurrency int) {
-	e.ctx, e.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	e.topReady = make(chan struct{})
-	e.slots = make(chan struct{}, max(1, concurrency*7/8))
-	e.visits = map[layout.Repo]func() *visit{}
-}
-
-func (e *early) stop() {
-	e.cancel()
-	e.running.Wait()
-}
-
-func (e *early) mayHold(r reply) bool {
-	if r.weight() == 0 || e.held.Add(r.weight()) <= maxHeld {
-		return true
+// New starts nothing before the top-level repo is ordered, which must come first.
+func New(ctx context.Context, round *delivery.Round, options Options) *Round {
+	r := &Round{
+		Round: round, options: options, slots: make(chan struct{}, max(1, options.Concurrency*7/8)),
+		topVerified: make(chan struct{}), topSeen: round.Seen(layout.Top), errands: map[layout.Repo]func() *delivery.Errand{},
 	}
-	e.held.Add(-r.weight())
-	return false
+	r.ctx, r.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	return r
 }
 
-func (e *early) inSlot(request func()) {
-	select {
-	case e.slots <- struct{}{}:
-		request()
-		<-e.slots
-	case <-e.ctx.Done():
-	}
+// Stop ends the requests that were started ahead of need.
+func (r *Round) Stop() {
+	r.cancel()
+	r.running.Wait()
 }
 
-// takeVisit returns the visit that was begun early, or a new one.
-func (v *View) takeVisit(repo layout.Repo) *visit {
-	e := &v.early
-	e.mu.Lock()
-	begun := e.visits[repo]
-	if len(v.plan.Expect) > 0 {
-		e.visits[repo] = nil
+// Order returns a repo's offers, for which it may have asked already.
+func (r *Round) Order(ctx context.Context, repo layout.Repo) delivery.Offers {
+	if repo == layout.Top {
+		return r.offerTop
 	}
-	e.mu.Unlock()
+	errand := r.take(repo)
+	if !errand.Local && !r.binIsCached(repo) {
+		go errand.AskAhead(ctx) // while the bin is on its way
+	}
+	return errand.Run
+}
+
+func (r *Round) offerTop(ctx context.Context, accept func(*delivery.Offer) (*trust.Repo, error)) error {
+	errand := r.Errand(layout.Top)
+	if !errand.Local {
+		r.expectNames()
+	}
+	err := errand.Run(ctx, func(offer *delivery.Offer) (_ *trust.Repo, err error) {
+		r.top, err = accept(offer)
+		return r.top, err
+	})
+	if err == nil {
+		close(r.topVerified)
+		r.expectNames()
+	}
+	return err
+}
+
+// take returns the errand that was begun ahead of need, or a new one.
+func (r *Round) take(repo layout.Repo) *delivery.Errand {
+	r.mu.Lock()
+	begun := r.errands[repo]
+	if len(r.options.Names) > 0 {
+		r.errands[repo] = nil
+	}
+	r.mu.Unlock()
 	if begun != nil {
 		return begun()
 	}
-	return v.newVisit(repo)
-}
-
-func (v *View) expect() {
-	if v.channel.options.Offline {
-		return
-	}
-	for _, name := range v.plan.Expect {
-		if layout.CheckName(name) == nil {
-			v.begin(name, requested)
-		}
-	}
+	return r.Errand(repo)
 }
 
 // reason is why a name is expected.
@@ -103,93 +121,115 @@ const (
 	remembered
 )
 
-func (v *View) begin(name string, why reason) {
-	e, repo := &v.early, layout.Package(name)
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if _, begun := e.visits[repo]; begun || len(e.visits) >= maxEarly || e.ctx.Err() != nil {
-		return
+func (r *Round) expectNames() {
+	for _, name := range r.options.Names {
+		r.expect(name, requested)
 	}
-	prepare := sync.OnceValue(func() *visit { return v.newVisit(repo) })
-	e.visits[repo] = prepare
-	e.running.Go(func() { v.anticipate(prepare(), why) })
 }
 
-func (v *View) anticipate(w *visit, why reason) {
-	e := &v.early
-	if w.held.Body == nil && (why == remembered || v.provedAbsent(w.repo)) {
+func (r *Round) expect(name string, why reason) {
+	if r.Offline || layout.CheckName(name) != nil {
 		return
 	}
-	start := func(request func()) { e.running.Go(func() { e.inSlot(request) }) }
-	if why == requested {
-		start = e.running.Go
+	repo := layout.Package(name)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if _, begun := r.errands[repo]; begun || len(r.errands) >= maxExpected || r.ctx.Err() != nil {
+		return
 	}
-	if !w.local {
-		start(func() { w.ask(e.ctx) })
+	errand := sync.OnceValue(func() *delivery.Errand { return r.Errand(repo) })
+	r.errands[repo] = errand
+	r.running.Go(func() { r.lookAhead(repo, errand(), why) })
+}
+
+// lookAhead asks for a package's roles, its dependencies and its bin.
+func (r *Round) lookAhead(repo layout.Repo, errand *delivery.Errand, why reason) {
+	if !errand.HasCopy() && (why == remembered || r.provedAbsent(repo)) {
+		return
+	}
+	start := r.startInSlot
+	if why == requested {
+		start = r.running.Go
+	}
+	if !errand.Local {
+		start(func() { errand.AskAhead(r.ctx) })
 	}
 	switch {
-	case v.plan.ClosureIn == "":
-	case w.held.Body != nil:
-		for _, name := range w.heldDepends() {
-			v.begin(name, remembered)
-		}
-	case why == requested && e.hints.Add(1) <= maxHintFiles:
-		e.running.Go(func() { v.followHints(w.repo) })
+	case r.options.ClosureIn == "":
+	case errand.HasCopy():
+		r.followCache(errand)
+	case why == requested && r.hintFiles.Add(1) <= maxHintFiles:
+		r.running.Go(func() { r.followHints(repo) })
 	}
 	select {
-	case <-e.topReady:
-		if !v.binIsCached(w.repo) || !w.local {
-			start(func() { _, _ = v.Find(e.ctx, w.repo.AnchorTarget()) })
+	case <-r.topVerified:
+		if !errand.Local || !r.binIsCached(repo) {
+			start(func() { _, _ = r.top.Find(r.ctx, r.Bin, repo.AnchorTarget()) })
 		}
-	case <-e.ctx.Done():
+	case <-r.ctx.Done():
 	}
+}
+
+func (r *Round) startInSlot(request func()) {
+	r.running.Go(func() {
+		select {
+		case r.slots <- struct{}{}:
+			request()
+			<-r.slots
+		case <-r.ctx.Done():
+		}
+	})
+}
+
+// binIsCached reports whether finding a repo's anchor should need no request.
+func (r *Round) binIsCached(repo layout.Repo) bool {
+	bin := r.top.FirstDelegate(repo.AnchorTarget())
+	listed := r.top.Snapshot.Signed.Meta[bin+".json"]
+	return listed != nil && listed.Version == r.topSeen[bin].Version && r.Content.OnDisk()
 }
 
 // provedAbsent reports whether the cache already shows that there is no such repo.
-func (v *View) provedAbsent(repo layout.Repo) bool {
+func (r *Round) provedAbsent(repo layout.Repo) bool {
 	select {
-	case <-v.early.topReady:
+	case <-r.topVerified:
 	default:
 		return false
 	}
-	if !v.binIsCached(repo) {
+	if !r.binIsCached(repo) {
 		return false
 	}
-	found, err := v.Find(v.early.ctx, repo.AnchorTarget())
+	found, err := r.top.Find(r.ctx, r.Bin, repo.AnchorTarget())
 	return err == nil && found.Target == nil
 }
 
-func (v *View) followHints(repo layout.Repo) {
-	site := v.channel.sites.First()
+func (r *Round) followHints(repo layout.Repo) {
+	site := r.Sites.First()
 	site.Prepare()
-	response, err := site.Get(v.early.ctx, transport.Request{Path: repo.Hints(), Limit: bundle.MaxHintsSize})
+	response, err := site.Get(r.ctx, transport.Request{Path: repo.Hints(), Limit: bundle.MaxHintsSize})
 	var names []string
-	err = errors.Join(err, decoding(func() (err error) {
-		names, err = bundle.DecodeHints(response.Body, v.plan.ClosureIn)
-		return err
-	}))
 	if err == nil {
-		for _, name := range names {
-			v.begin(name, hinted)
-		}
+		err = delivery.Decoding(func() (err error) {
+			names, err = bundle.DecodeHints(response.Body, r.options.ClosureIn)
+			return err
+		})
+	}
+	for i := 0; err == nil && i < len(names); i++ {
+		r.expect(names[i], hinted)
 	}
 }
 
-// heldDepends returns what the package depended on when it was last read.
-func (w *visit) heldDepends() (names []string) {
-	var raw []byte
-	if w.held.Loose {
-		raw = w.view.channel.content.Content(w.heldTargets)
-	} else if roles, err := w.heldBundle(); err == nil {
-		raw = roles.Targets
-	}
-	targets, err := role.Decode[role.Targets](raw)
+// followCache expects what a package depended on when it was last read.
+func (r *Round) followCache(errand *delivery.Errand) {
+	targets, err := role.Decode[role.Targets](errand.CachedTargets())
 	if err != nil {
-		return nil
+		return
 	}
-	for _, subdir := range []string{w.view.plan.ClosureIn, layout.Noarch} {
-		more, _ := dependsIn(targets.Signed, subdir)
-		names = append(names, more...)
+	for _, subdir := range []string{r.options.ClosureIn, layout.Noarch} {
+		if target := targets.Signed.Targets[layout.ShardTarget(subdir)]; target != nil {
+			custom, _ := role.CustomOf[role.ShardCustom](target)
+			for _, name := range custom.Depends {
+				r.expect(name, remembered)
+			}
+		}
 	}
-	return names
 }

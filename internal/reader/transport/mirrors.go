@@ -45,7 +45,7 @@ func (m Mirrors) Try(ctx context.Context, attempt func(site *Site, fresh bool) e
 			if !slices.ContainsFunc(failures, func(e error) bool { return e.Error() == err.Error() }) {
 				failures = append(failures, err)
 			}
-			if site.base == nil || !mayBeStale(err) {
+			if site.IsFolder() || !mayBeStale(err) {
 				break
 			}
 		}

@@ -156,3 +156,6 @@ func hostPort(u *url.URL) string {
 }
 
 func origin(u *url.URL) string { return u.Scheme + "://" + hostPort(u) }
+
+// IsFolder reports whether the site is on this machine, and not a server.
+func (s *Site) IsFolder() bool { return s.base == nil }

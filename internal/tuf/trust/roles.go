@@ -23,9 +23,11 @@ func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
 		if err != nil {
 			return err
 		}
+		// Stops a rollback.
 		if c.known && seen.Version < c.before.Version {
 			return rolledBack(c.role, seen.Version, c.before.Version)
 		}
+		// Stops a fork: two histories under one version. Other white space is no fork.
 		seen.Digest = timestamp.Digest()
 		if c.known && seen.Version == c.before.Version && seen.Sum != c.before.Sum && seen.Digest != c.before.Digest {
 			return refuse(c.role, "version %d %w", seen.Version, errSecondContent)
@@ -37,7 +39,7 @@ func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
 		r.Timestamp = timestamp
 		return r.advance(c, seen, timestamp.Header, map[string]*metadata.MetaFiles{snapshotFile: snapshot})
 	}
-	err := source(ctx, File{Role: c.role, Limit: MaxTimestampSize}, accept)
+	err := source.get(ctx, File{Role: c.role, Limit: MaxTimestampSize}, accept)
 	if errors.Is(err, errSecondContent) {
 		// TUF stays with the first file that it saw of a version.
 		if first := r.kept(c); first != nil {
@@ -55,7 +57,8 @@ func (r *Repo) updateSnapshot(ctx context.Context, source Source) (err error) {
 	return err
 }
 
-// advance trusts a timestamp or a snapshot if no file that it lists has gone back.
+// advance trusts a timestamp or a snapshot if no file that it lists has gone back or
+// gone away. That stops a rollback by a thief of these keys, under a new version of theirs.
 func (r *Repo) advance(c check, seen Seen, header role.Header, lists map[string]*metadata.MetaFiles) error {
 	if seen.Lists = c.before.Lists; seen.Sum != c.before.Sum {
 		seen.Lists = make(map[string]int64, len(lists))
@@ -89,7 +92,8 @@ func (r *Repo) loadTargets(ctx context.Context, source Source, c check) (*role.R
 	if listed == nil {
 		return nil, refuse(metadata.SNAPSHOT, "it does not list %s", c.role)
 	}
-	if r.config.Floors && c.known && listed.Version < c.before.Version {
+	// Stops a rollback that waits for new snapshot keys, which make TUF forget its list.
+	if r.config.RefuseOlderTargets && c.known && listed.Version < c.before.Version {
 		return nil, rolledBack(c.role, listed.Version, c.before.Version)
 	}
 	return load(ctx, r, source, c, listed, func(targets *role.Role[role.Targets], seen Seen) error {
@@ -105,6 +109,7 @@ func (r *Repo) loadTargets(ctx context.Context, source Source, c check) (*role.R
 func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check, listed *metadata.MetaFiles,
 	finish func(*role.Role[T], Seen) error) (accepted *role.Role[T], err error) {
 	accept := func(raw []byte) error {
+		// This and the version below stop mix-and-match: roles that were never current together.
 		if err := listed.VerifyLengthHashes(raw); err != nil {
 			return refuse(c.role, "it is not the file that was signed as version %d: %w", listed.Version, err)
 		}
@@ -129,6 +134,7 @@ func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check
 			}
 		}
 	}
+	// Stops endless data, even where its length is signed.
 	if listed.Version < 1 || listed.Length < 0 || listed.Length > MaxRoleSize {
 		return nil, refuse(c.role, "version %d and length %d are outside the limits", listed.Version, listed.Length)
 	}
@@ -139,7 +145,7 @@ func load[T metadata.Roles](ctx context.Context, r *Repo, source Source, c check
 	if r.Root.Signed.ConsistentSnapshot {
 		file.Version = listed.Version
 	}
-	if err := source(ctx, file, accept); err != nil {
+	if err := source.get(ctx, file, accept); err != nil {
 		if errors.Is(keptErr, fault.Expired) && errors.Is(err, fault.Unavailable) {
 			err = errors.Join(keptErr, err)
 		}

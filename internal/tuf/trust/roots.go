@@ -69,7 +69,7 @@ func Follows(before, next *Root) error {
 func Ancestry(ctx context.Context, source Source, root *Root) ([]*Root, error) {
 	chain := []*Root{root}
 	for len(chain) <= MaxNewRoots && chain[0].Version > 1 {
-		err := source(ctx, File{metadata.ROOT, chain[0].Version - 1, MaxRootSize}, func(raw []byte) error {
+		err := source.get(ctx, File{metadata.ROOT, chain[0].Version - 1, MaxRootSize}, func(raw []byte) error {
 			before, err := Decode[role.Root](metadata.ROOT, raw)
 			if err != nil {
 				return err
@@ -113,7 +113,7 @@ func (r *Repo) walkRoots(ctx context.Context, source Source, visit func()) error
 	}
 	for range MaxNewRoots + 1 {
 		visit()
-		err := source(ctx, File{metadata.ROOT, r.Root.Version + 1, MaxRootSize}, r.acceptRoot)
+		err := source.get(ctx, File{metadata.ROOT, r.Root.Version + 1, MaxRootSize}, r.acceptRoot)
 		if errors.Is(err, ErrEndOfChain) {
 			return nil
 		}
@@ -124,6 +124,7 @@ func (r *Repo) walkRoots(ctx context.Context, source Source, visit func()) error
 	return refuse(metadata.ROOT, "the chain has more than %d new versions", MaxNewRoots)
 }
 
+// loadRoot prefers the newest root that was trusted before, which stops a return to revoked keys.
 func (r *Repo) loadRoot() error {
 	raw, before := r.config.Root, r.config.State[metadata.ROOT]
 	if before.File != nil {

@@ -40,6 +40,7 @@ func (r *Repo) Find(ctx context.Context, source Source, path string) (Found, err
 		if len(stack) == 0 {
 			return found, nil
 		}
+		// Stops a delegate from keeping the client busy for ever.
 		if len(visited) > maxDelegations {
 			return Found{}, refuse(found.Name, "the search for %s passes more than %d roles", path, maxDelegations)
 		}
@@ -71,14 +72,17 @@ func push(stack []delegation, from *role.Role[role.Targets], path string) []dele
 // delegates. Each is fetched and verified once, however many ask for it.
 func (r *Repo) Delegated(ctx context.Context, source Source, from *role.Role[role.Targets], name string) (*role.Role[role.Targets], error) {
 	return r.delegated.do(ctx, delegation{from, name}, func() (*role.Role[role.Targets], error) {
+		// Stops a delegate from taking the file or the state of a top-level role.
 		if err := metadata.ValidateDelegatedRoleName(name); err != nil {
 			return nil, refuse(name, "%w", err)
 		}
+		// Stops a role from signing with keys that only some other delegator gave it.
 		authority, ok := AuthorityOf(from.Signed, name)
 		if !ok {
 			return nil, refuse(name, "nothing delegates to it")
 		}
 		c := r.checkFor(name, authority, from.Version)
+		// Stops one bin from being served for another, to "prove" that a package does not exist.
 		if c.name != "" && from.Signed.Delegations.Roles == nil {
 			c.name = role.BinName(c.name, name)
 		}
@@ -109,4 +113,15 @@ func CheckTarget(path string, target *metadata.TargetFiles, data []byte) error {
 		return refuse(path, "it is not the file that was signed: %w", err)
 	}
 	return nil
+}
+
+// FirstDelegate names the role that a search for a target tries after the top-level
+// targets, such as its bin. It is empty if there is none.
+func (r *Repo) FirstDelegate(path string) string {
+	if d := r.Targets.Signed.Delegations; d != nil {
+		if roles := d.GetRolesForTarget(path); len(roles) > 0 {
+			return roles[0].Name
+		}
+	}
+	return ""
 }

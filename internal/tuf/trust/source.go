@@ -1,6 +1,7 @@
 package trust
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"strconv"
@@ -14,6 +15,18 @@ import (
 // Source offers copies of a file to accept until one passes, and then returns
 // nil. Otherwise its error wraps accept's. Nothing that it offers is trusted.
 type Source func(ctx context.Context, file File, accept func([]byte) error) error
+
+// get succeeds only if accept has, whatever the source says.
+func (s Source) get(ctx context.Context, file File, accept func([]byte) error) error {
+	verdict := errNothingOffered
+	err := s(ctx, file, func(raw []byte) error {
+		verdict = accept(raw)
+		return verdict
+	})
+	return cmp.Or(err, verdict)
+}
+
+var errNothingOffered = errors.New("no file was offered")
 
 // ErrEndOfChain is how a Source says that a chain has no such root.
 var ErrEndOfChain = errors.New("the chain of roots ends here")

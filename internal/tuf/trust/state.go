@@ -49,9 +49,9 @@ func keysOf(authority role.Authority) Keys {
 	return Keys{strings.Join(prints, " "), authority.Threshold}
 }
 
-// standUnder reports whether all that k could sign is still valid under now.
+// stayValidUnder reports whether all that k could sign is still valid under now.
 // Keys that merely join a role give no reason to forget its versions.
-func (k Keys) standUnder(now Keys) bool {
+func (k Keys) stayValidUnder(now Keys) bool {
 	if k.Threshold < now.Threshold || k.Prints == "" {
 		return false
 	}
@@ -64,9 +64,10 @@ func (k Keys) standUnder(now Keys) bool {
 	return true
 }
 
-// standing returns what was seen of a role, unless its keys were revoked since.
-func (s State) standing(role string, now Keys) (Seen, bool) {
-	if seen, ok := s[role]; ok && seen.Keys.standUnder(now) {
+// unrevoked returns what was seen of a role, unless its keys were revoked since.
+// Forgetting then is how a client recovers from a thief who pushed versions out of reach.
+func (s State) unrevoked(role string, now Keys) (Seen, bool) {
+	if seen, ok := s[role]; ok && seen.Keys.stayValidUnder(now) {
 		return seen, true
 	}
 	return Seen{}, false
@@ -77,9 +78,9 @@ func (s State) standing(role string, now Keys) (Seen, bool) {
 // only when a later era revoked the keys of the higher one.
 func (s Seen) Supersedes(other Seen) bool {
 	switch era := slices.Compare(s.Era[:], other.Era[:]); {
-	case era > 0 && !other.Keys.standUnder(s.Keys):
+	case era > 0 && !other.Keys.stayValidUnder(s.Keys):
 		return true
-	case era < 0 && !s.Keys.standUnder(other.Keys):
+	case era < 0 && !s.Keys.stayValidUnder(other.Keys):
 		return false
 	case s.Version != other.Version:
 		return s.Version > other.Version

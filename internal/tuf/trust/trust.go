@@ -1,13 +1,19 @@
-// Package trust runs the TUF client workflow on one repo, for any delegations.
+// Package trust is TUF's client workflow on one repo, for any delegations.
 //
-// Begin at Refresh. All reading goes through a Source, and all that must be
-// remembered goes to Config.Remember, so the package does no I/O of its own.
+// Begin at Refresh, then read roots.go, roles.go and search.go. Beside each check
+// stands the attack that it stops. All reading goes through a Source, and all that
+// must be remembered goes to Config.Remember, so the package does no I/O of its own.
+//
+// It stands in for go-tuf's workflow, with which a cold fetch takes 1.9 times as long,
+// since that parses and encodes each role several times. A differential test holds
+// it to go-tuf's updater.
 package trust
 
 import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
@@ -16,7 +22,7 @@ import (
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
-// Limits on what a repo can make a client do.
+// Limits on what a repo can make a client do, which stop endless data and endless chains.
 const (
 	MaxRootSize      = 512 << 10
 	MaxTimestampSize = 64 << 10
@@ -43,9 +49,9 @@ type Config struct {
 	Kept func(role string, sum [32]byte) []byte
 	// Now is the time at which nothing may have expired.
 	Now time.Time
-	// Floors refuses a targets role below its highest version seen, even after
-	// new snapshot keys have made TUF forget.
-	Floors bool
+	// RefuseOlderTargets refuses a targets role below its highest version seen,
+	// even after new snapshot keys have made TUF forget.
+	RefuseOlderTargets bool
 }
 
 // Repo is a repo's verified roles at one moment. It is safe for concurrent use.
@@ -72,13 +78,7 @@ func Refresh(ctx context.Context, source Source, config Config) (*Repo, error) {
 
 // Expires is when the first of the four top-level roles expires.
 func (r *Repo) Expires() time.Time {
-	first := r.Root.Expires
-	for _, t := range []time.Time{r.Timestamp.Expires, r.Snapshot.Expires, r.Targets.Expires} {
-		if t.Before(first) {
-			first = t
-		}
-	}
-	return first
+	return slices.MinFunc([]time.Time{r.Root.Expires, r.Timestamp.Expires, r.Snapshot.Expires, r.Targets.Expires}, time.Time.Compare)
 }
 
 // check is one role's place in the chain.
@@ -87,7 +87,7 @@ type check struct {
 	authority role.Authority
 	keys      Keys
 	era       [2]int64
-	// before is what was seen of the role under keys that still stand, if known.
+	// before is what was seen of the role under keys that were not revoked since, if known.
 	before Seen
 	known  bool
 	// name is what the role must call its repo.
@@ -96,7 +96,7 @@ type check struct {
 
 func (r *Repo) checkFor(role string, authority role.Authority, delegatorVersion int64) check {
 	c := check{role: role, name: r.config.Name, authority: authority, keys: keysOf(authority), era: [2]int64{r.Root.Version, delegatorVersion}}
-	c.before, c.known = r.config.State.standing(role, c.keys)
+	c.before, c.known = r.config.State.unrevoked(role, c.keys)
 	return c
 }
 
@@ -104,8 +104,8 @@ func (r *Repo) topLevel(name string) check {
 	return r.checkFor(name, role.AuthorityOf(r.Root.Signed, name), 0)
 }
 
-// open decodes a role and checks its signatures and its repo's name. The same
-// bytes under the same keys need no second look at their signatures.
+// open decodes a role and checks its signatures, which stops a forgery by anyone with less
+// than a threshold of its keys. The same bytes under the same keys need no second check.
 func open[T metadata.Roles](c check, raw []byte) (*role.Role[T], Seen, error) {
 	role, err := Decode[T](c.role, raw)
 	if err != nil {
@@ -120,6 +120,7 @@ func open[T metadata.Roles](c check, raw []byte) (*role.Role[T], Seen, error) {
 	return role, seen, checkName(c.role, role.Header, c.name)
 }
 
+// checkName stops a role of one repo or bin from passing for that of another with the same keys.
 func checkName(role string, header role.Header, name string) error {
 	if header.Repo != name {
 		return refuse(role, "it belongs to %.150q, not to %q", header.Repo, name)
@@ -127,6 +128,7 @@ func checkName(role string, header role.Header, name string) error {
 	return nil
 }
 
+// checkExpiry stops a freeze: a mirror that goes on showing old metadata.
 func (r *Repo) checkExpiry(role string, header role.Header) error {
 	if !r.config.Now.After(header.Expires) {
 		return nil
