@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs what the tests and linters need, at pinned versions, once.
 #
-#   tools.sh NAME...    python lint node postgres s3 kafka nginx
+#   tools.sh NAME...    python lint node postgres s3 kafka nginx releases
 #
 # Tools go into $TUFSHARD_TOOLS (.tools/ by default). System packages that are
 # missing come from apt. Other scripts source this file for the paths.
@@ -16,6 +16,7 @@ PATH=$PATH:/usr/sbin
 
 golangci_lint=github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 versitygw=github.com/versity/versitygw/cmd/versitygw@v1.8.0
+apidiff=golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 tuf_js=tuf-js@4.0.0
 maven_plugin=org.apache.maven.plugins:maven-dependency-plugin:3.6.1
 
@@ -89,6 +90,22 @@ install_kafka() {
 }
 
 install_nginx() { has nginx || apt_install nginx-light; }
+
+# build_release COMMIT unpacks a commit of this project, and builds its program there.
+build_release() {
+	git -C "$scripts" cat-file -e "$1^{commit}" || die "the release $1 is not in this clone; run 'git fetch --unshallow'"
+	mkdir "$tools/release-$1"
+	git -C "$scripts/../../.." archive "$1" | tar -x -C "$tools/release-$1"
+	go build -C "$tools/release-$1" -buildvcs=false -o bin/ ./cmd/tufshard
+}
+
+install_releases() {
+	local commit
+	once apidiff "$apidiff" env GOBIN="$tools/apidiff" go install "$apidiff"
+	while read -r commit; do
+		once "release-$commit" "$commit" build_release "$commit"
+	done <"$scripts/../promises/releases.txt"
+}
 
 install_tools() {
 	local name

@@ -11,6 +11,7 @@
 #   python    TUFSHARD_TEST_PYTHON (an interpreter with the peers; kept if already set)
 #   node      NODE_PATH (where tuf-js is)
 #   nginx     TUFSHARD_TEST_NGINX (the program; tests start it)
+#   releases  TUFSHARD_TEST_RELEASES (a folder with each released commit, built, and apidiff)
 set -euo pipefail
 # shellcheck source-path=SCRIPTDIR source=tools.sh
 source "$(dirname "${BASH_SOURCE[0]}")/tools.sh"
@@ -112,6 +113,8 @@ start_nginx() {
 	export TUFSHARD_TEST_NGINX
 }
 
+start_releases() { export TUFSHARD_TEST_RELEASES=$tools; }
+
 # The servers' data is thrown away, so they need no clean shutdown.
 stop() {
 	local pid
@@ -131,7 +134,7 @@ while [ $# -gt 0 ] && [ "$1" != -- ]; do
 done
 [ $# -ge 2 ] || die "usage: ${0##*/} [NAME...] -- COMMAND..."
 shift
-[ ${#names[@]} -gt 0 ] || names=(python node nginx postgres s3 kafka)
+[ ${#names[@]} -gt 0 ] || names=(python node releases nginx postgres s3 kafka)
 
 for name in "${names[@]}"; do
 	if [ "$name" != python ] || [ -z "${TUFSHARD_TEST_PYTHON:-}" ]; then install_tools "$name"; fi
