@@ -1,30 +1,72 @@
-// Package repodata builds repodata.json, which is never signed, from shards that are.
+// Package repodata builds repodata.json, which is never signed, from shards that
+// are. Begin at Build, which makes both of a subdir's files.
 package repodata
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
+	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/klauspost/compress/zstd"
-	"golang.org/x/sync/errgroup"
 
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// window is how many shards are read at once and held in memory.
+// window is how many shards are read at once and kept in memory.
 const window = 256
 
 // Reader returns the verified records of an index's entry. It is called concurrently.
 type Reader func(context.Context, shard.Entry) (shard.Shard, error)
+
+// Files names a repodata.json and its compressed copy in a temporary folder.
+type Files struct{ Plain, Compressed string }
+
+// Remove deletes both files and their folder.
+func (f Files) Remove() { _ = os.RemoveAll(filepath.Dir(f.Plain)) }
+
+// Build is Write and Compress into temporary files, which the caller must Remove.
+// If it fails, it leaves nothing behind.
+func Build(ctx context.Context, index shard.Index, read Reader, edit func(shard.Shard) shard.Shard) (Files, error) {
+	dir, err := os.MkdirTemp("", "tufshard-repodata-")
+	if err != nil {
+		return Files{}, err
+	}
+	files := Files{filepath.Join(dir, "plain"), filepath.Join(dir, "compressed")}
+	err = create(files.Plain, func(plain *os.File) error {
+		if err := Write(ctx, plain, index, read, edit); err != nil {
+			return err
+		}
+		size, err := plain.Seek(0, io.SeekCurrent)
+		if err != nil {
+			return err
+		}
+		return create(files.Compressed, func(out *os.File) error { return Compress(out, io.NewSectionReader(plain, 0, size)) })
+	})
+	if err != nil {
+		files.Remove()
+	}
+	return files, err
+}
+
+func create(name string, fill func(*os.File) error) error {
+	file, err := os.Create(name)
+	if err != nil {
+		return err
+	}
+	return errors.Join(fill(file), file.Close())
+}
 
 // Write writes the records of an index's shards, in its order. edit, if set,
 // changes each shard first, and is called in that order too.
 func Write(ctx context.Context, w io.Writer, index shard.Index, read Reader, edit func(shard.Shard) shard.Shard) error {
 	return shard.WriteRepodata(w, index.Info, func(yield func(shard.Shard, error) bool) {
 		for entries := range slices.Chunk(index.Shards, window) {
-			shards, err := readAll(ctx, entries, read)
+			shards, err := parallel.Map(ctx, window, entries, read)
 			if err != nil {
 				yield(shard.Shard{}, err)
 				return
@@ -41,19 +83,11 @@ func Write(ctx context.Context, w io.Writer, index shard.Index, read Reader, edi
 	})
 }
 
-func readAll(ctx context.Context, entries []shard.Entry, read Reader) ([]shard.Shard, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	shards := make([]shard.Shard, len(entries))
-	group, ctx := errgroup.WithContext(ctx)
-	for i, entry := range entries {
-		group.Go(func() (err error) {
-			shards[i], err = read(ctx, entry)
-			return err
-		})
-	}
-	return shards, group.Wait()
+// Marshal returns a repodata.json of one shard's records, or of none.
+func Marshal(info shard.Info, records shard.Shard) ([]byte, error) {
+	var text bytes.Buffer
+	err := shard.WriteRepodata(&text, info, func(yield func(shard.Shard, error) bool) { yield(records, nil) })
+	return text.Bytes(), err
 }
 
 // Compress streams one zstd frame that declares its content size, as conda needs.

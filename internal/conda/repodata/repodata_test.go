@@ -1,0 +1,95 @@
+package repodata
+
+import (
+	"bytes"
+	"context"
+	"encoding/json/v2"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"testing"
+
+	"github.com/klauspost/compress/zstd"
+
+	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+func indexOf(names int) shard.Index {
+	index := shard.Index{Info: shard.Info{Subdir: "noarch"}}
+	for i := range names {
+		index.Shards = append(index.Shards, shard.Entry{Name: fmt.Sprintf("p%04d", i), SHA256: [32]byte{1, byte(i)}})
+	}
+	return index
+}
+
+// removal gives each name a shard that can be recognized in the result.
+func removal(_ context.Context, entry shard.Entry) (shard.Shard, error) {
+	return shard.Shard{Removed: []string{entry.Name + "-1-0.conda"}}, nil
+}
+
+func TestEntry(t *testing.T) {
+	index := indexOf(3)
+	for _, want := range append([]shard.Entry{{Name: "a", Gone: true}, {Name: "p0001x", Gone: true}, {Name: "z", Gone: true}}, index.Shards...) {
+		if got := Entry(index, want.Name); got != want {
+			t.Errorf("got %v, want %v", got, want)
+		}
+	}
+}
+
+func TestBuild(t *testing.T) {
+	for _, names := range []int{0, window + 1} {
+		var edited []string
+		files, err := Build(t.Context(), indexOf(names), removal, func(one shard.Shard) shard.Shard {
+			edited = append(edited, one.Removed...)
+			return one
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		plain, _ := os.ReadFile(files.Plain)
+		compressed, _ := os.ReadFile(files.Compressed)
+		files.Remove()
+
+		var listing struct {
+			Removed []string `json:"removed"`
+		}
+		if err := json.Unmarshal(plain, &listing); err != nil || len(edited) != names || !slices.IsSorted(edited) || !slices.Equal(listing.Removed, edited) {
+			t.Errorf("%d names: edited %v, and wrote %s: %v", names, edited, plain, err)
+		}
+		if text, err := zst.Decompress(compressed, 1<<20); err != nil || !bytes.Equal(text, plain) {
+			t.Errorf("%d names: the compressed copy holds %q: %v", names, text, err)
+		}
+		var header zstd.Header
+		if err := header.Decode(compressed); err != nil || !header.HasFCS || header.FrameContentSize != uint64(len(plain)) {
+			t.Errorf("%d names: the frame does not declare %d bytes: %+v, %v", names, len(plain), header, err)
+		}
+		if _, err := os.Stat(files.Compressed); err == nil {
+			t.Error("Remove left the files")
+		}
+	}
+}
+
+func TestFailedBuildLeavesNothing(t *testing.T) {
+	dir, failure := t.TempDir(), errors.New("unreadable")
+	t.Setenv("TMPDIR", dir)
+	_, err := Build(t.Context(), indexOf(2), func(context.Context, shard.Entry) (shard.Shard, error) { return shard.Shard{}, failure }, nil)
+	if left, _ := os.ReadDir(dir); !errors.Is(err, failure) || len(left) > 0 {
+		t.Errorf("got %v, and left %v", err, left)
+	}
+}
+
+func TestMarshalAgreesWithWrite(t *testing.T) {
+	for _, names := range []int{0, 1} {
+		index, records := indexOf(names), shard.Shard{}
+		for _, entry := range index.Shards {
+			records, _ = removal(t.Context(), entry)
+		}
+		var want bytes.Buffer
+		got, err := Marshal(index.Info, records)
+		if err = errors.Join(err, Write(t.Context(), &want, index, removal, nil)); err != nil || !bytes.Equal(got, want.Bytes()) {
+			t.Errorf("got %s, want %s: %v", got, &want, err)
+		}
+	}
+}
