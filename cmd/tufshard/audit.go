@@ -14,6 +14,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/consumer/audit/render"
 )
 
 func init() {
@@ -92,15 +93,20 @@ func checkAuditOutputs(c *cli.Context) error {
 	return audit.CheckWritable(html)
 }
 
+// isSameFile also knows two names of a file that has yet to be written.
 func isSameFile(a, b string) bool {
+	return a != "" && b != "" && filepath.Clean(a) == filepath.Clean(b) || existAsOne(a, b)
+}
+
+func existAsOne(a, b string) bool {
 	one, errOne := os.Stat(a)
 	other, errOther := os.Stat(b)
-	return a != "" && b != "" && filepath.Clean(a) == filepath.Clean(b) || errOne == nil && errOther == nil && os.SameFile(one, other)
+	return errOne == nil && errOther == nil && os.SameFile(one, other)
 }
 
 func writeAuditPage(path string, report *audit.Report) error {
 	var text bytes.Buffer
-	if err := report.WriteHTML(&text); err != nil {
+	if err := render.HTML(&text, report); err != nil {
 		return err
 	}
 	return os.WriteFile(path, text.Bytes(), 0o644)
@@ -129,6 +135,6 @@ func printAudit(c *cli.Context, report *audit.Report) {
 			say(c, "  repair: %s", finding.Repair)
 		}
 	}
-	say(c, "%s", report.Scope())
-	say(c, "%s", report.Verdict())
+	say(c, "%s", render.Scope(report))
+	say(c, "%s", render.Verdict(report))
 }

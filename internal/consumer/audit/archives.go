@@ -7,9 +7,8 @@ import (
 	"fmt"
 	"io"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -55,60 +54,51 @@ func archivesOf(subdir string, published, source *shard.Shard) (archives []archi
 	return archives
 }
 
-func (l *look) checkArchives(ctx context.Context, archives []archive, p *packageRepo) {
-	site, ok := l.archiveSite()
+func (in *inspector) checkArchives(ctx context.Context, archives []archive, p *packageRepo) {
+	site, ok := in.archiveSite()
 	if !ok {
 		return
 	}
 	var known map[archive]bool
-	if earlier := l.packages[l.repo]; earlier != nil {
+	if earlier := in.packages[in.Repo]; earlier != nil {
 		known = earlier.intact
 	}
-	right := make([]bool, len(archives))
-	var group errgroup.Group
-	group.SetLimit(archivesAtOnce)
-	for i, a := range archives {
-		group.Go(func() error {
-			right[i] = known[a] || l.checkArchive(ctx, site, a)
-			return nil
-		})
-	}
-	_ = group.Wait() // failures are findings
+	right := checkEach(ctx, archivesAtOnce, archives, func(a archive) bool { return known[a] || in.checkArchive(ctx, site, a) })
 	intact := map[archive]bool{}
 	for i, a := range archives {
 		if right[i] {
 			intact[a] = true
 		}
 	}
-	if p.archives = len(intact); l.inDoubt() {
+	if p.archives = len(intact); in.inDoubt() {
 		p.intact = intact
 	}
 }
 
-func (l *look) archiveSite() (*transport.Site, bool) {
-	d := l.top.description
+func (in *inspector) archiveSite() (*transport.Site, bool) {
+	d := in.top.description
 	if d == nil {
-		l.skipped = true
+		in.skipped = true
 		return nil, false // that has a finding of its own
 	}
 	if d.BaseURL == "" {
-		return l.site, true
+		return in.site, true
 	}
-	site, err := l.site.Sibling(d.BaseURL)
+	site, err := in.site.Sibling(d.BaseURL)
 	if err != nil {
-		l.add(Finding{Severity: Unreachable, Kind: Unread, File: l.repo.Dir(), Message: fmt.Sprintf("its archives are at base_url, but %v", err), doubt: firm})
+		in.Add(finding.Finding{Severity: finding.Unreachable, Kind: finding.Unread, File: in.Repo.Dir(), Message: fmt.Sprintf("its archives are at base_url, but %v", err), Doubt: finding.Firm})
 	}
 	return site, err == nil
 }
 
-func (l *look) checkArchive(ctx context.Context, site *transport.Site, a archive) bool {
+func (in *inspector) checkArchive(ctx context.Context, site *transport.Site, a archive) bool {
 	request := transport.Request{Path: a.path, Limit: a.size, Signed: a.size >= 0}
 	if !request.Signed {
 		request.Limit = maxArchiveSize
 	}
 	var sum [32]byte
 	var size int64
-	err := l.ask(func() error {
+	err := in.ask(func() error {
 		return site.Stream(ctx, request, func(body io.Reader) (err error) {
 			hash := sha256.New()
 			size, err = io.Copy(hash, body)
@@ -121,20 +111,20 @@ func (l *look) checkArchive(ctx context.Context, site *transport.Site, a archive
 	case request.Signed && size != a.size:
 		err = fmt.Errorf("it has %d bytes where its record says %d", size, a.size)
 	case !a.hashed:
-		l.unchecked(a.path, "its record has no sha256")
+		in.unchecked(a.path, "its record has no sha256")
 		return false
 	case sum != a.sum:
 		err = errors.New("its SHA-256 is not that of its record")
 	default:
 		return true
 	}
-	f := l.failure(a.path, replaceArchive, err)
-	if a.withdrawn && f.Kind == Missing {
-		f.Severity, f.Message = Hint, "it is missing; its record is withdrawn, but lock files may still name it"
+	f := in.failure(a.path, finding.ReplaceArchive, err)
+	if a.withdrawn && f.Kind == finding.Missing {
+		f.Severity, f.Message = finding.Hint, "it is missing; its record is withdrawn, but lock files may still name it"
 	}
-	if site != l.site {
+	if site != in.site {
 		f.Repair, f.Message = "", f.Message+"; the archives are kept at "+site.String()
 	}
-	l.add(f)
+	in.Add(f)
 	return false
 }

@@ -5,6 +5,10 @@
 // the channel is being published to, a file can only be behind those read after
 // it, and "behind" is then proved from earlier signed versions, never assumed.
 // Whatever a publisher at work might still explain gets another pass.
+//
+// This package reads the tree and judges it. Below it, finding has what can be
+// found, tally holds repodata.json to the shards, compare sets two audits side
+// by side, and render puts a Report into words or a web page.
 package audit
 
 import (
@@ -18,6 +22,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
+	"github.com/tufshard/tufshard/internal/consumer/audit/tally"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -61,7 +68,7 @@ type auditor struct {
 	root      *role.Role[role.Root]
 	channelID string
 	workers   int
-	// decoders bounds the shards that are held decoded.
+	// decoders bounds the shards that are in memory decoded.
 	decoders chan struct{}
 	// failures counts the requests in a row that went unanswered.
 	failures atomic.Int64
@@ -69,9 +76,11 @@ type auditor struct {
 	top      *topRepo
 	catalog  *catalog
 	packages map[layout.Repo]*packageRepo
-	// settled holds the subdirs whose unsigned files need no other look.
+	// settled holds the subdirs whose unsigned files need not be read again.
 	settled map[string]bool
-	tallies *tallies
+	tallies *tally.Tallies
+	// withRepodata is a set of subdirs.
+	withRepodata sync.Map
 	// seen is nil unless the audit is to be saved or compared.
 	seen *auditfile.Audit
 }
@@ -115,7 +124,7 @@ func Check(ctx context.Context, options Options) error {
 func newAuditor(options Options) (a *auditor, err error) {
 	a = &auditor{
 		Options: options, packages: map[layout.Repo]*packageRepo{}, settled: map[string]bool{},
-		decoders: make(chan struct{}, runtime.GOMAXPROCS(0)), tallies: newTallies(),
+		decoders: make(chan struct{}, runtime.GOMAXPROCS(0)), tallies: tally.New(),
 	}
 	if a.At.IsZero() {
 		a.At = time.Now()
@@ -144,26 +153,28 @@ func newAuditor(options Options) (a *auditor, err error) {
 
 // passes repeats until every problem is firm or has been seen twice in a row.
 // One that is unproven gets all the passes.
-func (a *auditor) passes(ctx context.Context) ([]Finding, error) {
-	var kept []Finding
-	var previous map[Finding]bool
+func (a *auditor) passes(ctx context.Context) ([]finding.Finding, error) {
+	var kept []finding.Finding
+	var previous map[finding.Finding]bool
 	pause := cmp.Or(a.Pause, defaultPause)
 	for n := 1; ; n++ {
 		found, err := a.pass(ctx)
 		if err = cmp.Or(ctx.Err(), err); err != nil {
 			return nil, err
 		}
-		again, current := false, make(map[Finding]bool, len(found))
+		again, current := false, make(map[finding.Finding]bool, len(found))
 		for _, f := range found {
-			if current[f] = true; f.doubt == firm {
+			if current[f] = true; f.Doubt == finding.Firm {
 				kept = append(kept, f)
-			} else if f.doubt == unproven || !previous[f] && (f.Severity != Hint || n == 1) {
+			} else if f.Doubt == finding.Unproven || !previous[f] && (f.Severity != finding.Hint || n == 1) {
 				again = true
 			}
 		}
 		for f := range previous {
-			if f.doubt == unproven && !current[f] {
-				kept = append(kept, f.sinceReplaced())
+			if f.Doubt == finding.Unproven && !current[f] {
+				f.Severity, f.Kind, f.Repair, f.Doubt = finding.Hint, finding.Unchecked, "", finding.Firm
+				f.Message = "it was replaced during the audit; before that, " + f.Message
+				kept = append(kept, f)
 			}
 		}
 		if !again || n == maxPasses || a.gaveUp() {
@@ -177,11 +188,11 @@ func (a *auditor) passes(ctx context.Context) ([]Finding, error) {
 	}
 }
 
-func (a *auditor) pass(ctx context.Context) ([]Finding, error) {
+func (a *auditor) pass(ctx context.Context) ([]finding.Finding, error) {
 	if err := a.readTop(ctx); err != nil {
 		return nil, err
 	}
-	fronts := a.readFronts(ctx)
+	unsigned := a.readUnsigned(ctx)
 	a.readCatalog(ctx)
 	// Again, for the names that the catalog has gained meanwhile.
 	if err := a.readTop(ctx); err != nil {
@@ -190,13 +201,13 @@ func (a *auditor) pass(ctx context.Context) ([]Finding, error) {
 	if err := a.readPackages(ctx); err != nil {
 		return nil, err
 	}
-	l := a.look("")
-	l.checkIndexes(ctx, fronts)
-	l.checkSharedKeys()
+	in := a.inspect("")
+	in.checkIndexes(ctx, unsigned)
+	in.checkSharedKeys()
 	for _, repo := range a.repos() {
-		l.findings = append(l.findings, repo.findings...)
+		in.Findings = append(in.Findings, repo.findings...)
 	}
-	return l.findings, nil
+	return in.Findings, nil
 }
 
 // repos lists what has been read: the top-level repo, the catalog, the packages.
@@ -208,21 +219,14 @@ func (a *auditor) repos() []*summary {
 	return all
 }
 
-// inParallel calls do for 0 to n-1, unless the context ends.
-func (a *auditor) inParallel(ctx context.Context, n int, do func(i int)) {
-	var next atomic.Int64
-	var group sync.WaitGroup
-	for range min(n, a.workers) {
-		group.Go(func() {
-			for i := int(next.Add(1)) - 1; i < n && ctx.Err() == nil; i = int(next.Add(1)) - 1 {
-				do(i)
-			}
-		})
-	}
-	group.Wait()
+// checkEach returns what check makes of each item. Its failures are findings, so only
+// the end of the context stops it; the results are then zero, and passes reports that.
+func checkEach[T, R any](ctx context.Context, workers int, items []T, check func(T) R) []R {
+	results, _ := parallel.MapAll(ctx, workers, items, func(_ context.Context, item T) (R, error) { return check(item), nil })
+	return results
 }
 
-// decoding runs work that holds a shard decoded.
+// decoding runs work that has a shard in memory decoded.
 func (a *auditor) decoding(work func()) {
 	a.decoders <- struct{}{}
 	defer func() { <-a.decoders }()

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
@@ -35,7 +36,7 @@ type bin struct {
 func (b *bin) file() string { return layout.Top.Role(b.name, b.Version) }
 
 // succinct returns the delegation to the bins, if it is a usable one.
-func (v *view) succinct() *metadata.SuccinctRoles {
+func (v *verifiedRepo) succinct() *metadata.SuccinctRoles {
 	d := v.Targets.Signed.Delegations
 	if d == nil || d.Roles != nil || d.SuccinctRoles == nil || d.SuccinctRoles.BitLength < 1 || d.SuccinctRoles.BitLength > maxBinBits {
 		return nil
@@ -43,25 +44,23 @@ func (v *view) succinct() *metadata.SuccinctRoles {
 	return d.SuccinctRoles
 }
 
-func (l *look) readBins(ctx context.Context, top, previous *topRepo) {
+func (in *inspector) readBins(ctx context.Context, top, previous *topRepo) {
 	if top.succinct() == nil {
-		l.damage(Inconsistent, top.targetsFile(), revoke(metadata.TARGETS), "it does not delegate to between 2 and %d bins", 1<<maxBinBits)
+		in.Damage(finding.Inconsistent, top.targetsFile(), finding.Revoke(metadata.TARGETS), "it does not delegate to between 2 and %d bins", 1<<maxBinBits)
 		return
 	}
-	names := l.binsToRead(top)
-	bins := make([]*bin, len(names))
-	sameKeys := previous.view != nil && bytes.Equal(previous.Targets.Raw, top.Targets.Raw)
-	l.inParallel(ctx, len(names), func(i int) {
-		old, listed := previous.bins[names[i]], top.Snapshot.Signed.Meta[names[i]+".json"]
+	sameKeys := previous.verifiedRepo != nil && bytes.Equal(previous.Targets.Raw, top.Targets.Raw)
+	bins := checkEach(ctx, in.workers, in.binsToRead(top), func(name string) *bin {
+		old, listed := previous.bins[name], top.Snapshot.Signed.Meta[name+".json"]
 		if sameKeys && old != nil && old.sound && listed != nil && listed.Version == old.Version {
-			bins[i] = old
-			return
+			return old
 		}
-		own := l.look(layout.Top)
-		bins[i] = own.readBin(ctx, top, names[i])
-		for _, f := range own.findings {
-			l.add(f)
+		own := in.inspect(layout.Top)
+		b := own.readBin(ctx, top, name)
+		for _, f := range own.Findings {
+			in.Add(f)
 		}
+		return b
 	})
 	for _, b := range bins {
 		if b == nil {
@@ -69,27 +68,27 @@ func (l *look) readBins(ctx context.Context, top, previous *topRepo) {
 		}
 		top.bins[b.name] = b
 		maps.Copy(top.anchors, b.anchors)
-		if l.checkExpiry(b.name, b.Header); b.description != nil {
+		if in.checkExpiry(b.name, b.Header); b.description != nil {
 			top.description = b.description
 		}
 	}
 	for name, target := range top.Targets.Signed.Targets {
-		if repo, an, ok := l.anchorOf(top.targetsFile(), name, target); ok {
+		if repo, an, ok := in.anchorOf(top.targetsFile(), name, target); ok {
 			an.owned = true
 			top.anchors[repo] = an
 		}
 	}
-	if top.lacks(layout.Catalog) {
-		l.signedWrongly(top.binFile(layout.Catalog.AnchorTarget()), "it lacks the catalog's anchor")
+	if top.Lacks(layout.Catalog) {
+		in.signedWrongly(top.BinFile(layout.Catalog.AnchorTarget()), "it lacks the catalog's anchor")
 	}
 }
 
-func (l *look) binsToRead(top *topRepo) []string {
-	if len(l.Packages) == 0 {
+func (in *inspector) binsToRead(top *topRepo) []string {
+	if len(in.Packages) == 0 {
 		return top.succinct().GetRoles()
 	}
 	names := []string{top.binFor(layout.DescriptionTarget), top.binFor(layout.Catalog.AnchorTarget())}
-	for _, name := range l.Packages {
+	for _, name := range in.Packages {
 		names = append(names, top.binFor(layout.Package(name).AnchorTarget()))
 	}
 	slices.Sort(names)
@@ -97,75 +96,73 @@ func (l *look) binsToRead(top *topRepo) []string {
 }
 
 // readBin returns nil if neither copy verifies.
-func (l *look) readBin(ctx context.Context, top *topRepo, name string) *bin {
-	role, err := top.Delegated(ctx, binSource{l}.Fetch, top.Targets, name)
+func (in *inspector) readBin(ctx context.Context, top *topRepo, name string) *bin {
+	role, err := top.Delegated(ctx, in.fetchBin, top.Targets, name)
 	if err != nil {
 		if !errors.Is(err, errRecorded) {
-			l.damage(Inconsistent, layout.Top.Role(metadata.SNAPSHOT, top.Snapshot.Version), revoke("freshness"), "%v", err)
+			in.Damage(finding.Inconsistent, layout.Top.Role(metadata.SNAPSHOT, top.Snapshot.Version), finding.Revoke("freshness"), "%v", err)
 		}
 		return nil
 	}
 	b := &bin{name: name, Header: role.Header, sum: sha256.Sum256(role.Raw), anchors: map[layout.Repo]anchor{}}
 	for path, target := range role.Signed.Targets {
 		if top.binFor(path) != name {
-			l.signedWrongly(b.file(), "it lists %q, which belongs in %s", path, top.binFor(path))
+			in.signedWrongly(b.file(), "it lists %q, which belongs in %s", path, top.binFor(path))
 		} else if path == layout.DescriptionTarget {
-			b.description = l.readDescription(ctx, b.file(), target)
-		} else if repo, an, ok := l.anchorOf(b.file(), path, target); ok {
+			b.description = in.readDescription(ctx, b.file(), target)
+		} else if repo, an, ok := in.anchorOf(b.file(), path, target); ok {
 			b.anchors[repo] = an
 		}
 	}
 	if top.binFor(layout.DescriptionTarget) == name && role.Signed.Targets[layout.DescriptionTarget] == nil {
-		l.signedWrongly(b.file(), "it lacks the channel's description")
+		in.signedWrongly(b.file(), "it lacks the channel's description")
 	}
-	b.sound = len(l.findings) == 0
+	b.sound = len(in.Findings) == 0
 	return b
 }
 
-func (l *look) anchorOf(role, name string, target *metadata.TargetFiles) (layout.Repo, anchor, bool) {
+func (in *inspector) anchorOf(role, name string, target *metadata.TargetFiles) (layout.Repo, anchor, bool) {
 	repo, ok := layout.RepoOfAnchor(name)
 	if !ok {
-		l.unknownTarget(role, name)
+		in.unknownTarget(role, name)
 		return "", anchor{}, false
 	}
-	b, ok := l.blobOf(role, name, target, trust.MaxRootSize)
+	b, ok := in.blobOf(role, name, target, trust.MaxRootSize)
 	return repo, anchor{sum: b.sum, length: b.length}, ok
 }
 
-func (l *look) unknownTarget(role, name string) {
-	l.unchecked(role, "it lists %q, which is no target of format %d", name, layout.Format)
+func (in *inspector) unknownTarget(role, name string) {
+	in.unchecked(role, "it lists %q, which is no target of format %d", name, layout.Format)
 }
 
-func (l *look) readDescription(ctx context.Context, listedIn string, target *metadata.TargetFiles) *role.Description {
-	if b, ok := l.blobOf(listedIn, layout.TUFDir+"/"+layout.DescriptionTarget, target, maxDescriptionSize); ok {
-		if file := l.fetch(ctx, b, reindex); file != nil && target.Custom != nil && !bytes.Equal(file, *target.Custom) {
-			l.signedWrongly(listedIn, "its copy of the description differs from %s", b.path)
+func (in *inspector) readDescription(ctx context.Context, listedIn string, target *metadata.TargetFiles) *role.Description {
+	if b, ok := in.blobOf(listedIn, layout.TUFDir+"/"+layout.DescriptionTarget, target, maxDescriptionSize); ok {
+		if file := in.fetch(ctx, b, finding.Reindex); file != nil && target.Custom != nil && !bytes.Equal(file, *target.Custom) {
+			in.signedWrongly(listedIn, "its copy of the description differs from %s", b.path)
 		}
 	}
 	description, err := role.CustomOf[role.Description](target)
 	for _, subdir := range description.Subdirs {
 		err = errors.Join(err, layout.CheckSubdir(subdir))
 	}
-	if err == nil && description.ID != l.channelID {
+	if err == nil && description.ID != in.channelID {
 		err = errors.New("it is of another channel")
 	}
 	if err != nil && description.Format <= layout.Format {
-		l.signedWrongly(listedIn, "its description is invalid: %v", err)
+		in.signedWrongly(listedIn, "its description is invalid: %v", err)
 		return nil
 	}
 	return &description
 }
 
-// binSource checks both copies of a bin, and succeeds if either verifies.
-type binSource struct{ *look }
-
-func (s binSource) Fetch(ctx context.Context, file trust.File, accept func([]byte) error) error {
-	path := layout.Top.Dir() + "/" + file.Name()
-	loose, looseErr := s.read(ctx, path, file.Limit)
+// fetchBin is a trust.Source that checks both copies of a bin, and succeeds if either verifies.
+func (in *inspector) fetchBin(ctx context.Context, file trust.File, accept func([]byte) error) error {
+	path := in.pathOf(file)
+	loose, looseErr := in.read(ctx, path, file.Limit)
 	if looseErr == nil {
 		looseErr = accept(loose)
 	}
-	packed, packedErr := s.read(ctx, layout.Compressed(path), file.Limit)
+	packed, packedErr := in.read(ctx, layout.Compressed(path), file.Limit)
 	if packedErr == nil {
 		packed, packedErr = zst.Decompress(packed, file.Limit)
 	}
@@ -175,10 +172,10 @@ func (s binSource) Fetch(ctx context.Context, file trust.File, accept func([]byt
 		}
 	}
 	if looseErr != nil {
-		s.failed(path, looseErr)
+		in.failed(path, looseErr)
 	}
 	if packedErr != nil {
-		s.failed(layout.Compressed(path), packedErr)
+		in.failed(layout.Compressed(path), packedErr)
 	}
 	if looseErr != nil && packedErr != nil {
 		return errRecorded

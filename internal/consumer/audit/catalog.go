@@ -15,19 +15,20 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/patch"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-const maxIndexFile = record.MaxIndexSize
-
 // catalog is the catalog with the files that it signs.
 type catalog struct {
 	summary
-	// view is nil if the chain broke.
-	*view
+	// verifiedRepo is nil if the chain broke.
+	*verifiedRepo
 	anchor  anchor
 	subdirs map[string]*signedSubdir
 }
@@ -47,39 +48,41 @@ func indexFiles(subdir string) [3]string {
 }
 
 func (a *auditor) readCatalog(ctx context.Context) {
-	l, c := a.look(layout.Catalog), &catalog{subdirs: map[string]*signedSubdir{}}
+	in, c := a.inspect(layout.Catalog), &catalog{subdirs: map[string]*signedSubdir{}}
 	var listed bool
 	if c.anchor, listed = a.top.anchors[layout.Catalog]; listed {
-		c.view = l.readSubrepo(ctx, c.anchor)
+		c.verifiedRepo = in.readSubrepo(ctx, c.anchor)
 	}
-	if c.view != nil {
+	if c.verifiedRepo != nil {
 		for name := range c.Targets.Signed.Targets {
 			subdir, _, _ := strings.Cut(name, "/")
 			files := indexFiles(subdir)
 			if layout.CheckSubdir(subdir) != nil || !slices.Contains(files[:], name) && name != layout.PatchTarget(subdir) {
-				l.unknownTarget(c.targetsFile(), name)
+				in.unknownTarget(c.targetsFile(), name)
 			} else {
 				c.subdirs[subdir] = &signedSubdir{}
 			}
 		}
-		subdirs := slices.Collect(maps.Keys(c.subdirs))
-		a.inParallel(ctx, len(subdirs), func(i int) { l.readSignedSubdir(ctx, c.view, subdirs[i], c.subdirs[subdirs[i]]) })
+		_ = parallel.Each(ctx, a.workers, slices.Collect(maps.Keys(c.subdirs)), func(ctx context.Context, _ int, subdir string) error {
+			in.readSignedSubdir(ctx, c.verifiedRepo, subdir, c.subdirs[subdir])
+			return nil // failures are findings
+		})
 	}
-	c.summary, a.catalog = l.summarise(c.view), c
+	c.summary, a.catalog = in.summarize(c.verifiedRepo), c
 }
 
-func (l *look) readSignedSubdir(ctx context.Context, v *view, subdir string, s *signedSubdir) {
+func (in *inspector) readSignedSubdir(ctx context.Context, v *verifiedRepo, subdir string, s *signedSubdir) {
 	for i, name := range indexFiles(subdir) {
 		target := v.Targets.Signed.Targets[name]
 		if target == nil {
-			l.signedWrongly(v.targetsFile(), "it lacks %s", name)
+			in.signedWrongly(v.targetsFile(), "it lacks %s", name)
 			continue
 		}
-		b, ok := l.blobOf(v.targetsFile(), name, target, maxIndexFile)
+		b, ok := in.blobOf(v.targetsFile(), name, target, record.MaxIndexSize)
 		if !ok {
 			continue
 		}
-		file := l.fetch(ctx, b, reindex)
+		file := in.fetch(ctx, b, finding.Reindex)
 		if i == 0 {
 			s.file = b
 		}
@@ -93,11 +96,11 @@ func (l *look) readSignedSubdir(ctx context.Context, v *view, subdir string, s *
 			err = checkUpdate(s.index, index, target)
 		}
 		if err != nil {
-			l.signedWrongly(b.path, "%v", err)
+			in.signedWrongly(b.path, "%v", err)
 		}
 	}
 	if target := v.Targets.Signed.Targets[layout.PatchTarget(subdir)]; target != nil {
-		l.readPatch(ctx, v, subdir, target, s)
+		in.readPatch(ctx, v, subdir, target, s)
 	}
 }
 
@@ -130,40 +133,32 @@ func checkUpdate(index *shard.Index, update shard.Index, target *metadata.Target
 		return errors.New("its info is not that of the index")
 	}
 	for _, entry := range update.Shards {
-		if entryOf(index, entry.Name) != entry.SHA256 {
+		if repodata.Entry(*index, entry.Name).SHA256 != entry.SHA256 {
 			return fmt.Errorf("its entry for %s is not that of the index", entry.Name)
 		}
 	}
 	return nil
 }
 
-func (l *look) readPatch(ctx context.Context, v *view, subdir string, target *metadata.TargetFiles, s *signedSubdir) {
+func (in *inspector) readPatch(ctx context.Context, v *verifiedRepo, subdir string, target *metadata.TargetFiles, s *signedSubdir) {
 	s.patchLost = true
-	b, ok := l.blobOf(v.targetsFile(), layout.PatchTarget(subdir), target, patch.MaxSize)
+	b, ok := in.blobOf(v.targetsFile(), layout.PatchTarget(subdir), target, patch.MaxSize)
 	if !ok {
 		return
 	}
 	// Instructions can be large enough for a second download to hurt.
-	if l.catalog != nil {
-		if earlier := l.catalog.subdirs[subdir]; earlier != nil && earlier.patchSum == b.sum {
+	if in.catalog != nil {
+		if earlier := in.catalog.subdirs[subdir]; earlier != nil && earlier.patchSum == b.sum {
 			s.patch, s.patchSum, s.patchLost = earlier.patch, b.sum, false
 			return
 		}
 	}
-	if file := l.fetch(ctx, b, patchAgain(subdir)); file != nil {
+	if file := in.fetch(ctx, b, finding.PatchAgain(subdir)); file != nil {
 		var err error
 		if s.patch, err = patch.Parse(file); err != nil {
-			l.signedWrongly(b.path, "%v", err)
+			in.signedWrongly(b.path, "%v", err)
 			return
 		}
 		s.patchSum, s.patchLost = b.sum, false
 	}
-}
-
-// entryOf returns the hash of a name's shard, or zero.
-func entryOf(index *shard.Index, name string) (sum [32]byte) {
-	if i, ok := slices.BinarySearchFunc(index.Shards, name, func(e shard.Entry, name string) int { return strings.Compare(e.Name, name) }); ok {
-		return index.Shards[i].SHA256
-	}
-	return sum
 }

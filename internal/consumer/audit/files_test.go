@@ -14,6 +14,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 )
@@ -159,7 +160,7 @@ func TestCopiesMustBeEqualEvenIfBothVerify(t *testing.T) {
 	for file, data := range c.files() {
 		if regexp.MustCompile(`(top|app)/(timestamp|\d+\.(root|bin-\w+))\.json$`).MatchString(file) {
 			c.write(file, append(slices.Clip(data), '\n'))
-			if report := c.audit(); len(report.Findings) != 1 || report.Findings[0].File != file || report.Counts[audit.Damage] != 1 {
+			if report := c.audit(); len(report.Findings) != 1 || report.Findings[0].File != file || report.Counts[finding.Damage] != 1 {
 				t.Errorf("%s: %v", file, report.Findings)
 			}
 			c.write(file, data)

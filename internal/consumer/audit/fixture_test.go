@@ -14,6 +14,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish"
@@ -134,7 +135,7 @@ func (c *channel) audit(change ...func(*audit.Options)) *audit.Report {
 }
 
 // repair does what a finding's command does. The scripts of the command line check the commands themselves.
-func (c *channel) repair(f audit.Finding) (err error) {
+func (c *channel) repair(f finding.Finding) (err error) {
 	ctx, words := c.t.Context(), strings.Fields(f.Repair)
 	switch {
 	case strings.HasPrefix(f.Repair, "tufshard reindex"):

@@ -19,7 +19,7 @@ const (
 	longestLag = time.Hour
 )
 
-// search is the outcome of looking through a repo's versions of its targets.
+// search is the outcome of going through a repo's versions of its targets.
 type search struct {
 	found bool
 	// complete is set if no version was out of reach.
@@ -31,7 +31,7 @@ type search struct {
 // searchHistory offers match the current targets, then any later ones, then
 // the earlier ones that gc has left. Only the chain's keys can vouch for them,
 // so revoked ones cannot.
-func (a *auditor) searchHistory(ctx context.Context, v *view, match func(*role.Targets) bool) search {
+func (a *auditor) searchHistory(ctx context.Context, v *verifiedRepo, match func(*role.Targets) bool) search {
 	if match(v.Targets.Signed) {
 		return search{found: true}
 	}
@@ -55,7 +55,7 @@ func (a *auditor) searchHistory(ctx context.Context, v *view, match func(*role.T
 	return search{complete: version == 0}
 }
 
-func (v *view) vouchedFor(raw []byte, version int64) *role.Targets {
+func (v *verifiedRepo) vouchedFor(raw []byte, version int64) *role.Targets {
 	decoded, err := role.Decode[role.Targets](raw)
 	if err != nil || decoded.Version != version || decoded.Repo != v.Targets.Repo {
 		return nil

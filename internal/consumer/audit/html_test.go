@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit/render"
 	"github.com/tufshard/tufshard/subrepo"
 )
 
@@ -17,7 +18,7 @@ func TestThePageHasEveryFindingAsText(t *testing.T) {
 	}
 	f.sign()
 	var out strings.Builder
-	check(c.audit().WriteHTML(&out))
+	check(render.HTML(&out, c.audit()))
 	page := out.String()
 	if strings.Contains(page, "<img") || strings.Count(page, "&lt;img") != findings {
 		t.Errorf("the findings are not all there as text:\n%s", page)

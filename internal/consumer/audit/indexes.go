@@ -7,29 +7,32 @@ import (
 	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
+	"github.com/tufshard/tufshard/internal/consumer/audit/tally"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 // checkIndexes holds the catalog to the packages, and the unsigned files to the catalog.
-func (l *look) checkIndexes(ctx context.Context, fronts []*front) {
-	if l.gaveUp() {
-		l.failed("", errGaveUp)
+func (in *inspector) checkIndexes(ctx context.Context, unsigned []*unsignedFiles) {
+	if in.gaveUp() {
+		in.failed("", errGaveUp)
 		return
 	}
-	for _, subdir := range l.subdirs() {
-		signed := l.catalog.subdirs[subdir]
-		if signed == nil && l.catalog.verified {
-			l.behind(l.catalog.targetsFile(), "it has no index for %s yet", subdir)
+	for _, subdir := range in.subdirs() {
+		signed := in.catalog.subdirs[subdir]
+		if signed == nil && in.catalog.verified {
+			in.behind(in.catalog.targetsFile(), "it has no index for %s yet", subdir)
 		} else if signed != nil && signed.index != nil {
-			l.checkSignedIndex(ctx, subdir, signed)
+			in.checkSignedIndex(ctx, subdir, signed)
 		}
 	}
-	for _, f := range fronts {
-		own := l.look("")
-		own.checkFront(ctx, f)
-		l.settled[f.subdir] = !own.inDoubt()
-		l.findings = append(l.findings, own.findings...)
+	for _, f := range unsigned {
+		own := in.inspect("")
+		own.checkUnsigned(ctx, f)
+		in.settled[f.subdir] = !own.inDoubt()
+		in.Findings = append(in.Findings, own.Findings...)
 	}
 }
 
@@ -45,19 +48,19 @@ func (a *auditor) subdirs() (subdirs []string) {
 	return slices.Compact(subdirs)
 }
 
-func (l *look) checkSignedIndex(ctx context.Context, subdir string, signed *signedSubdir) {
+func (in *inspector) checkSignedIndex(ctx context.Context, subdir string, signed *signedSubdir) {
 	behind := func(name, message string) {
-		l.add(Finding{Severity: Hint, Kind: Behind, Package: name, File: layout.Index(subdir), Message: message, Repair: renew})
+		in.Add(finding.Finding{Severity: finding.Hint, Kind: finding.Behind, Package: name, File: layout.Index(subdir), Message: message, Repair: finding.Renew})
 	}
-	for _, name := range l.vouch(ctx, subdir, signed.file.path, signed.index) {
+	for _, name := range in.vouch(ctx, subdir, signed.file.path, signed.index) {
 		behind(name, "the package has a newer shard than the catalog lists")
 	}
-	for _, p := range l.packages {
-		if name := packageOf(p.path); p.shard(subdir) != [32]byte{} && entryOf(signed.index, name) == [32]byte{} {
+	for _, p := range in.packages {
+		if name := finding.PackageOf(p.path); p.shard(subdir) != [32]byte{} && repodata.Entry(*signed.index, name).SHA256 == [32]byte{} {
 			behind(name, "the package has a shard that the catalog does not list yet")
 		}
 	}
-	if d := l.top.description; d != nil && signed.index.Info.BaseURL != layout.ArchiveBaseURL(d.BaseURL, subdir) {
+	if d := in.top.description; d != nil && signed.index.Info.BaseURL != layout.ArchiveBaseURL(d.BaseURL, subdir) {
 		behind("", fmt.Sprintf("its base_url is %q, and the channel's is %q", signed.index.Info.BaseURL, d.BaseURL))
 	}
 }
@@ -65,18 +68,17 @@ func (l *look) checkSignedIndex(ctx context.Context, subdir string, signed *sign
 // vouch checks that each entry of an index is a shard that its package has
 // signed, now or before: the catalog's key is online, and speaks for no owner.
 // It returns the names whose entries are genuine but not current.
-func (l *look) vouch(ctx context.Context, subdir, file string, index *shard.Index) (outdated []string) {
+func (in *inspector) vouch(ctx context.Context, subdir, file string, index *shard.Index) (outdated []string) {
 	var differing []shard.Entry
 	for _, entry := range index.Shards {
 		repo := layout.Package(entry.Name)
-		if p := l.packages[repo]; p != nil && p.verified && p.shard(subdir) != entry.SHA256 {
+		if p := in.packages[repo]; p != nil && p.verified && p.shard(subdir) != entry.SHA256 {
 			differing = append(differing, entry)
-		} else if p == nil && l.wants(entry.Name) && l.top.lacks(repo) {
-			l.add(Finding{Severity: Damage, Kind: Inconsistent, Package: entry.Name, File: file, Repair: repairOfIndex(file), Message: "it lists a package that the channel does not have"})
+		} else if p == nil && in.wants(entry.Name) && in.top.Lacks(repo) {
+			in.Add(finding.Finding{Severity: finding.Damage, Kind: finding.Inconsistent, Package: entry.Name, File: file, Repair: repairOfIndex(file), Message: "it lists a package that the channel does not have"})
 		}
 	}
-	genuine := make([]bool, len(differing))
-	l.inParallel(ctx, len(differing), func(i int) { genuine[i] = l.vouchFor(ctx, subdir, file, differing[i]) })
+	genuine := checkEach(ctx, in.workers, differing, func(entry shard.Entry) bool { return in.vouchFor(ctx, subdir, file, entry) })
 	for i, entry := range differing {
 		if genuine[i] {
 			outdated = append(outdated, entry.Name)
@@ -85,36 +87,36 @@ func (l *look) vouch(ctx context.Context, subdir, file string, index *shard.Inde
 	return outdated
 }
 
-func (l *look) vouchFor(ctx context.Context, subdir, file string, entry shard.Entry) bool {
+func (in *inspector) vouchFor(ctx context.Context, subdir, file string, entry shard.Entry) bool {
 	repo := layout.Package(entry.Name)
 	var result search
 	// What is wrong with the package itself has been reported.
-	if v := l.look(repo).readSubrepo(ctx, l.packages[repo].anchor); v != nil {
-		result = l.searchHistory(ctx, v, func(t *role.Targets) bool { return sumOf(t, layout.ShardTarget(subdir)) == entry.SHA256 })
+	if v := in.inspect(repo).readSubrepo(ctx, in.packages[repo].anchor); v != nil {
+		result = in.searchHistory(ctx, v, func(t *role.Targets) bool { return sumOf(t, layout.ShardTarget(subdir)) == entry.SHA256 })
 	}
-	f := Finding{Severity: Damage, Kind: Inconsistent, File: file, Repair: repairOfIndex(file), doubt: unproven,
+	f := finding.Finding{Severity: finding.Damage, Kind: finding.Inconsistent, File: file, Repair: repairOfIndex(file), Doubt: finding.Unproven,
 		Message: fmt.Sprintf("it lists the shard %x, for which the package's signature is not to be found", entry.SHA256)}
 	switch {
 	case result.err != nil:
-		f = l.failure(repo.Dir(), "", result.err)
+		f = in.failure(repo.Dir(), "", result.err)
 	case result.found:
-		_, err := l.tallyOf(ctx, shardRef{subdir, entry.SHA256})
+		err := in.fetchTally(ctx, tally.Ref{Subdir: subdir, SHA256: entry.SHA256})
 		if err == nil {
 			return true
 		}
-		f = l.failure(layout.Shard(subdir, entry.SHA256), reindex, err)
+		f = in.failure(layout.Shard(subdir, entry.SHA256), finding.Reindex, err)
 	case result.complete:
-		f.doubt = firm
+		f.Doubt = finding.Firm
 	}
 	f.Package = entry.Name
-	l.add(f)
+	in.Add(f)
 	return false
 }
 
 // repairOfIndex knows that reindex refuses a tree whose current catalog someone else has signed.
 func repairOfIndex(file string) string {
 	if layout.ContentAddressed(file) {
-		return revoke("content")
+		return finding.Revoke("content")
 	}
-	return reindex
+	return finding.Reindex
 }

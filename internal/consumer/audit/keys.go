@@ -1,24 +1,23 @@
 package audit
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/hex"
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/secure-systems-lab/go-securesystemslib/cjson"
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
+	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 )
-
-// binRole stands for all the bins.
-const binRole = "bins"
 
 // keyUse is a key that can sign a role today.
 type keyUse struct {
@@ -28,9 +27,9 @@ type keyUse struct {
 }
 
 // checkKeys checks every key ID in the chain, and returns the current keys.
-func (l *look) checkKeys(v *view) (uses []keyUse) {
+func (in *inspector) checkKeys(v *verifiedRepo) (uses []keyUse) {
 	for _, root := range v.roots {
-		l.checkKeyIDs(l.repo.Role(metadata.ROOT, root.Version), root.Signed.Keys)
+		in.checkKeyIDs(in.Repo.Role(metadata.ROOT, root.Version), root.Signed.Keys)
 	}
 	use := func(role string, authority role.Authority) {
 		for _, id := range authority.KeyIDs {
@@ -43,35 +42,33 @@ func (l *look) checkKeys(v *view) (uses []keyUse) {
 	for _, roleName := range roleNames {
 		use(roleName, role.AuthorityOf(v.Root.Signed, roleName))
 	}
-	if d := v.Targets.Signed.Delegations; l.repo == layout.Top && d != nil && d.SuccinctRoles != nil {
-		l.checkKeyIDs(v.targetsFile(), d.Keys)
-		use(binRole, role.Authority{Keys: d.Keys, KeyIDs: d.SuccinctRoles.KeyIDs})
+	if d := v.Targets.Signed.Delegations; in.Repo == layout.Top && d != nil && d.SuccinctRoles != nil {
+		in.checkKeyIDs(v.targetsFile(), d.Keys)
+		use(auditfile.Bins, role.Authority{Keys: d.Keys, KeyIDs: d.SuccinctRoles.KeyIDs})
 	}
 	return uses
 }
 
-func (l *look) checkKeyIDs(file string, table map[string]*metadata.Key) {
+func (in *inspector) checkKeyIDs(file string, table map[string]*metadata.Key) {
 	for id, key := range table {
 		if want := idOf(key); id != want {
-			l.damage(WrongKeyID, file, l.replaceKey(metadata.ROOT), "it lists as %.64q a key whose ID is %q; some TUF clients refuse that", id, want)
+			in.Damage(finding.WrongKeyID, file, replaceKey(in.Repo, in.owned, metadata.ROOT), "it lists as %.64q a key whose ID is %q; some TUF clients refuse that", id, want)
 		}
 	}
 }
 
-func (l *look) replaceKey(role string) string { return replaceKey(l.repo, l.owned, role) }
-
 func replaceKey(repo layout.Repo, owned bool, role string) string {
 	switch {
 	case role == metadata.TIMESTAMP || role == metadata.SNAPSHOT:
-		return revoke("freshness")
+		return finding.Revoke("freshness")
 	case owned:
-		return ownerRotate
-	case repo == layout.Top && role != binRole:
-		return revoke(role)
+		return finding.OwnerRotate
+	case repo == layout.Top && role != auditfile.Bins:
+		return finding.Revoke(role)
 	case role == metadata.TARGETS:
-		return revoke("content")
+		return finding.Revoke("content")
 	}
-	return revoke("registrar")
+	return finding.Revoke("registrar")
 }
 
 func idOf(key *metadata.Key) string {
@@ -114,35 +111,25 @@ func materialOf(key *metadata.Key) (material [16]byte, ok bool) {
 }
 
 // checkSharedKeys finds the keys with which a stock client would take one repo's metadata for another's.
-func (l *look) checkSharedKeys() {
-	repos := l.repos()
-	first := make(map[[16]byte]layout.Repo, 3*len(repos))
-	shared := map[[16]byte]map[layout.Repo]bool{}
+func (in *inspector) checkSharedKeys() {
+	repos := in.repos()
+	slices.SortFunc(repos, func(a, b *summary) int { return cmp.Compare(a.path, b.path) })
+	users := make(map[[16]byte][]layout.Repo, 3*len(repos))
 	for _, repo := range repos {
 		for _, use := range repo.keys {
-			if other, taken := first[use.material]; !taken {
-				first[use.material] = repo.path
-			} else if users := shared[use.material]; users == nil {
-				shared[use.material] = map[layout.Repo]bool{other: true, repo.path: true}
-			} else {
-				users[repo.path] = true
-			}
+			users[use.material] = append(users[use.material], repo.path)
 		}
 	}
-	users := map[[16]byte][]layout.Repo{}
-	for material, set := range shared {
-		users[material] = slices.Sorted(maps.Keys(set))
-	}
 	for _, repo := range repos {
 		for _, use := range repo.keys {
-			if all := users[use.material]; all != nil {
-				l.add(sharedKey(repo, use.role, all))
+			if all := users[use.material]; len(all) > 1 {
+				in.Add(sharedKey(repo, use.role, all))
 			}
 		}
 	}
 }
 
-func sharedKey(repo *summary, role string, users []layout.Repo) Finding {
+func sharedKey(repo *summary, role string, users []layout.Repo) finding.Finding {
 	other := users[0]
 	if other == repo.path {
 		other = users[1]
@@ -151,6 +138,6 @@ func sharedKey(repo *summary, role string, users []layout.Repo) Finding {
 	if len(users) > 2 {
 		message += fmt.Sprintf(" and of %d more", len(users)-2)
 	}
-	return Finding{Severity: Damage, Kind: SharedKey, Package: packageOf(repo.path), File: repo.path.Role(metadata.ROOT, repo.roles[0].version),
-		Message: message, Repair: replaceKey(repo.path, repo.owned, role), doubt: firm}
+	return finding.Finding{Severity: finding.Damage, Kind: finding.SharedKey, Package: finding.PackageOf(repo.path), File: repo.path.Role(metadata.ROOT, repo.roles[0].version),
+		Message: message, Repair: replaceKey(repo.path, repo.owned, role), Doubt: finding.Firm}
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -28,8 +29,8 @@ type watchedStore struct {
 	after func(path string)
 }
 
-func (s watchedStore) Write(ctx context.Context, stages [][]store.File, guard func(context.Context) error) error {
-	for _, file := range slices.Concat(stages...) {
+func (s watchedStore) Write(ctx context.Context, phases [][]store.File, guard func(context.Context) error) error {
+	for _, file := range slices.Concat(phases...) {
 		if err := s.Store.Write(ctx, [][]store.File{{file}}, guard); err != nil {
 			return err
 		}
@@ -106,7 +107,7 @@ func TestWorkBetweenTwoRequestsIsNoFinding(t *testing.T) {
 			return false
 		}))
 		for _, f := range report.Findings {
-			if f.Severity != audit.Hint || f.Kind != audit.Unchecked {
+			if f.Severity != finding.Hint || f.Kind != finding.Unchecked {
 				t.Errorf("work before %s: %s", at, f)
 			}
 		}
@@ -144,15 +145,15 @@ func TestWhatIsBehindIsAHintUntilItsProofIsGone(t *testing.T) {
 	old := c.files()
 	c.Add(record(linux, "app", "2"))
 	current := c.files()
-	fronts := []string{layout.Index(linux), layout.DailyIndex(linux), "linux-64/repodata.json", "linux-64/repodata.json.zst"}
-	for _, file := range append(fronts, "tuf/packages/app/bundle.msgpack.zst", "tuf/packages/app/timestamp.json") {
+	unsigned := []string{layout.Index(linux), layout.DailyIndex(linux), "linux-64/repodata.json", "linux-64/repodata.json.zst"}
+	for _, file := range append(unsigned, "tuf/packages/app/bundle.msgpack.zst", "tuf/packages/app/timestamp.json") {
 		c.write(file, old[file])
 		report := c.audit()
 		expect(t, report, "hint behind *"+file)
 		c.write(file, current[file])
 	}
 	must(c.GC(t.Context(), 0, false))
-	for _, file := range fronts {
+	for _, file := range unsigned {
 		c.write(file, old[file])
 		expect(t, c.audit(), "damage altered app "+file)
 		c.write(file, current[file])
@@ -205,7 +206,7 @@ func TestAForgeryIsNotLag(t *testing.T) {
 			must(w.Write(forgery.data))
 			return true
 		}))
-		if report.Counts[audit.Damage] == 0 || report.Findings[0].File != forgery.file {
+		if report.Counts[finding.Damage] == 0 || report.Findings[0].File != forgery.file {
 			t.Errorf("%s: %v", forgery.file, report.Findings)
 		}
 	}

@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -9,6 +10,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
+	"github.com/tufshard/tufshard/internal/consumer/audit/tally"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 )
@@ -17,7 +21,7 @@ import (
 type packageRepo struct {
 	summary
 	anchor  anchor
-	shards  []shardRef
+	shards  []tally.Ref
 	inDoubt bool
 	// records counts those that clients get, and archives those that were downloaded and right.
 	records, archives int
@@ -25,16 +29,11 @@ type packageRepo struct {
 	intact map[archive]bool
 }
 
-type shardRef struct {
-	subdir string
-	sum    [32]byte
-}
-
 // shard returns the hash of the package's shard in a subdir, or zero.
 func (p *packageRepo) shard(subdir string) (sum [32]byte) {
 	for _, ref := range p.shards {
-		if ref.subdir == subdir {
-			return ref.sum
+		if ref.Subdir == subdir {
+			return ref.SHA256
 		}
 	}
 	return sum
@@ -47,22 +46,19 @@ func (a *auditor) readPackages(ctx context.Context) error {
 		return err
 	}
 	wanted = slices.DeleteFunc(wanted, a.isSettled)
-	results := make([]*packageRepo, len(wanted))
 	var mu sync.Mutex
 	done := 0
-	a.inParallel(ctx, len(wanted), func(i int) {
+	results := checkEach(ctx, a.workers, wanted, func(repo layout.Repo) *packageRepo {
 		if a.gaveUp() {
-			return
+			return nil
 		}
-		result, saveErr := a.readPackage(ctx, wanted[i])
+		result, saveErr := a.readPackage(ctx, repo)
 		mu.Lock()
 		defer mu.Unlock()
-		if results[i], done = result, done+1; saveErr != nil {
-			err = saveErr
-		}
-		if a.Progress != nil {
+		if done, err = done+1, cmp.Or(saveErr, err); a.Progress != nil {
 			a.Progress(done, len(wanted))
 		}
+		return result
 	})
 	for _, p := range results {
 		if p != nil {
@@ -78,7 +74,7 @@ func (a *auditor) wanted() (repos []layout.Repo, err error) {
 	}
 	for _, name := range a.Packages {
 		repo := layout.Package(name)
-		if a.top.lacks(repo) && a.Since == "" {
+		if a.top.Lacks(repo) && a.Since == "" {
 			err = errors.Join(err, fault.NotFound.Errorf("the channel has no package %s", name))
 		} else if _, ok := a.top.anchors[repo]; ok && !slices.Contains(repos, repo) {
 			repos = append(repos, repo)
@@ -97,7 +93,7 @@ func (a *auditor) isSettled(repo layout.Repo) bool {
 		return false
 	}
 	for subdir, signed := range a.catalog.subdirs {
-		if signed.index != nil && entryOf(signed.index, packageOf(repo)) != p.shard(subdir) {
+		if signed.index != nil && repodata.Entry(*signed.index, finding.PackageOf(repo)).SHA256 != p.shard(subdir) {
 			return false
 		}
 	}
@@ -105,32 +101,32 @@ func (a *auditor) isSettled(repo layout.Repo) bool {
 }
 
 func (a *auditor) readPackage(ctx context.Context, repo layout.Repo) (*packageRepo, error) {
-	l, p := a.look(repo), &packageRepo{anchor: a.top.anchors[repo]}
-	v := l.readSubrepo(ctx, p.anchor)
+	in, p := a.inspect(repo), &packageRepo{anchor: a.top.anchors[repo]}
+	v := in.readSubrepo(ctx, p.anchor)
 	var archives []archive
 	if v != nil {
-		archives = l.checkShards(ctx, v, p)
+		archives = in.checkShards(ctx, v, p)
 	}
 	if a.Archives {
-		l.checkArchives(ctx, archives, p)
+		in.checkArchives(ctx, archives, p)
 	}
-	l.checkHints(ctx)
-	p.summary, p.inDoubt = l.summarise(v), l.inDoubt()
+	in.checkHints(ctx)
+	p.summary, p.inDoubt = in.summarize(v), in.inDoubt()
 	return p, a.rememberSubrepo(v, p.anchor, archives)
 }
 
-// checkHints can only look at the form: hints are optional, unsigned and allowed to be stale.
-func (l *look) checkHints(ctx context.Context) {
-	file, err := l.read(ctx, l.repo.Hints(), bundle.MaxHintsSize)
+// checkHints can only check the form: hints are optional, unsigned and allowed to be stale.
+func (in *inspector) checkHints(ctx context.Context) {
+	file, err := in.read(ctx, in.Repo.Hints(), bundle.MaxHintsSize)
 	if err == nil {
 		_, err = bundle.DecodeHints(file, layout.Noarch)
 	}
 	if err == nil || transport.Missing(err) {
 		return
 	}
-	f := l.failure(l.repo.Hints(), reindexOf(l.repo), err)
-	if f.Severity == Damage {
-		f.Severity = Hint
+	f := in.failure(in.Repo.Hints(), finding.ReindexOf(in.Repo), err)
+	if f.Severity == finding.Damage {
+		f.Severity = finding.Hint
 	}
-	l.add(f)
+	in.Add(f)
 }

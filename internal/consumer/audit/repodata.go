@@ -2,7 +2,6 @@ package audit
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"fmt"
@@ -13,6 +12,9 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
+	"github.com/tufshard/tufshard/internal/consumer/audit/tally"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -25,9 +27,9 @@ const maxWindow = 128 << 20
 type servedRepodata struct {
 	path string
 	// sum is the hash of the text.
-	sum [32]byte
-	*document
-	err error
+	sum     [32]byte
+	listing *tally.Listing
+	err     error
 }
 
 func (a *auditor) readRepodata(ctx context.Context, subdir string) [2]servedRepodata {
@@ -35,12 +37,12 @@ func (a *auditor) readRepodata(ctx context.Context, subdir string) [2]servedRepo
 	plain := a.streamRepodata(ctx, path, true)
 	packed := a.streamRepodata(ctx, layout.Compressed(path), plain.err != nil)
 	if packed.err == nil && plain.err == nil {
-		if packed.document = plain.document; packed.sum != plain.sum {
+		if packed.listing = plain.listing; packed.sum != plain.sum {
 			packed = a.streamRepodata(ctx, packed.path, true)
 		}
 	}
 	if plain.err == nil || packed.err == nil {
-		a.tallies.subdirs.Store(subdir, true)
+		a.withRepodata.Store(subdir, true)
 	}
 	return [2]servedRepodata{plain, packed}
 }
@@ -48,7 +50,7 @@ func (a *auditor) readRepodata(ctx context.Context, subdir string) [2]servedRepo
 // streamRepodata hashes a file's text, and with parse reads its entries too.
 func (a *auditor) streamRepodata(ctx context.Context, path string, parse bool) servedRepodata {
 	file := servedRepodata{path: path}
-	file.err = a.stream(ctx, path, maxRepodata, func(body io.Reader) (err error) {
+	file.err = a.stream(ctx, path, tally.MaxSize, func(body io.Reader) (err error) {
 		watched := &watchedReader{Reader: body}
 		var text io.Reader = bufio.NewReaderSize(watched, 256<<10)
 		if layout.ContentType(path) != "application/json" {
@@ -61,9 +63,9 @@ func (a *auditor) streamRepodata(ctx context.Context, path string, parse bool) s
 		}
 		hash := sha256.New()
 		if parse {
-			file.document, err = readDocument(io.TeeReader(text, hash), a.tallies.secret)
+			file.listing, err = a.tallies.ReadListing(io.TeeReader(text, hash))
 		} else {
-			_, err = io.Copy(hash, io.LimitReader(text, maxRepodata))
+			_, err = io.Copy(hash, io.LimitReader(text, tally.MaxSize))
 		}
 		if hash.Sum(file.sum[:0]); watched.err != nil {
 			return watched.err
@@ -89,9 +91,9 @@ func (w *watchedReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (l *look) checkRepodata(ctx context.Context, f *front, signed *signedSubdir) {
+func (in *inspector) checkRepodata(ctx context.Context, f *unsignedFiles, signed *signedSubdir) {
 	if transport.Missing(f.repodata[0].err) && transport.Missing(f.repodata[1].err) {
-		l.checkAbsentRepodata(ctx, f)
+		in.checkAbsentRepodata(ctx, f)
 		return
 	}
 	index := signed.index
@@ -100,167 +102,147 @@ func (l *look) checkRepodata(ctx context.Context, f *front, signed *signedSubdir
 			index = &decoded
 		}
 	}
-	var verdict *look
+	var verdict *inspector
 	for i, file := range f.repodata {
 		if file.err != nil {
-			finding := l.failure(file.path, reindex, file.err)
-			if finding.Kind == Altered {
-				finding.doubt = firm
+			found := in.failure(file.path, finding.Reindex, file.err)
+			if found.Kind == finding.Altered {
+				found.Doubt = finding.Firm
 			}
-			l.add(finding)
+			in.Add(found)
 			continue
 		}
-		if verdict == nil || file.document != f.repodata[0].document {
-			if verdict = l.look(""); index != nil {
+		if verdict == nil || file.listing != f.repodata[0].listing {
+			if verdict = in.inspect(""); index != nil {
 				verdict.judgeRepodata(ctx, f.subdir, f.repodata[i], index)
 			}
-			l.skipped = l.skipped || verdict.skipped || index == nil
+			in.skipped = in.skipped || verdict.skipped || index == nil
 		}
-		for _, finding := range verdict.findings {
-			if finding.File == f.repodata[0].path {
-				finding.File = file.path
+		for _, found := range verdict.Findings {
+			if found.File == f.repodata[0].path {
+				found.File = file.path
 			}
-			l.add(finding)
+			in.Add(found)
 		}
 	}
 }
 
 // checkAbsentRepodata lets a channel have none at all, and a new subdir wait for its first.
-func (l *look) checkAbsentRepodata(ctx context.Context, f *front) {
-	if !slices.ContainsFunc(l.subdirs(), func(other string) bool {
+func (in *inspector) checkAbsentRepodata(ctx context.Context, f *unsignedFiles) {
+	if !slices.ContainsFunc(in.subdirs(), func(other string) bool {
 		path := layout.Repodata(other)
-		return l.tallies.needed(other) && (l.exists(ctx, path) || l.exists(ctx, layout.Compressed(path)))
+		return in.hasRepodata(other) && (in.exists(ctx, path) || in.exists(ctx, layout.Compressed(path)))
 	}) {
 		return
 	}
 	isNew := false
-	if l.catalog.verified {
+	if in.catalog.verified {
 		var first time.Time
-		result := l.searchHistory(ctx, l.catalog.view, func(t *role.Targets) bool {
+		result := in.searchHistory(ctx, in.catalog.verifiedRepo, func(t *role.Targets) bool {
 			at := createdAt(t, f.subdir)
 			if !at.IsZero() {
 				first = at
 			}
 			return at.IsZero()
 		})
-		isNew = result.found && l.isRecent(first)
+		isNew = result.found && in.isRecent(first)
 	}
 	for _, file := range f.repodata {
 		if isNew {
-			l.behind(file.path, "it is missing; the subdir is new, so it may still be on its way")
+			in.behind(file.path, "it is missing; the subdir is new, so it may still be on its way")
 		} else {
-			l.damage(Missing, file.path, reindex, "it is missing, although other subdirs have theirs")
+			in.Damage(finding.Missing, file.path, finding.Reindex, "it is missing, although other subdirs have theirs")
 		}
 	}
 }
 
 // judgeRepodata checks that a file is, as a whole, the shards of one signed index.
-func (l *look) judgeRepodata(ctx context.Context, subdir string, file servedRepodata, index *shard.Index) {
+func (in *inspector) judgeRepodata(ctx context.Context, subdir string, file servedRepodata, index *shard.Index) {
 	// A shard that cannot be read has a finding of its own.
-	current := l.compareRepodata(ctx, subdir, file.document, index, true)
-	if l.skipped = current.unread; current.same() {
+	current := in.compareListing(ctx, subdir, file.listing, *index, true)
+	if in.skipped = current.Incomplete; current.None() {
 		return
 	}
-	if !l.catalog.verified {
-		l.unsigned(file.path, file.sum, true, current.names)
+	if !in.catalog.verified {
+		in.notSigned(file.path, file.sum, true, current.Names)
 		return
 	}
-	earlier, proofGone, err := l.findIndexOf(ctx, subdir, file.document)
+	earlier, proofGone, err := in.findIndexOf(ctx, subdir, file.listing)
 	switch {
 	case err != nil:
-		l.failed(file.path, err)
+		in.failed(file.path, err)
 	case earlier != nil:
-		l.behind(file.path, "it holds the records of %s, and not the current ones", earlier.Info.CreatedAt)
-		l.vouch(ctx, subdir, file.path, earlier)
+		in.behind(file.path, "it holds the records of %s, and not the current ones", earlier.Info.CreatedAt)
+		in.vouch(ctx, subdir, file.path, earlier)
 	default:
-		l.unsigned(file.path, file.sum, proofGone, current.names)
+		in.notSigned(file.path, file.sum, proofGone, current.Names)
 	}
 }
 
-// findIndexOf searches the catalog's other versions for the index that a document was written from.
-func (l *look) findIndexOf(ctx context.Context, subdir string, doc *document) (found *shard.Index, proofGone bool, err error) {
+// findIndexOf searches the catalog's other versions for the index that a listing was written from.
+func (in *inspector) findIndexOf(ctx context.Context, subdir string, listing *tally.Listing) (found *shard.Index, proofGone bool, err error) {
 	name := layout.Index(subdir)
-	tried := map[[32]byte]bool{{}: true, l.catalog.subdirs[subdir].file.sum: true}
+	tried := map[[32]byte]bool{{}: true, in.catalog.subdirs[subdir].file.sum: true}
 	// An index was current until the next one was made.
-	superseded := createdAt(l.catalog.Targets.Signed, subdir)
-	result := l.searchHistory(ctx, l.catalog.view, func(t *role.Targets) bool {
+	superseded := createdAt(in.catalog.Targets.Signed, subdir)
+	result := in.searchHistory(ctx, in.catalog.verifiedRepo, func(t *role.Targets) bool {
 		sum := sumOf(t, name)
 		if tried[sum] {
 			return false
 		}
 		tried[sum] = true
-		data, readErr := l.readHashed(ctx, transport.Request{Path: layout.Hashed(name, sum), Limit: maxIndexFile}, sum)
+		data, readErr := in.readHashed(ctx, transport.Request{Path: layout.Hashed(name, sum), Limit: record.MaxIndexSize}, sum)
 		if unanswered(readErr) {
 			err = readErr
 			return true
 		}
-		var c comparison
+		var d tally.Difference
 		if index, decodeErr := shard.DecodeIndex(data); decodeErr != nil {
-			c.unread = true
-		} else if c = l.compareRepodata(ctx, subdir, doc, &index, false); c.same() {
-			if c = l.compareRepodata(ctx, subdir, doc, &index, true); c.same() && !c.unread {
+			d.Incomplete = true
+		} else if d = in.compareListing(ctx, subdir, listing, index, false); d.None() {
+			if d = in.compareListing(ctx, subdir, listing, index, true); d.None() && !d.Incomplete {
 				found = &index
 			}
 		}
-		proofGone = proofGone || c.same() && c.unread && l.isRecent(superseded)
+		proofGone = proofGone || d.None() && d.Incomplete && in.isRecent(superseded)
 		superseded = createdAt(t, subdir)
 		return found != nil
 	})
 	if result.err != nil {
 		err = result.err
 	}
-	return found, proofGone || !result.complete && l.isRecent(superseded), err
+	return found, proofGone || !result.complete && in.isRecent(superseded), err
 }
 
-// comparison is how a document differs from an index's shards.
-type comparison struct {
-	names []string
-	// otherwise is set if info or removed differ, and unread if some shard was left out.
-	otherwise, unread bool
+// compareListing leaves out the shards that have not been tallied, unless it may fetch them.
+func (a *auditor) compareListing(ctx context.Context, subdir string, listing *tally.Listing, index shard.Index, fetch bool) tally.Difference {
+	return a.tallies.Compare(subdir, listing, index, a.Packages, func(ref tally.Ref) {
+		if fetch {
+			_ = a.fetchTally(ctx, ref) // the difference is then incomplete
+		}
+	})
 }
 
-func (c comparison) same() bool { return len(c.names) == 0 && !c.otherwise }
-
-// compareRepodata leaves out the shards that it does not know, unless it may fetch them.
-func (l *look) compareRepodata(ctx context.Context, subdir string, doc *document, index *shard.Index, fetch bool) (c comparison) {
-	var removed tally
-	for _, entry := range index.Shards {
-		if !l.wants(entry.Name) {
-			continue
-		}
-		ref := shardRef{subdir, entry.SHA256}
-		want, ok := l.tallies.known(ref)
-		if !ok && fetch {
-			var err error
-			want, err = l.tallyOf(ctx, ref)
-			ok = err == nil
-		}
-		var got tally
-		if sum := doc.names[entry.Name]; sum != nil {
-			got = *sum
-		}
-		if removed, c.unread = removed.plus(want.removed), c.unread || !ok; ok && got != want.records {
-			c.names = append(c.names, entry.Name)
-		}
+// fetchTally reads a shard that an index names, unless it has been tallied.
+func (a *auditor) fetchTally(ctx context.Context, ref tally.Ref) error {
+	if a.tallies.Has(ref) {
+		return nil
 	}
-	for name := range doc.names {
-		if entryOf(index, name) == [32]byte{} && l.wants(name) {
-			c.names = append(c.names, name)
-		}
-	}
-	c.otherwise = doc.frame != l.frameOf(index.Info) || len(l.Packages) == 0 && !c.unread && removed != doc.removed
-	return c
-}
-
-// frameOf returns the tally of all that the publisher writes around the entries.
-func (a *auditor) frameOf(info shard.Info) tally {
-	var text bytes.Buffer
-	if err := shard.WriteRepodata(&text, info, func(func(shard.Shard, error) bool) {}); err != nil {
-		return tally{}
-	}
-	doc, err := readDocument(&text, a.tallies.secret)
+	file, err := a.readHashed(ctx, transport.Request{Path: layout.Shard(ref.Subdir, ref.SHA256), Limit: maxShardFile}, ref.SHA256)
 	if err != nil {
-		return tally{}
+		return err
 	}
-	return doc.frame
+	a.decoding(func() {
+		var s shard.Shard
+		if s, err = shard.Decode(file); err == nil && a.hasRepodata(ref.Subdir) {
+			a.tallies.Add(ref, s)
+		}
+	})
+	return err
+}
+
+// hasRepodata reports whether a subdir has been seen to have a listing to compare its shards with.
+func (a *auditor) hasRepodata(subdir string) bool {
+	_, ok := a.withRepodata.Load(subdir)
+	return ok
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
@@ -27,9 +28,9 @@ type Report struct {
 	Only    []string `json:"only,omitempty"`
 	Checked Checked  `json:"checked"`
 	// Counts has every severity.
-	Counts map[Severity]int `json:"counts"`
+	Counts map[finding.Severity]int `json:"counts"`
 	// Findings come gravest first, then by package and file.
-	Findings []Finding `json:"findings"`
+	Findings []finding.Finding `json:"findings"`
 	// Chain has the verified roles of the top-level repo and the catalog.
 	Chain []Link `json:"chain"`
 	// Expiries counts the verified roles by kind and day.
@@ -70,26 +71,26 @@ type Expiries struct {
 func (r *Report) Err() error {
 	const quoted = 20
 	var lines []string
-	for _, f := range r.Findings[:min(quoted, len(r.Findings)-r.Counts[Hint])] {
+	for _, f := range r.Findings[:min(quoted, len(r.Findings)-r.Counts[finding.Hint])] {
 		lines = append(lines, f.String())
 	}
 	if lines == nil {
 		return nil
 	}
-	kind := map[Severity]fault.Kind{Damage: fault.Verification, Expiry: fault.Expired, Unreachable: fault.Unavailable}[r.Findings[0].Severity]
+	kind := map[finding.Severity]fault.Kind{finding.Damage: fault.Verification, finding.Expiry: fault.Expired, finding.Unreachable: fault.Unavailable}[r.Findings[0].Severity]
 	return kind.Errorf("the audit has %d findings, beginning with:\n%s", len(r.Findings), strings.Join(lines, "\n"))
 }
 
-func (a *auditor) report(findings []Finding, before *auditfile.Audit) *Report {
+func (a *auditor) report(findings []finding.Finding, before *auditfile.Audit) *Report {
 	r := &Report{
 		Channel: a.site.String(), ChannelID: a.channelID, At: a.At.UTC().Truncate(time.Second), Only: a.Packages,
-		Checked: Checked{Subdirs: a.subdirs(), Bins: len(a.top.bins)}, Findings: sorted(findings), Counts: map[Severity]int{},
+		Checked: Checked{Subdirs: a.subdirs(), Bins: len(a.top.bins)}, Findings: sorted(findings), Counts: map[finding.Severity]int{},
 		Chain: append(a.top.links(), a.catalog.links()...), Expiries: a.expiries(),
 	}
 	if before != nil {
 		r.Since = before.Time
 	}
-	for _, severity := range Severities {
+	for _, severity := range finding.Severities {
 		r.Counts[severity] = 0
 	}
 	for _, f := range r.Findings {
@@ -110,18 +111,18 @@ func (a *auditor) report(findings []Finding, before *auditfile.Audit) *Report {
 }
 
 // sorted also drops what several passes have found.
-func sorted(findings []Finding) []Finding {
+func sorted(findings []finding.Finding) []finding.Finding {
 	for i := range findings {
-		findings[i].doubt = passing
+		findings[i].Doubt = finding.Passing
 	}
-	slices.SortFunc(findings, func(a, b Finding) int {
-		return cmp.Or(cmp.Compare(slices.Index(Severities, a.Severity), slices.Index(Severities, b.Severity)),
+	slices.SortFunc(findings, func(a, b finding.Finding) int {
+		return cmp.Or(cmp.Compare(slices.Index(finding.Severities, a.Severity), slices.Index(finding.Severities, b.Severity)),
 			cmp.Compare(a.Package, b.Package), cmp.Compare(a.File, b.File), cmp.Compare(a.Message, b.Message))
 	})
 	return slices.Compact(findings)
 }
 
-func (v *view) links() (links []Link) {
+func (v *verifiedRepo) links() (links []Link) {
 	if v == nil {
 		return nil
 	}

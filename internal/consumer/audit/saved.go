@@ -6,11 +6,13 @@ import (
 	"encoding/hex"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/consumer/audit/compare"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
@@ -42,11 +44,12 @@ func CheckWritable(path string) error {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return fault.Input.Errorf("cannot write %s: it is not a regular file", path)
 	}
-	probe, err := os.CreateTemp(filepath.Dir(path), ".tufshard-*")
+	probe, err := atomicfile.Create(path, atomicfile.Options{})
 	if err != nil {
 		return fault.Input.Errorf("cannot write %s: %w", path, err)
 	}
-	return cmp.Or(probe.Close(), os.Remove(probe.Name()))
+	probe.Discard()
+	return nil
 }
 
 func hexSum(data []byte) string {
@@ -54,7 +57,7 @@ func hexSum(data []byte) string {
 	return hex.EncodeToString(sum[:])
 }
 
-func savedRepo(v *view) *auditfile.Repo {
+func savedRepo(v *verifiedRepo) *auditfile.Repo {
 	repo := &auditfile.Repo{Path: v.path, Roles: map[string]auditfile.Role{}, Keys: map[string]auditfile.Keys{}, Roots: map[int64]string{}}
 	files := [4][]byte{v.Root.Raw, v.Timestamp.Raw, v.Snapshot.Raw, v.Targets.Raw}
 	for i, header := range v.headers() {
@@ -78,7 +81,7 @@ func signedSum(root *role.Role[role.Root]) string {
 	return hexSum(unsigned)
 }
 
-func (a *auditor) rememberSubrepo(v *view, an anchor, archives []archive) error {
+func (a *auditor) rememberSubrepo(v *verifiedRepo, an anchor, archives []archive) error {
 	if a.seen == nil || v == nil {
 		return nil
 	}
@@ -95,12 +98,12 @@ func (a *auditor) rememberSubrepo(v *view, an anchor, archives []archive) error 
 }
 
 func (a *auditor) rememberTop() error {
-	if a.top.view == nil {
+	if a.top.verifiedRepo == nil {
 		return nil
 	}
-	repo := savedRepo(a.top.view)
+	repo := savedRepo(a.top.verifiedRepo)
 	if bins := a.top.succinct(); bins != nil {
-		repo.Keys[binRole] = auditfile.Keys{IDs: slices.Sorted(slices.Values(bins.KeyIDs)), Threshold: bins.Threshold}
+		repo.Keys[auditfile.Bins] = auditfile.Keys{IDs: slices.Sorted(slices.Values(bins.KeyIDs)), Threshold: bins.Threshold}
 	}
 	for name, b := range a.top.bins {
 		repo.Roles[name] = auditfile.Role{Version: b.Version, SHA256: hex.EncodeToString(b.sum[:])}
@@ -109,13 +112,13 @@ func (a *auditor) rememberTop() error {
 }
 
 // compareAndSave returns what has changed since before, which may be nil.
-func (a *auditor) compareAndSave(before *auditfile.Audit) (changes []Finding, err error) {
+func (a *auditor) compareAndSave(before *auditfile.Audit) (changes []finding.Finding, err error) {
 	if a.seen == nil {
 		return nil, nil
 	}
-	err = cmp.Or(a.rememberTop(), a.rememberSubrepo(a.catalog.view, a.catalog.anchor, nil))
+	err = cmp.Or(a.rememberTop(), a.rememberSubrepo(a.catalog.verifiedRepo, a.catalog.anchor, nil))
 	if err == nil && before != nil {
-		changes, err = a.compare(before)
+		changes, err = compare.Audits(before, a.seen, compare.Options{Top: a.top, Only: a.Packages, Carry: a.Save != ""})
 	}
 	if err == nil && a.Save != "" {
 		if err = a.seen.WriteFile(a.Save); err != nil {

@@ -9,6 +9,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/patch"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
+	"github.com/tufshard/tufshard/internal/consumer/audit/tally"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -17,62 +20,64 @@ import (
 const maxShardFile = 64 << 20
 
 // checkShards checks a package's targets. It returns its archives if the audit has a use for them.
-func (l *look) checkShards(ctx context.Context, v *view, p *packageRepo) (archives []archive) {
+func (in *inspector) checkShards(ctx context.Context, v *verifiedRepo, p *packageRepo) (archives []archive) {
 	targets := v.Targets.Signed.Targets
 	if v.Targets.Signed.Delegations != nil {
-		l.signedWrongly(v.targetsFile(), "it delegates, which no sub-repo does")
+		in.signedWrongly(v.targetsFile(), "it delegates, which no sub-repo does")
 	}
 	for _, name := range slices.Sorted(maps.Keys(targets)) {
 		subdir, _, _ := strings.Cut(name, "/")
 		switch legal := layout.CheckSubdir(subdir) == nil; {
 		case legal && name == layout.ShardTarget(subdir):
-			archives = append(archives, l.checkShard(ctx, v, p, subdir)...)
+			archives = append(archives, in.checkShard(ctx, v, p, subdir)...)
 		case !legal || name != layout.SourceTarget(subdir):
-			l.unknownTarget(v.targetsFile(), name)
+			in.unknownTarget(v.targetsFile(), name)
 		case targets[layout.ShardTarget(subdir)] == nil:
-			l.signedWrongly(v.targetsFile(), "it has a source but no shard for %s", subdir)
+			in.signedWrongly(v.targetsFile(), "it has a source but no shard for %s", subdir)
 		}
 	}
 	return archives
 }
 
-func (l *look) checkShard(ctx context.Context, v *view, p *packageRepo, subdir string) (archives []archive) {
+func (in *inspector) checkShard(ctx context.Context, v *verifiedRepo, p *packageRepo, subdir string) (archives []archive) {
 	target, sourceTarget := v.Targets.Signed.Targets[layout.ShardTarget(subdir)], v.Targets.Signed.Targets[layout.SourceTarget(subdir)]
-	b, ok := l.blobOf(v.targetsFile(), layout.ShardTarget(subdir), target, maxShardFile)
+	b, ok := in.blobOf(v.targetsFile(), layout.ShardTarget(subdir), target, maxShardFile)
 	if !ok {
 		return nil
 	}
-	p.shards = append(p.shards, shardRef{strings.Clone(subdir), b.sum})
+	p.shards = append(p.shards, tally.Ref{Subdir: strings.Clone(subdir), SHA256: b.sum})
 	// The ledger keeps no records, so reindex needs some other copy of them.
-	fromInput := reindexOf(l.repo) + " --from INPUT"
+	fromInput := finding.ReindexOf(in.Repo) + " --from INPUT"
 	var sourceBlob blob
 	var sourceFile []byte
 	if sourceTarget != nil {
-		if sourceBlob, ok = l.blobOf(v.targetsFile(), layout.SourceTarget(subdir), sourceTarget, maxShardFile); ok {
-			sourceFile = l.fetch(ctx, sourceBlob, fromInput)
+		if sourceBlob, ok = in.blobOf(v.targetsFile(), layout.SourceTarget(subdir), sourceTarget, maxShardFile); ok {
+			sourceFile = in.fetch(ctx, sourceBlob, fromInput)
 		}
 	}
 	repair := fromInput
-	if sourceFile != nil || l.tallies.needed(subdir) {
-		repair = reindexOf(l.repo)
+	if sourceFile != nil || in.hasRepodata(subdir) {
+		repair = finding.ReindexOf(in.Repo)
 	}
-	file := l.fetch(ctx, b, repair)
-	l.decoding(func() {
-		published, source := l.decodeShard(b, file), l.decodeShard(sourceBlob, sourceFile)
+	file := in.fetch(ctx, b, repair)
+	in.decoding(func() {
+		published, source := in.decodeShard(b, file), in.decodeShard(sourceBlob, sourceFile)
 		if sourceTarget == nil {
 			source = published
 		}
 		if published != nil {
 			p.records += len(published.Records)
-			l.tallies.add(shardRef{subdir, b.sum}, *published)
+			if in.hasRepodata(subdir) {
+				in.tallies.Add(tally.Ref{Subdir: subdir, SHA256: b.sum}, *published)
+			}
 			if custom, err := role.CustomOf[role.ShardCustom](target); err != nil || !slices.Equal(custom.Depends, published.DependencyNames()) {
-				l.signedWrongly(v.targetsFile(), "the dependencies that it lists are not those of %s", b.path)
+				in.signedWrongly(v.targetsFile(), "the dependencies that it lists are not those of %s", b.path)
 			}
 		}
 		if published != nil && source != nil {
-			l.checkDerivation(subdir, b, *published, *source)
+			in.checkDerivation(subdir, b, *published, *source)
 		}
-		if l.Archives || l.seen != nil {
+		if in.Archives || in.seen != nil {
 			archives = archivesOf(subdir, published, source)
 		}
 	})
@@ -80,29 +85,29 @@ func (l *look) checkShard(ctx context.Context, v *view, p *packageRepo, subdir s
 }
 
 // decodeShard returns nil if the file is nil or of no use.
-func (l *look) decodeShard(b blob, file []byte) *shard.Shard {
+func (in *inspector) decodeShard(b blob, file []byte) *shard.Shard {
 	if file == nil {
 		return nil
 	}
 	s, err := shard.Decode(file)
 	if err != nil {
-		l.signedWrongly(b.path, "%v", err)
+		in.signedWrongly(b.path, "%v", err)
 		return nil
 	}
-	name := packageOf(l.repo)
+	name := finding.PackageOf(in.Repo)
 	if i := slices.IndexFunc(s.Records, func(r shard.Record) bool { return r.Name() != name }); i >= 0 {
-		l.signedWrongly(b.path, "it holds %q, a record of %s", s.Records[i].FileName(), s.Records[i].Name())
+		in.signedWrongly(b.path, "it holds %q, a record of %s", s.Records[i].FileName(), s.Records[i].Name())
 	}
 	return &s
 }
 
 // checkDerivation checks that a shard is its source with the patches and deprecations applied.
-func (l *look) checkDerivation(subdir string, b blob, published, source shard.Shard) {
-	signed := l.catalog.subdirs[subdir]
+func (in *inspector) checkDerivation(subdir string, b blob, published, source shard.Shard) {
+	signed := in.catalog.subdirs[subdir]
 	var instructions *patch.Instructions
-	if !l.owned {
-		if !l.catalog.verified || signed != nil && signed.patchLost {
-			l.skipped = true
+	if !in.owned {
+		if !in.catalog.verified || signed != nil && signed.patchLost {
+			in.skipped = true
 			return
 		}
 		if signed != nil {
@@ -118,9 +123,9 @@ func (l *look) checkDerivation(subdir string, b blob, published, source shard.Sh
 		message += fmt.Sprintf(": %v", err)
 	}
 	// Packages get new instructions before the catalog does.
-	if !l.owned && (signed == nil || signed.index == nil || entryOf(signed.index, packageOf(l.repo)) != b.sum) {
-		l.behind(b.path, "%s; it is newer than the catalog, so its patches may be too", message)
+	if !in.owned && (signed == nil || signed.index == nil || repodata.Entry(*signed.index, finding.PackageOf(in.Repo)).SHA256 != b.sum) {
+		in.behind(b.path, "%s; it is newer than the catalog, so its patches may be too", message)
 		return
 	}
-	l.signedWrongly(b.path, "%s", message)
+	in.signedWrongly(b.path, "%s", message)
 }

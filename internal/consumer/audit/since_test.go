@@ -9,6 +9,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -30,10 +31,12 @@ func TestOrdinaryWorkIsNoChange(t *testing.T) {
 	c.changeKeys(publish.KeyRequest{Bins: 8, Extend: true})
 	report := c.audit(since)
 	expect(t, report)
-	id, versions, err := auditfile.Versions(file)
-	if top := versions[layout.Top]; err != nil || id != report.ChannelID || len(versions) != 6 || len(top) != 4+4+8 ||
-		top["root"] != 2 || top["bin2-7"] != 1 || versions[layout.Package("app")]["targets"] != 3 {
-		t.Errorf("%s %v %v", id, versions, err)
+	saved := must(auditfile.Read(file))
+	defer saved.Close()
+	top, app := must(saved.Get(layout.Top)).Roles, must(saved.Get(layout.Package("app"))).Roles
+	if saved.ChannelID != report.ChannelID || len(saved.Paths()) != 6 || len(top) != 4+4+8 ||
+		top["root"].Version != 2 || top["bin2-7"].Version != 1 || app["targets"].Version != 3 {
+		t.Errorf("%s %v %v %v", saved.ChannelID, saved.Paths(), top, app)
 	}
 	c.retract(publish.Remove, "app")
 	expect(t, c.audit(since), "hint vanished app tuf/*/*/*")
@@ -67,8 +70,8 @@ func TestAWithheldRoot(t *testing.T) {
 	c.rotate("root")
 	since, _ := c.save()
 	c.restore(old)
-	if report := c.audit(since); !slices.ContainsFunc(report.Findings, func(f audit.Finding) bool {
-		return f.Severity == audit.Damage && f.Kind == audit.WentBack && f.File == "tuf/top/2.root.json"
+	if report := c.audit(since); !slices.ContainsFunc(report.Findings, func(f finding.Finding) bool {
+		return f.Severity == finding.Damage && f.Kind == finding.WentBack && f.File == "tuf/top/2.root.json"
 	}) {
 		t.Error(report.Findings)
 	}
@@ -96,9 +99,9 @@ func TestOneVersionWithTwoContents(t *testing.T) {
 func TestKeyEvents(t *testing.T) {
 	c := newChannel(t)
 	since, _ := c.save()
-	each := func(finding string) (want []string) {
+	each := func(prefix string) (want []string) {
 		for _, repo := range []string{" tuf/catalog/*", " app tuf/*/*/*", " lib tuf/*/*/*", " base tuf/*/*/*"} {
-			want = append(want, finding+repo)
+			want = append(want, prefix+repo)
 		}
 		return want
 	}
@@ -119,7 +122,7 @@ func TestRevokingUndoesAFastForward(t *testing.T) {
 	since, _ := c.save()
 	c.revoke("freshness")
 	for _, f := range c.audit(since).Findings {
-		if f.Kind == audit.WentBack && f.Severity != audit.Hint {
+		if f.Kind == finding.WentBack && f.Severity != finding.Hint {
 			t.Error(f)
 		}
 	}
@@ -154,7 +157,7 @@ func TestReplayingTheAnchorsFromBeforeARevocation(t *testing.T) {
 	c.restore(old)
 	for range 2 {
 		report := c.audit(since)
-		report.Findings = slices.DeleteFunc(report.Findings, func(f audit.Finding) bool { return f.Package != "app" })
+		report.Findings = slices.DeleteFunc(report.Findings, func(f finding.Finding) bool { return f.Package != "app" })
 		expect(t, report, "damage anchor_replaced app tuf/top/*")
 	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
@@ -20,10 +21,10 @@ type anchor struct {
 }
 
 // readSubrepo verifies a package's or the catalog's roles. It returns nil if there is no way to its targets.
-func (l *look) readSubrepo(ctx context.Context, an anchor) *view {
-	l.owned = an.owned
-	b := l.readBundle(ctx)
-	first := l.fetch(ctx, blob{l.repo.Anchor(an.sum), an.sum, an.length}, reindexOf(l.repo))
+func (in *inspector) readSubrepo(ctx context.Context, an anchor) *verifiedRepo {
+	in.owned = an.owned
+	b := in.readBundle(ctx)
+	first := in.fetch(ctx, blob{in.Repo.Anchor(an.sum), an.sum, an.length}, finding.ReindexOf(in.Repo))
 	if first == nil && b != nil {
 		if i := slices.IndexFunc(b.Roots, func(root []byte) bool { return sha256.Sum256(root) == an.sum }); i >= 0 {
 			first = b.Roots[i]
@@ -32,27 +33,27 @@ func (l *look) readSubrepo(ctx context.Context, an anchor) *view {
 	if first == nil {
 		return nil
 	}
-	v := l.readRoles(ctx, first, b, false)
+	v := in.readRoles(ctx, first, b, false)
 	if v != nil {
-		l.checkAnchorCopy(ctx, v)
+		in.checkAnchorCopy(ctx, v)
 	}
 	return v
 }
 
 // checkAnchorCopy checks the anchor under its version's name, where it belongs
 // unless the root before it could not sign it.
-func (l *look) checkAnchorCopy(ctx context.Context, v *view) {
+func (in *inspector) checkAnchorCopy(ctx context.Context, v *verifiedRepo) {
 	first := v.roots[0]
-	path := l.repo.Role(metadata.ROOT, first.Version)
-	raw, err := l.read(ctx, path, trust.MaxRootSize)
+	path := in.Repo.Role(metadata.ROOT, first.Version)
+	raw, err := in.read(ctx, path, trust.MaxRootSize)
 	if transport.Missing(err) && first.Version > 1 {
-		if before, err := l.readRoot(ctx, first.Version-1); err != nil || trust.Signs(before, first) != nil {
+		if before, err := in.readRoot(ctx, first.Version-1); err != nil || trust.Signs(before, first) != nil {
 			return
 		}
 	}
 	if err != nil {
-		l.failed(path, err)
+		in.failed(path, err)
 	} else if !bytes.Equal(raw, first.Raw) {
-		l.damage(Altered, path, reindexOf(l.repo), "it is not the anchor, which has this version")
+		in.Damage(finding.Altered, path, finding.ReindexOf(in.Repo), "it is not the anchor, which has this version")
 	}
 }

@@ -7,61 +7,55 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // summary is the little that is kept of a repo once it has been checked.
 type summary struct {
 	path     layout.Repo
-	findings []Finding
+	findings []finding.Finding
 	// verified is false if the chain broke before the targets.
 	verified, owned bool
 	// roles are in the order of roleNames.
-	roles [4]stamp
+	roles [4]roleStamp
 	keys  []keyUse
 }
 
 var roleNames = [4]string{metadata.ROOT, metadata.TIMESTAMP, metadata.SNAPSHOT, metadata.TARGETS}
 
-type stamp struct{ version, expires int64 }
+type roleStamp struct{ version, expires int64 }
 
-func (v *view) headers() [4]role.Header {
+func (v *verifiedRepo) headers() [4]role.Header {
 	return [4]role.Header{v.Root.Header, v.Timestamp.Header, v.Snapshot.Header, v.Targets.Header}
 }
 
-// summarise makes the checks that all repos share, and ends the look. v may be nil.
-func (l *look) summarise(v *view) summary {
-	s := summary{path: l.repo, verified: v != nil, owned: l.owned}
+// summarize makes the checks that all repos share, and ends the inspection. v may be nil.
+func (in *inspector) summarize(v *verifiedRepo) summary {
+	s := summary{path: in.Repo, verified: v != nil, owned: in.owned}
 	if v != nil {
 		for i, header := range v.headers() {
-			s.roles[i] = stamp{header.Version, header.Expires.Unix()}
-			l.checkExpiry(roleNames[i], header)
+			s.roles[i] = roleStamp{header.Version, header.Expires.Unix()}
+			in.checkExpiry(roleNames[i], header)
 		}
-		s.keys = l.checkKeys(v)
+		s.keys = in.checkKeys(v)
 	}
-	s.findings = l.findings
+	s.findings = in.Findings
 	return s
 }
 
-func (l *look) checkExpiry(role string, header role.Header) {
-	if !l.At.After(header.Expires) {
+func (in *inspector) checkExpiry(role string, header role.Header) {
+	if !in.At.After(header.Expires) {
 		return
 	}
-	repair := renew
-	if signedByHand := role == metadata.ROOT || role == metadata.TARGETS; signedByHand && l.owned {
-		repair = ownerSign
-	} else if signedByHand && l.repo == layout.Top {
-		repair = extend
+	repair := finding.Renew
+	if signedByHand := role == metadata.ROOT || role == metadata.TARGETS; signedByHand && in.owned {
+		repair = finding.OwnerSign
+	} else if signedByHand && in.Repo == layout.Top {
+		repair = finding.Extend
 	}
-	l.add(Finding{Severity: Expiry, Kind: Expired, File: roleFile(l.repo, role, header.Version), Repair: repair, doubt: firm,
+	in.Add(finding.Finding{Severity: finding.Expiry, Kind: finding.Expired, File: finding.RoleFile(in.Repo, role, header.Version), Repair: repair, Doubt: finding.Firm,
 		Message: fmt.Sprintf("%s version %d expired at %s", role, header.Version, utc(header.Expires))})
-}
-
-func roleFile(repo layout.Repo, role string, version int64) string {
-	if role == metadata.TIMESTAMP {
-		return repo.Timestamp()
-	}
-	return repo.Role(role, version)
 }
 
 func utc(t time.Time) string { return t.UTC().Format(time.RFC3339) }

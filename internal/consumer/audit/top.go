@@ -10,6 +10,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
@@ -18,8 +19,8 @@ import (
 // topRepo is the top-level repo, with what its bins say.
 type topRepo struct {
 	summary
-	// view is nil if the chain broke.
-	*view
+	// verifiedRepo is nil if the chain broke.
+	*verifiedRepo
 	// bins holds those that verified.
 	bins        map[string]*bin
 	anchors     map[layout.Repo]anchor
@@ -29,36 +30,36 @@ type topRepo struct {
 }
 
 func (a *auditor) readTop(ctx context.Context) error {
-	l, previous := a.look(layout.Top), a.top
+	in, previous := a.inspect(layout.Top), a.top
 	if previous == nil {
 		previous = &topRepo{}
 	}
 	top := &topRepo{bins: map[string]*bin{}, anchors: map[layout.Repo]anchor{}, readings: previous.readings + 1}
 	// A cache may serve a timestamp that is older than the catalog. A later pass
 	// goes round it, unless the cache's copy is itself under suspicion.
-	fresh := top.readings > 2 && !slices.ContainsFunc(previous.findings, func(f Finding) bool {
-		return f.File == layout.Top.Timestamp() && f.Severity != Hint
+	fresh := top.readings > 2 && !slices.ContainsFunc(previous.findings, func(f finding.Finding) bool {
+		return f.File == layout.Top.Timestamp() && f.Severity != finding.Hint
 	})
-	b := l.readBundle(ctx)
+	b := in.readBundle(ctx)
 	if b == nil && previous.readings == 0 {
-		if err := a.reach(ctx); err != nil {
+		if err := a.checkReachable(ctx); err != nil {
 			return err
 		}
 	}
-	top.view = l.readRoles(ctx, a.Root, b, fresh)
-	l.checkOlderRoots(ctx)
-	if top.view != nil {
-		l.readBins(ctx, top, previous)
+	top.verifiedRepo = in.readRoles(ctx, a.Root, b, fresh)
+	in.checkOlderRoots(ctx)
+	if top.verifiedRepo != nil {
+		in.readBins(ctx, top, previous)
 	}
-	top.summary, a.top = l.summarise(top.view), top
+	top.summary, a.top = in.summarize(top.verifiedRepo), top
 	if d := top.description; d != nil && d.Format != layout.Format {
 		return fmt.Errorf("the channel has format %d, and this tufshard knows format %d; upgrade tufshard", d.Format, layout.Format)
 	}
 	return nil
 }
 
-// reach tells a channel that has lost files from a place where there is none.
-func (a *auditor) reach(ctx context.Context) error {
+// checkReachable tells a channel that has lost files from a place where there is none.
+func (a *auditor) checkReachable(ctx context.Context) error {
 	var first error
 	for _, path := range []string{layout.Top.Timestamp(), layout.Top.Bundle(), layout.Top.Role(metadata.ROOT, a.root.Version)} {
 		_, err := a.read(ctx, path, trust.MaxRoleSize)
@@ -77,28 +78,28 @@ func (a *auditor) reach(ctx context.Context) error {
 
 // checkOlderRoots walks down from the given root, for the clients that were shipped an
 // older one. Where the ancestry ends early, it says why and goes on below.
-func (l *look) checkOlderRoots(ctx context.Context) {
+func (in *inspector) checkOlderRoots(ctx context.Context) {
 	older := func(ctx context.Context, file trust.File, accept func([]byte) error) error {
-		if raw, err := l.read(ctx, l.pathOf(file), file.Limit); err != nil || accept(raw) != nil {
+		if raw, err := in.read(ctx, in.pathOf(file), file.Limit); err != nil || accept(raw) != nil {
 			return trust.ErrEndOfChain
 		}
 		return nil
 	}
 	var next *trust.Root
-	for version := l.root.Version; version > max(0, l.root.Version-trust.MaxNewRoots); version-- {
-		root, err := l.readRoot(ctx, version)
+	for version := in.root.Version; version > max(0, in.root.Version-trust.MaxNewRoots); version-- {
+		root, err := in.readRoot(ctx, version)
 		switch {
 		case err != nil:
-		case version == l.root.Version && root.Digest() != l.root.Digest():
+		case version == in.root.Version && root.Digest() != in.root.Digest():
 			err = errors.New("it is not the given root, which has this version")
 		case next != nil && breaksChain(root, next):
-			l.add(Finding{Severity: Hint, Kind: Unchecked, File: l.repo.Role(metadata.ROOT, version), Message: fmt.Sprintf(
-				"clients with this root or an older one cannot follow: root %d begins a new chain, as after --break-chain", next.Version)})
+			in.Hint(finding.Unchecked, in.Repo.Role(metadata.ROOT, version), "",
+				"clients with this root or an older one cannot follow: root %d begins a new chain, as after --break-chain", next.Version)
 		case next != nil && trust.Signs(root, next) != nil:
 			err = fmt.Errorf("its keys have not signed root %d", next.Version)
 		}
 		if next = nil; err != nil {
-			l.failed(l.repo.Role(metadata.ROOT, version), err)
+			in.failed(in.Repo.Role(metadata.ROOT, version), err)
 		} else if chain, err := trust.Ancestry(ctx, older, root); err == nil {
 			next, version = chain[0], chain[0].Version
 		}
@@ -117,20 +118,20 @@ func breaksChain(root, next *role.Role[role.Root]) bool {
 }
 
 func (t *topRepo) binFor(target string) string {
-	if t.view == nil || t.succinct() == nil {
+	if t.verifiedRepo == nil || t.succinct() == nil {
 		return ""
 	}
 	return t.succinct().GetRolesForTarget(target)[0].Name
 }
 
-// lacks reports whether a verified bin proves that there is no such repo.
-func (t *topRepo) lacks(repo layout.Repo) bool {
+// Lacks reports whether a verified bin proves that there is no such repo.
+func (t *topRepo) Lacks(repo layout.Repo) bool {
 	_, listed := t.anchors[repo]
 	return !listed && t.bins[t.binFor(repo.AnchorTarget())] != nil
 }
 
-// binFile names the bin that holds, or should hold, a target.
-func (t *topRepo) binFile(target string) string {
+// BinFile names the bin that holds, or should hold, a target.
+func (t *topRepo) BinFile(target string) string {
 	if b := t.bins[t.binFor(target)]; b != nil {
 		return b.file()
 	}

@@ -1,5 +1,5 @@
 // Package auditfile reads and writes the file of "audit --save": what an audit saw
-// of every repo. Begin at Read, or at Versions for the versions alone.
+// of every repo. Begin at Read or New.
 //
 // The file is JSON Lines, a header and then one repo a line, so that neither
 // side holds more than one repo in memory.
@@ -16,8 +16,11 @@ import (
 	"github.com/tufshard/tufshard/internal/base/spill"
 )
 
-// memory is how much of an audit is held back from the temporary folder.
+// memory is how much of an audit stays in memory before the rest spills to the temporary folder.
 const memory = 8 << 20
+
+// Bins stands for all the bins in Repo.Keys.
+const Bins = "bins"
 
 // Repo is what was seen of one repo. Hashes are SHA-256 in hex.
 type Repo struct {
@@ -29,7 +32,7 @@ type Repo struct {
 	Empty bool `json:"empty,omitzero"`
 	// Roles has the highest version of root, timestamp, snapshot and targets, and of each bin.
 	Roles map[string]Role `json:"roles"`
-	// Keys has those of the four roles, and of "bins".
+	// Keys has those of the four roles, and of Bins.
 	Keys map[string]Keys `json:"keys"`
 	// Roots has the hash of each root in the chain, by version.
 	Roots map[int64]string `json:"roots"`

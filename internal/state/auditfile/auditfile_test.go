@@ -28,20 +28,21 @@ func fileOf(t *testing.T, text string) string {
 
 func TestRoundTrip(t *testing.T) {
 	path := fileOf(t, "\ufeff"+strings.ReplaceAll(sample, "\n", "\r\n\r\n"))
-	id, versions, err := Versions(path)
-	if want := (map[layout.Repo]map[string]int64{"packages/a": {"targets": 7}, "top": {"bin-0": 9}}); err != nil || id != "ab" || !reflect.DeepEqual(versions, want) {
-		t.Fatal(id, versions, err)
-	}
 	a, err := Read(path)
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer a.Close()
+	roles := map[layout.Repo]map[string]Role{}
 	for _, name := range a.Paths() {
 		repo, err := a.Get(name)
 		if err = errors.Join(err, a.Put(repo), a.WriteFile(path)); err != nil {
 			t.Fatal(err)
 		}
+		roles[name] = repo.Roles
+	}
+	if want := (map[layout.Repo]map[string]Role{"packages/a": {"targets": {7, "02"}}, "top": {"bin-0": {9, "06"}}}); a.ChannelID != "ab" || !reflect.DeepEqual(roles, want) {
+		t.Error(a.ChannelID, roles)
 	}
 	if text, _ := os.ReadFile(path); string(text) != sample {
 		t.Errorf("wrote:\n%s", text)

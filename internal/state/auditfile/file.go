@@ -3,14 +3,15 @@ package auditfile
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/json/v2"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/text"
@@ -32,69 +33,51 @@ type header struct {
 
 // Read reads a saved audit. A fault in the file is of kind fault.Input.
 func Read(path string) (*Audit, error) {
-	a := New("", time.Time{})
-	h, err := scan(path, func(repo *Repo, line []byte) error { return a.putLine(repo.Path, line) })
+	file, err := os.Open(path)
 	if err != nil {
+		return nil, fault.Input.Errorf("read the saved audit: %w", err)
+	}
+	defer file.Close()
+	a := New("", time.Time{})
+	if err := a.read(path, file); err != nil {
 		return nil, errors.Join(err, a.Close())
 	}
-	a.ChannelID, a.Time = h.ChannelID, h.Time
 	return a, nil
 }
 
-// Versions returns the highest version seen of each role, by repo. The roles
-// are root, timestamp, snapshot and targets, and for layout.Top each bin's name.
-func Versions(path string) (channelID string, versions map[layout.Repo]map[string]int64, err error) {
-	versions = map[layout.Repo]map[string]int64{}
-	h, err := scan(path, func(repo *Repo, _ []byte) error {
-		versions[repo.Path] = make(map[string]int64, len(repo.Roles))
-		for name, role := range repo.Roles {
-			versions[repo.Path][name] = role.Version
-		}
-		return nil
-	})
-	if err != nil {
-		return "", nil, err
-	}
-	return h.ChannelID, versions, nil
-}
-
-func scan(path string, visit func(*Repo, []byte) error) (h header, err error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return h, fault.Input.Errorf("read the saved audit: %w", err)
-	}
-	defer file.Close()
+func (a *Audit) read(path string, file io.Reader) (err error) {
+	var h header
 	lines := bufio.NewScanner(text.NewReader(file))
 	lines.Buffer(make([]byte, 64<<10), maxLine)
-	seen := map[layout.Repo]bool{}
 	for n := 1; lines.Scan(); n++ {
 		line := bytes.TrimSpace(lines.Bytes())
-		var repo *Repo
+		var repo layout.Repo
 		switch {
 		case len(line) == 0:
 		case h.Version == 0:
 			err = h.decode(line)
 		default:
-			repo, err = decodeRepo(line, seen)
+			repo, err = a.checkLine(line)
 		}
 		if err != nil {
-			return h, fault.Input.Errorf("%s, line %d: %w", path, n, err)
+			return fault.Input.Errorf("%s, line %d: %w", path, n, err)
 		}
-		if repo != nil {
-			if err := visit(repo, line); err != nil {
-				return h, err
+		if repo != "" {
+			if err := a.putLine(repo, line); err != nil {
+				return err
 			}
 		}
 	}
 	switch {
 	case lines.Err() != nil:
-		return h, fault.Input.Errorf("read %s: %w", path, lines.Err())
+		return fault.Input.Errorf("read %s: %w", path, lines.Err())
 	case h.Version == 0:
-		return h, fault.Input.Errorf("%s: %w", path, errNotSaved)
-	case len(seen) != h.Repos:
-		return h, fault.Input.Errorf("%s has %d of its %d repos; it was cut short or edited", path, len(seen), h.Repos)
+		return fault.Input.Errorf("%s: %w", path, errNotSaved)
+	case len(a.spans) != h.Repos:
+		return fault.Input.Errorf("%s has %d of its %d repos; it was cut short or edited", path, len(a.spans), h.Repos)
 	}
-	return h, nil
+	a.ChannelID, a.Time = h.ChannelID, h.Time
+	return nil
 }
 
 var errNotSaved = errors.New("this is not a file of 'tufshard audit --save'")
@@ -113,44 +96,35 @@ func (h *header) decode(line []byte) error {
 	return nil
 }
 
-func decodeRepo(line []byte, seen map[layout.Repo]bool) (*Repo, error) {
-	repo := new(Repo)
-	if err := json.Unmarshal(line, repo); err != nil {
-		return nil, err
+// checkLine returns the repo that a line is about.
+func (a *Audit) checkLine(line []byte) (layout.Repo, error) {
+	var repo Repo
+	if err := json.Unmarshal(line, &repo); err != nil {
+		return "", err
 	}
-	if _, ok := layout.RepoOfAnchor(repo.Path.AnchorTarget()); !ok && repo.Path != layout.Top || seen[repo.Path] {
-		return nil, fmt.Errorf("%.100q is no repo, or comes twice", repo.Path)
+	_, twice := a.spans[repo.Path]
+	if _, ok := layout.RepoOfAnchor(repo.Path.AnchorTarget()); !ok && repo.Path != layout.Top || twice {
+		return "", fmt.Errorf("%.100q is no repo, or comes twice", repo.Path)
 	}
 	if len(repo.Roles) == 0 || len(repo.Keys) == 0 || len(repo.Roots) == 0 {
-		return nil, fmt.Errorf("%s lacks its roles, keys or roots", repo.Path)
+		return "", fmt.Errorf("%s lacks its roles, keys or roots", repo.Path)
 	}
-	seen[repo.Path] = true
-	return repo, nil
+	return repo.Path, nil
 }
 
 // WriteFile replaces a file with the audit, whole or not at all.
 func (a *Audit) WriteFile(path string) error {
-	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	if err := errors.Join(a.write(file), file.Chmod(0o644), file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
+	return atomicfile.Write(path, atomicfile.Options{Mode: 0o644, Durable: true}, a.write)
 }
 
 func (a *Audit) write(w io.Writer) error {
 	paths := a.Paths()
+	out := bufio.NewWriterSize(w, 256<<10) // keeps its first error for Flush
 	line, err := json.Marshal(header{version, a.ChannelID, a.Time, len(paths)})
-	out := bufio.NewWriterSize(w, 256<<10)
-	for i := 0; err == nil; i++ {
-		if _, err = out.Write(append(line, '\n')); err == nil && i == len(paths) {
-			return out.Flush()
-		} else if err == nil {
-			line, err = a.line(paths[i])
-		}
+	_, _ = out.Write(append(line, '\n'))
+	for i := 0; err == nil && i < len(paths); i++ {
+		line, err = a.line(paths[i])
+		_, _ = out.Write(append(line, '\n'))
 	}
-	return err
+	return cmp.Or(err, out.Flush())
 }

@@ -1,8 +1,14 @@
-package audit
+// Package finding says what an audit can find, how grave each thing is, and which
+// command repairs it. Begin at Finding; checks record theirs in a Log.
+package finding
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
+	"sync"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 )
@@ -61,19 +67,19 @@ type Finding struct {
 	// Repair is the command for the operator, or empty if there is none.
 	Repair string `json:"repair"`
 
-	doubt doubt
+	Doubt Doubt `json:"-"`
 }
 
-// doubt says whether a publisher at work could explain a finding.
-type doubt int
+// Doubt says whether a publisher at work could explain a finding. It matters only between an audit's passes.
+type Doubt int
 
 const (
-	// passing findings count only if the last pass still has them.
-	passing doubt = iota
-	// firm findings count however briefly they were true.
-	firm
-	// unproven is for an unsigned file that may be genuine, but whose proof has just been collected.
-	unproven
+	// Passing findings count only if the last pass still has them.
+	Passing Doubt = iota
+	// Firm findings count however briefly they were true.
+	Firm
+	// Unproven is for an unsigned file that may be genuine, but whose proof has just been collected.
+	Unproven
 )
 
 func (f Finding) String() string {
@@ -84,38 +90,30 @@ func (f Finding) String() string {
 	return text
 }
 
-func (f Finding) sinceReplaced() Finding {
-	f.Severity, f.Kind, f.Repair, f.doubt = Hint, Unchecked, "", firm
-	f.Message = "it was replaced during the audit; before that, " + f.Message
-	return f
+// Log gathers the findings about one repo, or with no Repo about the whole channel.
+// Its methods are safe for concurrent use.
+type Log struct {
+	Repo     layout.Repo
+	Findings []Finding
+	mu       sync.Mutex
 }
 
-// The commands that repair.
-const (
-	reindex        = "tufshard reindex"
-	renew          = "tufshard renew"
-	extend         = "tufshard ceremony start --extend"
-	ownerSign      = "tufshard owner sign"
-	ownerRotate    = "tufshard owner rotate"
-	replaceArchive = "tufshard publish --replace ARCHIVE"
-)
-
-func reindexOf(repo layout.Repo) string {
-	if name, ok := repo.PackageName(); ok {
-		return reindex + " --update " + name
-	}
-	return reindex
+// Add records a finding, as one of the log's package unless it names another.
+func (l *Log) Add(f Finding) {
+	f.Package, f.File, f.Message = cmp.Or(f.Package, PackageOf(l.Repo)), clip(f.File), clip(f.Message)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.Findings = append(l.Findings, f)
 }
 
-func patchAgain(subdir string) string { return "tufshard patch --subdir " + subdir + " FILE" }
+// Damage records a finding of that severity.
+func (l *Log) Damage(kind Kind, file, repair, format string, args ...any) {
+	l.Add(Finding{Severity: Damage, Kind: kind, File: file, Repair: repair, Message: fmt.Sprintf(format, args...)})
+}
 
-func revoke(key string) string { return "tufshard key rotate " + key + " --revoke" }
-
-func packageOf(repo layout.Repo) string {
-	if name, ok := repo.PackageName(); ok {
-		return name
-	}
-	return ""
+// Hint records a finding of that severity.
+func (l *Log) Hint(kind Kind, file, repair, format string, args ...any) {
+	l.Add(Finding{Severity: Hint, Kind: kind, File: file, Repair: repair, Message: fmt.Sprintf(format, args...)})
 }
 
 // clip bounds text that a channel can make as long as it likes.
@@ -125,4 +123,20 @@ func clip(text string) string {
 		text = text[:limit] + "…"
 	}
 	return strings.ToValidUTF8(text, "\uFFFD")
+}
+
+// PackageOf is Finding.Package for a finding about a repo.
+func PackageOf(repo layout.Repo) string {
+	if name, ok := repo.PackageName(); ok {
+		return name
+	}
+	return ""
+}
+
+// RoleFile is Finding.File for a finding about one version of a role.
+func RoleFile(repo layout.Repo, role string, version int64) string {
+	if role == metadata.TIMESTAMP {
+		return repo.Timestamp()
+	}
+	return repo.Role(role, version)
 }

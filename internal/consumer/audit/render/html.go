@@ -1,4 +1,4 @@
-package audit
+package render
 
 import (
 	"cmp"
@@ -10,6 +10,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/htmlpage"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 )
 
 // openRows is how many findings of a kind the page shows before it folds the rest away.
@@ -21,20 +23,20 @@ var reportSource string
 var reportPage = htmlpage.New[reportView](reportSource)
 
 type reportView struct {
-	*Report
-	Tone         string
-	Groups       []findingGroup
-	Repairs      []repairCount
-	Top, Catalog []Link
-	Chart        htmlpage.Chart
+	*audit.Report
+	Verdict, Tone string
+	Groups        []findingGroup
+	Repairs       []repairCount
+	Top, Catalog  []audit.Link
+	Chart         htmlpage.Chart
 }
 
 // findingGroup is the findings of one severity and kind.
 type findingGroup struct {
-	Severity    Severity
+	Severity    finding.Severity
 	Tone, Title string
 	Count       int
-	First, Rest []Finding
+	First, Rest []finding.Finding
 }
 
 type repairCount struct {
@@ -42,14 +44,14 @@ type repairCount struct {
 	Count   int
 }
 
-var tones = map[Severity]string{Damage: "bad", Expiry: "warn", Unreachable: "warn", Hint: "info"}
+var tones = map[finding.Severity]string{finding.Damage: "bad", finding.Expiry: "warn", finding.Unreachable: "warn", finding.Hint: "info"}
 
-var kindTitles = map[Kind]string{
-	Missing: "Missing files", Altered: "Altered files", Stray: "Files that should not be there", Inconsistent: "Signed, but wrong",
-	WrongKeyID: "Wrong key IDs", SharedKey: "Shared keys", Expired: "Expired roles", Unread: "Files that could not be read",
-	Behind: "Genuine, but behind", Unchecked: "Not checked", Vanished: "Vanished packages", WentBack: "Versions that went back",
-	TwoContents: "One version, two contents", AnchorReplaced: "Replaced anchors", ArchiveChanged: "Changed archive hashes",
-	KeysChanged: "Changed keys", OwnerChanged: "Changed owners",
+var kindTitles = map[finding.Kind]string{
+	finding.Missing: "Missing files", finding.Altered: "Altered files", finding.Stray: "Files that should not be there", finding.Inconsistent: "Signed, but wrong",
+	finding.WrongKeyID: "Wrong key IDs", finding.SharedKey: "Shared keys", finding.Expired: "Expired roles", finding.Unread: "Files that could not be read",
+	finding.Behind: "Genuine, but behind", finding.Unchecked: "Not checked", finding.Vanished: "Vanished packages", finding.WentBack: "Versions that went back",
+	finding.TwoContents: "One version, two contents", finding.AnchorReplaced: "Replaced anchors", finding.ArchiveChanged: "Changed archive hashes",
+	finding.KeysChanged: "Changed keys", finding.OwnerChanged: "Changed owners",
 }
 
 var laneTitles = map[string]string{
@@ -57,9 +59,9 @@ var laneTitles = map[string]string{
 	"offline": "Offline roles", "owner": "Owners’ roles",
 }
 
-// WriteHTML writes the report as one page that needs nothing else.
-func (r *Report) WriteHTML(w io.Writer) error {
-	v := reportView{Report: r, Tone: "good", Groups: groupsOf(r.Findings), Repairs: repairsOf(r.Findings)}
+// HTML writes the report as one page that needs nothing else.
+func HTML(w io.Writer, r *audit.Report) error {
+	v := reportView{Report: r, Verdict: Verdict(r), Tone: "good", Groups: groupsOf(r.Findings), Repairs: repairsOf(r.Findings)}
 	if r.Err() != nil {
 		v.Tone = tones[r.Findings[0].Severity]
 	}
@@ -78,16 +80,16 @@ func (r *Report) WriteHTML(w io.Writer) error {
 	return reportPage.Write(w, v)
 }
 
-func groupsOf(findings []Finding) (groups []findingGroup) {
-	for _, severity := range Severities {
-		byKind := map[Kind][]Finding{}
+func groupsOf(findings []finding.Finding) (groups []findingGroup) {
+	for _, severity := range finding.Severities {
+		byKind := map[finding.Kind][]finding.Finding{}
 		for _, f := range findings {
 			if f.Severity == severity {
 				byKind[f.Kind] = append(byKind[f.Kind], f)
 			}
 		}
 		// The rare kinds come first, or thousands of one would bury them.
-		kinds := slices.SortedFunc(maps.Keys(byKind), func(a, b Kind) int { return cmp.Or(len(byKind[a])-len(byKind[b]), cmp.Compare(a, b)) })
+		kinds := slices.SortedFunc(maps.Keys(byKind), func(a, b finding.Kind) int { return cmp.Or(len(byKind[a])-len(byKind[b]), cmp.Compare(a, b)) })
 		for _, kind := range kinds {
 			all := byKind[kind]
 			shown := min(len(all), openRows)
@@ -98,9 +100,9 @@ func groupsOf(findings []Finding) (groups []findingGroup) {
 }
 
 // repairsOf lists the commands for all but hints, in the findings' order, with one reindex for all packages.
-func repairsOf(findings []Finding) (repairs []repairCount) {
+func repairsOf(findings []finding.Finding) (repairs []repairCount) {
 	for _, f := range findings {
-		if f.Severity == Hint || f.Repair == "" {
+		if f.Severity == finding.Hint || f.Repair == "" {
 			continue
 		}
 		command := strings.Replace(f.Repair, " --update "+f.Package, "", 1)

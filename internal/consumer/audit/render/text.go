@@ -1,14 +1,18 @@
-package audit
+// Package render puts an audit's report before people: Scope and Verdict are its
+// two closing sentences, and HTML is the whole of it as a web page.
+package render
 
 import (
 	"fmt"
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/htmlpage"
+	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 )
 
 // Scope is a sentence on what was checked.
-func (r *Report) Scope() string {
+func Scope(r *audit.Report) string {
 	c := r.Checked
 	parts := []string{counted(c.Bins, "bin"), counted(c.Packages, "package"), counted(c.Shards, "shard"), counted(c.Records, "record")}
 	if c.Archives > 0 {
@@ -18,10 +22,10 @@ func (r *Report) Scope() string {
 }
 
 // Verdict is a sentence on what was found.
-func (r *Report) Verdict() string {
+func Verdict(r *audit.Report) string {
 	var parts []string
-	for _, severity := range Severities {
-		noun := map[Severity]string{Damage: "problem", Expiry: "expired role", Unreachable: "unread file", Hint: "hint"}[severity]
+	for _, severity := range finding.Severities {
+		noun := map[finding.Severity]string{finding.Damage: "problem", finding.Expiry: "expired role", finding.Unreachable: "unread file", finding.Hint: "hint"}[severity]
 		if n := r.Counts[severity]; n > 0 {
 			parts = append(parts, counted(n, noun))
 		}
@@ -29,7 +33,7 @@ func (r *Report) Verdict() string {
 	switch len(r.Findings) {
 	case 0:
 		return "The channel is healthy."
-	case r.Counts[Hint]:
+	case r.Counts[finding.Hint]:
 		return "The channel is healthy, with " + parts[0] + "."
 	}
 	return "Found " + listed(parts) + "."

@@ -1,4 +1,4 @@
-package audit
+package tally
 
 import (
 	"bytes"
@@ -12,33 +12,34 @@ import (
 )
 
 const (
-	// maxRepodata limits one file, decompressed. Ten million records take 7 GB.
-	maxRepodata = 32 << 30
+	// MaxSize limits one file, decompressed. Ten million records take 7 GB.
+	MaxSize = 32 << 30
 	// maxValue limits what is buffered in search of a value's end.
 	maxValue = 16 << 20
 	// maxNames limits the names in one file, and maxSections its other members.
 	maxNames, maxSections = 1 << 22, 1024
 )
 
-// document is the tallies of a repodata.json.
-type document struct {
+// Listing is the tallies of a repodata.json.
+type Listing struct {
 	names   map[string]*tally
 	removed tally
 	// frame is for info and all else that is not an entry.
 	frame tally
 }
 
-type documentReader struct {
+type listingReader struct {
 	*jsontext.Decoder
 	hasher
-	document
+	Listing
 	text io.Reader
 	// read counts the bytes given to the decoder, and mark is its offset at the last value.
 	read, mark int64
 }
 
-func readDocument(text io.Reader, secret [16]byte) (*document, error) {
-	r := &documentReader{text: text, hasher: hasher{secret: secret}, document: document{names: map[string]*tally{}}}
+// ReadListing tallies a repodata.json.
+func (t *Tallies) ReadListing(text io.Reader) (*Listing, error) {
+	r := &listingReader{text: text, hasher: hasher{secret: t.secret}, Listing: Listing{names: map[string]*tally{}}}
 	// An entry that comes twice changes its tally, so the decoder need not remember a million names.
 	r.Decoder = jsontext.NewDecoder(r, jsontext.AllowDuplicateNames(true))
 	if err := r.sections(r.section); err != nil {
@@ -47,13 +48,13 @@ func readDocument(text io.Reader, secret [16]byte) (*document, error) {
 	if _, err := r.ReadToken(); !errors.Is(err, io.EOF) {
 		return nil, errors.New("more follows the JSON object")
 	}
-	return &r.document, nil
+	return &r.Listing, nil
 }
 
 // Read feeds the decoder.
-func (r *documentReader) Read(p []byte) (int, error) {
-	if r.read > maxRepodata || r.read-r.mark > maxValue {
-		return 0, fmt.Errorf("it is over the limit of %d bytes, or of %d for one value", int64(maxRepodata), maxValue)
+func (r *listingReader) Read(p []byte) (int, error) {
+	if r.read > MaxSize || r.read-r.mark > maxValue {
+		return 0, fmt.Errorf("it is over the limit of %d bytes, or of %d for one value", int64(MaxSize), maxValue)
 	}
 	n, err := r.text.Read(p[:min(len(p), 1<<20)])
 	r.read += int64(n)
@@ -61,7 +62,7 @@ func (r *documentReader) Read(p []byte) (int, error) {
 }
 
 // each calls entry with every name of the object, or every string of the list, that starts here.
-func (r *documentReader) each(opener, closer jsontext.Kind, entry func(name string) error) error {
+func (r *listingReader) each(opener, closer jsontext.Kind, entry func(name string) error) error {
 	if token, err := r.ReadToken(); err != nil {
 		return err
 	} else if token.Kind() != opener {
@@ -83,7 +84,7 @@ func (r *documentReader) each(opener, closer jsontext.Kind, entry func(name stri
 }
 
 // sections refuses a second member of one name, which would hide the first from clients.
-func (r *documentReader) sections(section func(name string) error) error {
+func (r *listingReader) sections(section func(name string) error) error {
 	seen := map[string]bool{}
 	return r.each('{', '}', func(name string) error {
 		if seen[name] || len(seen) == maxSections {
@@ -94,7 +95,7 @@ func (r *documentReader) sections(section func(name string) error) error {
 	})
 }
 
-func (r *documentReader) section(name string) error {
+func (r *listingReader) section(name string) error {
 	switch name {
 	case record.SectionTarBz2, record.SectionConda:
 		return r.records(name, "")
@@ -111,7 +112,7 @@ func (r *documentReader) section(name string) error {
 	return err
 }
 
-func (r *documentReader) records(section, extension string) error {
+func (r *listingReader) records(section, extension string) error {
 	return r.each('{', '}', func(key string) error {
 		fields, err := r.ReadValue()
 		if err != nil {

@@ -1,21 +1,24 @@
-package audit
+// Package tally compares a repodata.json with the shards that it should have been
+// written from, and keeps neither in memory.
+//
+// Begin at Tallies: Add each shard, ReadListing the repodata.json, and Compare.
+package tally
 
 import (
-	"context"
+	"bytes"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
+	"slices"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
-	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// tally stands for a set of entries of repodata.json, in any order, so that
-// millions can be compared with the shards and none be kept. It is the sum of
+// tally stands for a set of a listing's entries, in any order. It is the sum of
 // their hashes. Those are keyed with a secret of this run, so a channel cannot
 // choose entries that cancel out.
 type tally [2]uint64
@@ -45,33 +48,32 @@ func (h *hasher) end(text []byte) tally {
 
 const sectionRemoved = "removed"
 
-// shardTally is what a shard puts into repodata.json.
-type shardTally struct{ records, removed tally }
-
-// tallies holds those of the shards that have been read.
-type tallies struct {
-	secret  [16]byte
-	subdirs sync.Map // of those that have a repodata.json
-	mu      sync.Mutex
-	byShard map[shardRef]shardTally
+// Ref names a shard.
+type Ref struct {
+	Subdir string
+	SHA256 [32]byte
 }
 
-func newTallies() *tallies {
-	t := &tallies{byShard: map[shardRef]shardTally{}}
+// shardTally is what a shard puts into a listing.
+type shardTally struct{ records, removed tally }
+
+// Tallies has those of the shards that were added. It is safe for concurrent use.
+type Tallies struct {
+	secret  [16]byte
+	mu      sync.Mutex
+	byShard map[Ref]shardTally
+}
+
+// New returns Tallies with a new secret. Only its own listings can be compared with them.
+func New() *Tallies {
+	t := &Tallies{byShard: map[Ref]shardTally{}}
 	rand.Read(t.secret[:])
 	return t
 }
 
-// needed reports whether a subdir has a repodata.json to compare with.
-func (t *tallies) needed(subdir string) bool {
-	_, ok := t.subdirs.Load(subdir)
-	return ok
-}
-
-func (t *tallies) add(ref shardRef, s shard.Shard) (sum shardTally) {
-	if !t.needed(ref.subdir) {
-		return sum
-	}
+// Add tallies a verified shard.
+func (t *Tallies) Add(ref Ref, s shard.Shard) {
+	var sum shardTally
 	h := hasher{secret: t.secret, buffer: make([]byte, 0, 1024)}
 	for _, public := range s.Records {
 		r := record.Record(public)
@@ -84,30 +86,69 @@ func (t *tallies) add(ref shardRef, s shard.Shard) (sum shardTally) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.byShard[ref] = sum
-	return sum
 }
 
-func (t *tallies) known(ref shardRef) (shardTally, bool) {
+// Has reports whether a shard was added.
+func (t *Tallies) Has(ref Ref) bool {
+	_, ok := t.known(ref)
+	return ok
+}
+
+func (t *Tallies) known(ref Ref) (shardTally, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	sum, ok := t.byShard[ref]
 	return sum, ok
 }
 
-// tallyOf reads a shard that an index names, unless that has been done.
-func (a *auditor) tallyOf(ctx context.Context, ref shardRef) (sum shardTally, err error) {
-	if sum, ok := a.tallies.known(ref); ok {
-		return sum, nil
-	}
-	file, err := a.readHashed(ctx, transport.Request{Path: layout.Shard(ref.subdir, ref.sum), Limit: maxShardFile}, ref.sum)
-	if err != nil {
-		return sum, err
-	}
-	a.decoding(func() {
-		var s shard.Shard
-		if s, err = shard.Decode(file); err == nil {
-			sum = a.tallies.add(ref, s)
+// Difference is how a listing differs from an index's shards.
+type Difference struct {
+	// Names are the packages whose records differ.
+	Names []string
+	// Incomplete is set if a shard was left out, because it was never added.
+	Incomplete bool
+	// elsewhere is set if info or removed differ.
+	elsewhere bool
+}
+
+// None reports whether the two agree in all that was compared.
+func (d Difference) None() bool { return len(d.Names) == 0 && !d.elsewhere }
+
+// Compare holds a subdir's listing to an index. Given names in only, it leaves out
+// the other packages, and removed. load may Add each shard before it is needed.
+func (t *Tallies) Compare(subdir string, listing *Listing, index shard.Index, only []string, load func(Ref)) (d Difference) {
+	wanted := func(name string) bool { return len(only) == 0 || slices.Contains(only, name) }
+	var removed tally
+	for _, entry := range index.Shards {
+		if !wanted(entry.Name) {
+			continue
 		}
-	})
-	return sum, err
+		ref := Ref{subdir, entry.SHA256}
+		load(ref)
+		var got tally
+		if sum := listing.names[entry.Name]; sum != nil {
+			got = *sum
+		}
+		want, ok := t.known(ref)
+		if removed, d.Incomplete = removed.plus(want.removed), d.Incomplete || !ok; ok && got != want.records {
+			d.Names = append(d.Names, entry.Name)
+		}
+	}
+	for name := range listing.names {
+		if repodata.Entry(index, name).SHA256 == [32]byte{} && wanted(name) {
+			d.Names = append(d.Names, name)
+		}
+	}
+	d.elsewhere = listing.frame != t.frameOf(index.Info) || len(only) == 0 && !d.Incomplete && removed != listing.removed
+	return d
+}
+
+// frameOf returns the tally of all that a publisher writes around the entries.
+func (t *Tallies) frameOf(info shard.Info) tally {
+	if text, err := repodata.Marshal(info, shard.Shard{}); err == nil {
+		if empty, err := t.ReadListing(bytes.NewReader(text)); err == nil {
+			return empty.frame
+		}
+	}
+	return tally{}
 }
