@@ -61,13 +61,16 @@ func (w *world) resolves() {
 	}
 }
 
+// The tests that run the mirror once for each file or write read upstream as a folder.
+// They are about the destination, and HTTP would take much of their time.
 func (w *world) failEveryWrite() {
 	whole := w.fork()
 	whole.update(keepNothing)
 	whole.exact()
+	want := tree(w.t, whole.dir)
 	for n := 1; ; n++ {
 		stopped := w.fork()
-		_, err := stopped.try(func(o *Options) { o.Keep, o.Dest = 0, storetest.FailAt(o.Dest, n) })
+		_, err := stopped.try(from(w.Public), func(o *Options) { o.Keep, o.Dest = 0, storetest.FailAt(o.Dest, n) })
 		if err == nil && n > 10 {
 			return
 		}
@@ -75,7 +78,7 @@ func (w *world) failEveryWrite() {
 			w.t.Fatalf("write %d: %v", n, err)
 		}
 		stopped.resolves()
-		if stopped.update(keepNothing); !maps.EqualFunc(tree(w.t, whole.dir), tree(w.t, stopped.dir), bytes.Equal) {
+		if stopped.update(from(w.Public), keepNothing); !maps.EqualFunc(want, tree(w.t, stopped.dir), bytes.Equal) {
 			w.t.Fatalf("stopped at write %d, the next run made another copy", n)
 		}
 	}
@@ -106,11 +109,11 @@ func TestWhatIsNamedIsWrittenFirst(t *testing.T) {
 	app, last := layout.Package("app"), -1
 	for _, path := range []string{w.app, layout.Shard(linux, w.Index(linux).Shards[0].SHA256), app.Role("targets", 1), app.Bundle(), app.Timestamp(),
 		layout.Top.Bundle(), layout.Top.Timestamp(), layout.Catalog.Bundle(), layout.Catalog.Timestamp(), layout.Index(linux), layout.Repodata(linux)} {
-		stage := slices.IndexFunc(recorder.Stages(), func(paths []string) bool { return slices.Contains(paths, path) })
-		if stage <= last {
-			t.Errorf("%s is in stage %d, and what it names in %d", path, stage, last)
+		phase := slices.IndexFunc(recorder.Stages(), func(paths []string) bool { return slices.Contains(paths, path) })
+		if phase <= last {
+			t.Errorf("%s is in phase %d, and what it names in %d", path, phase, last)
 		}
-		last = stage
+		last = phase
 	}
 }
 
@@ -126,7 +129,7 @@ func TestDamageToAnyFileIsRepaired(t *testing.T) {
 		flipped[len(flipped)/2] ^= 1
 		for _, damaged := range [][]byte{flipped, nil} {
 			w.put(path, damaged)
-			if w.update(); !maps.EqualFunc(whole, tree(t, w.dir), bytes.Equal) {
+			if w.update(from(w.Public)); !maps.EqualFunc(whole, tree(t, w.dir), bytes.Equal) {
 				t.Fatalf("%s was not repaired", path)
 			}
 		}
@@ -139,7 +142,7 @@ func TestDamageToAnyFileIsRepaired(t *testing.T) {
 type watched struct {
 	store.Store
 	opening func(path string) error
-	writing func(stages [][]store.File)
+	writing func(phases [][]store.File)
 }
 
 func (s watched) Open(ctx context.Context, path string) (io.ReadCloser, error) {
@@ -151,11 +154,11 @@ func (s watched) Open(ctx context.Context, path string) (io.ReadCloser, error) {
 	return s.Store.Open(ctx, path)
 }
 
-func (s watched) Write(ctx context.Context, stages [][]store.File, guard func(context.Context) error) error {
+func (s watched) Write(ctx context.Context, phases [][]store.File, guard func(context.Context) error) error {
 	if s.writing != nil {
-		s.writing(stages)
+		s.writing(phases)
 	}
-	return s.Store.Write(ctx, stages, guard)
+	return s.Store.Write(ctx, phases, guard)
 }
 
 func TestAFileIsReadAgainOnlyIfItHasChanged(t *testing.T) {
@@ -220,7 +223,7 @@ func TestAStalledRunUndoesNothing(t *testing.T) {
 				mu.Lock()
 				defer mu.Unlock()
 				if writes++; writes == n {
-					both.update()
+					both.update(from(w.Public))
 					newest = tree(t, both.dir)
 				}
 			}}

@@ -58,8 +58,8 @@ func TestOnePackageIsNotRolledBack(t *testing.T) {
 	w.check(err)
 	stale.Roots = current.Roots
 	w.Put(app.Bundle(), stale.Encode())
-	held := tree(w.t, w.dir)[app.Bundle()]
-	if w.fails(fault.Verification, "rollback"); !bytes.Equal(held, tree(w.t, w.dir)[app.Bundle()]) {
+	stored := w.copied(app.Bundle())
+	if w.fails(fault.Verification, "rollback"); !bytes.Equal(stored, w.copied(app.Bundle())) {
 		w.t.Error("the package has changed")
 	}
 }
@@ -172,7 +172,7 @@ func TestTheCatalogCannotSpeakForAnOwner(t *testing.T) {
 	w.SignIndex(index.Apply(shard.Index{Info: index.Info, Shards: []shard.Entry{entry}}))
 	w.fails(fault.Verification, "what its owner signs", func(o *Options) { o.Archives = false })
 	for _, path := range []string{layout.Index(linux), layout.Repodata(linux)} {
-		if !bytes.Equal(tree(t, w.dir)[path], before[path]) {
+		if !bytes.Equal(w.copied(path), before[path]) {
 			t.Errorf("%s follows the catalog", path)
 		}
 	}
@@ -183,7 +183,7 @@ func TestAShardWithAnotherNamesRecordIsRefused(t *testing.T) {
 	entry := w.PutShard(linux, "lib", map[string]string{"app-9-0.conda": `{"name":"app","version":"9","build":"0","build_number":0}`})
 	path := layout.Shard(linux, entry.SHA256)
 	w.SignTarget(layout.Package("lib"), layout.ShardTarget(linux), subrepo.NewTarget(w.File(path)))
-	if w.fails(fault.Verification, `a record of "app"`, func(o *Options) { o.Archives = false }); tree(t, w.dir)[path] != nil {
+	if w.fails(fault.Verification, `a record of "app"`, func(o *Options) { o.Archives = false }); w.copied(path) != nil {
 		t.Error("it was copied")
 	}
 }
@@ -196,10 +196,10 @@ func TestOneLapsedPackageDoesNotExpireTheRest(t *testing.T) {
 	w.Advance(8 * day)
 	w.RenewDue()
 	restore := w.Put(lib, old)
-	for _, copied := range []*world{w, {Upstream: w.Upstream, t: t, dir: t.TempDir()}} {
-		copied.fails(fault.Expired, "package lib")
+	for _, each := range []*world{w, {Upstream: w.Upstream, t: t, dir: t.TempDir()}} {
+		each.fails(fault.Expired, "package lib")
 		for _, path := range []string{layout.Top.Bundle(), layout.Package("app").Bundle(), layout.Index(linux)} {
-			if !bytes.Equal(tree(t, copied.dir)[path], w.File(path)) {
+			if !bytes.Equal(each.copied(path), w.File(path)) {
 				t.Errorf("%s was held back", path)
 			}
 		}

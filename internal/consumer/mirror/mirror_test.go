@@ -80,7 +80,7 @@ func TestAnUpdateDownloadsOnlyWhatChanged(t *testing.T) {
 			t.Errorf("it asked for %q, want %q", asked, want)
 		}
 		for _, path := range []string{layout.Index(linux), layout.DailyIndex(linux), layout.WeeklyIndex(linux), layout.Repodata(linux)} {
-			if !bytes.Equal(tree(t, w.dir)[path], w.File(path)) {
+			if !bytes.Equal(w.copied(path), w.File(path)) {
 				t.Errorf("%s is not upstream's", path)
 			}
 		}
@@ -148,7 +148,7 @@ func TestChangesThatNoIndexShows(t *testing.T) {
 	catalog := w.File(layout.Catalog.Bundle())
 	path := release(linux, "3.0")
 	restore := w.Put(layout.Catalog.Bundle(), catalog)
-	if w.update(); tree(t, w.dir)[path] == nil {
+	if w.update(); w.copied(path) == nil {
 		t.Errorf("the copy lacks %s", path)
 	}
 	restore()
@@ -177,7 +177,7 @@ func TestSupersededFilesLeave(t *testing.T) {
 	has := func(want bool, paths ...string) {
 		t.Helper()
 		for _, path := range paths {
-			if _, found := tree(t, w.dir)[path]; found != want {
+			if found := w.copied(path) != nil; found != want {
 				t.Errorf("the copy has %s: %v", path, found)
 			}
 		}

@@ -15,6 +15,8 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
@@ -33,9 +35,13 @@ type world struct {
 func newWorld(t *testing.T) *world {
 	t.Parallel()
 	w := &world{Upstream: upstreamtest.New(t), t: t, dir: filepath.Join(t.TempDir(), "copy")}
-	w.Release(layout.Noarch, "base", "1.0")
-	w.Release(linux, "lib", "1!2.0+local", `"depends":["base"]`)
-	w.app = w.Release(linux, "app", "1.0", `"depends":["lib"]`)
+	// One step, since signing three is most of what a short test would cost.
+	base, _ := w.Archives(layout.Noarch, "base", "1.0")
+	lib, _ := w.Archives(linux, "lib", "1!2.0+local", `"depends":["base"]`)
+	app, path := w.Archives(linux, "app", "1.0", `"depends":["lib"]`)
+	_, err := w.Publish(t.Context(), publishtest.Read(t, base, lib, app), publish.AddOptions{})
+	w.check(err)
+	w.app = path
 	return w
 }
 
@@ -134,6 +140,15 @@ func tree(t *testing.T, dir string) map[string][]byte {
 	return files
 }
 
+// copied returns one file of the copy, or nil.
+func (w *world) copied(path string) []byte {
+	data, err := os.ReadFile(filepath.Join(w.dir, path))
+	if !errors.Is(err, fs.ErrNotExist) {
+		w.check(err)
+	}
+	return data
+}
+
 func (w *world) put(path string, data []byte) {
 	name := filepath.Join(w.dir, path)
 	if w.check(os.RemoveAll(name)); data != nil {
@@ -142,12 +157,21 @@ func (w *world) put(path string, data []byte) {
 	}
 }
 
-// fork returns the world with a copy of its copy.
+// fork returns the world with a copy of its copy. Links will do, since no file is changed in place.
 func (w *world) fork() *world {
 	other := *w
 	other.dir = w.t.TempDir()
-	for path, data := range tree(w.t, w.dir) {
-		other.put(path, data)
+	err := fs.WalkDir(os.DirFS(w.dir), ".", func(path string, entry fs.DirEntry, err error) error {
+		switch {
+		case err != nil || path == statePath || path == ".":
+			return err
+		case entry.IsDir():
+			return os.Mkdir(filepath.Join(other.dir, path), 0o755)
+		}
+		return os.Link(filepath.Join(w.dir, path), filepath.Join(other.dir, path))
+	})
+	if !errors.Is(err, fs.ErrNotExist) {
+		w.check(err)
 	}
 	return &other
 }
