@@ -2,20 +2,18 @@ package mirror
 
 import (
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"os"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/base/parallel"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -23,13 +21,6 @@ import (
 
 // maxDownloads limits the archives on their way, each of which needs temporary space.
 const maxDownloads = 8
-
-// archives is what a run's packages share in copying theirs.
-type archives struct {
-	slots chan struct{}
-	// claims gives the hash of the first record to name each path.
-	claims sync.Map
-}
 
 type archive struct {
 	subdir string
@@ -43,20 +34,19 @@ func (r *run) copyArchives(ctx context.Context, c *change, name string) error {
 	}
 	var wanted []archive
 	for _, file := range r.recordFiles(c, name) {
-		subdir, _, _ := strings.Cut(file, "/")
-		records, err := r.plannedShard(ctx, c, name, subdir, file)
+		records, err := r.readShard(ctx, c.contentAt(file.path), name, file)
 		if err != nil {
 			return err
 		}
 		for _, record := range records.Records {
-			if r.claim(subdir, record) {
-				wanted = append(wanted, archive{subdir, record})
+			if r.claimArchive(file.subdir, record) {
+				wanted = append(wanted, archive{file.subdir, record})
 			}
 		}
 	}
 	// One archive that is withheld must not cost the others their download.
 	failures := make([]error, len(wanted))
-	err := each(ctx, wanted, func(ctx context.Context, i int, a archive) error {
+	err := parallel.Each(ctx, workers, wanted, func(ctx context.Context, i int, a archive) error {
 		failures[i] = r.copyArchive(ctx, c, a)
 		return nil
 	})
@@ -68,63 +58,53 @@ func (r *run) copyArchives(ctx context.Context, c *change, name string) error {
 
 // recordFiles returns a package's shards, then its sources, which have the
 // deprecated records, then any shard that only an index lists.
-func (r *run) recordFiles(c *change, name string) (files []string) {
+func (r *run) recordFiles(c *change, name string) (files []shardFile) {
 	if c.repo != nil {
 		targets := c.repo.Targets.Signed.Targets
 		for _, target := range slices.Sorted(maps.Keys(targets)) {
 			if subdir, _, _ := strings.Cut(target, "/"); targets[target] != nil && isTargetOf(c.path, subdir, target) {
 				sum, _ := role.SHA256Of(targets[target]) // planTargets has checked it
-				files = append(files, layout.Hashed(target, sum))
+				files = append(files, shardFile{subdir, layout.Hashed(target, sum), sum})
 			}
 		}
 	}
 	for subdir, index := range r.indexes {
-		entry := entryIn(index.Index, name)
-		if file := layout.Shard(subdir, entry.SHA256); !entry.Gone && !r.view.IsOwned(name) && !slices.Contains(files, file) {
+		entry := repodata.Entry(index.Index, name)
+		if file := listedShard(subdir, entry); !entry.Gone && !r.view.IsOwned(name) && !slices.Contains(files, file) {
 			files = append(files, file)
 		}
 	}
 	return files
 }
 
-func (r *run) plannedShard(ctx context.Context, c *change, name, subdir, file string) (shard.Shard, error) {
-	if data := c.contentAt(file); data != nil {
-		return channel.DecodeShard(name, subdir, data)
-	}
-	var sum [32]byte
-	if _, err := hex.Decode(sum[:], []byte(path.Base(file)[:2*len(sum)])); err != nil {
-		return shard.Shard{}, err
-	}
-	return r.storedShard(ctx, name, subdir, file, sum)
-}
-
-// claim reports whether a record is the one that decides its file's bytes.
-func (r *run) claim(subdir string, record shard.Record) bool {
+// claimArchive reports whether a record is the one that decides its file's bytes.
+func (r *run) claimArchive(subdir string, record shard.Record) bool {
 	path := layout.Archive(subdir, record.FileName())
 	sum, ok := record.SHA256()
-	if rightful, _ := layout.NameOfFile(strings.ToLower(record.FileName())); rightful != record.Name() && r.view.IsOwned(rightful) {
-		r.warnf("%s lists %s, which belongs to the owned package %s; it is not copied", record.Name(), path, rightful)
+	// Between packages that are not owned, the first record wins, below.
+	if holder, _ := (layout.Listings{Owned: r.view.IsOwned}).Holder(record.Name(), record.FileName()); holder != record.Name() {
+		r.view.Notify("%s lists %s, which belongs to the owned package %s; it is not copied", record.Name(), path, holder)
 		return false
 	}
-	if first := r.dest.spare(path); !ok {
+	if first := r.dest.markLive(path); !ok {
 		if first {
-			r.warnf("%s is not copied, since its record has no sha256", path)
+			r.view.Notify("%s is not copied, since its record has no sha256", path)
 		}
 		return false
 	}
-	claimed, taken := r.archives.claims.LoadOrStore(path, sum)
+	claimed, taken := r.claims.LoadOrStore(path, sum)
 	if claimed != sum {
-		r.warnf("two records give %s different hashes; it is not copied for %s", path, record.Name())
+		r.view.Notify("two records give %s different hashes; it is not copied for %s", path, record.Name())
 	}
 	return !taken
 }
 
 func (r *run) copyArchive(ctx context.Context, c *change, a archive) error {
-	r.archives.slots <- struct{}{}
-	defer func() { <-r.archives.slots }()
+	r.downloads <- struct{}{}
+	defer func() { <-r.downloads }()
 	path := layout.Archive(a.subdir, a.record.FileName())
 	sum, _ := a.record.SHA256()
-	if held, err := r.dest.holds(ctx, path, sum); held || err != nil {
+	if present, err := r.dest.holds(ctx, path, sum); present || err != nil {
 		return err
 	}
 	dir, err := os.MkdirTemp("", "tufshard-mirror-")

@@ -16,6 +16,8 @@ import (
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
+	"github.com/tufshard/tufshard/subrepo"
+	"github.com/tufshard/tufshard/toplevel"
 )
 
 // change is the files that bring one repo of the copy to a verified state.
@@ -24,8 +26,8 @@ type change struct {
 	// repo is nil if only the shards that the indexes list are copied.
 	repo *trust.Repo
 	// before is what the copy had, or nil.
-	before *held
-	// The stages, in the order of writing. A new root waits until the last moment,
+	before *storedRepo
+	// The phases, in the order of writing. A new root waits until the last moment,
 	// because a stock client cannot verify the old timestamp under it.
 	content, roles, roots, bundle, timestamp []store.File
 	// sound is the content that the copy was found to have.
@@ -34,13 +36,13 @@ type change struct {
 	obsolete []string
 }
 
-func newChange(path layout.Repo, repo *trust.Repo, before *held) *change {
+func newChange(path layout.Repo, repo *trust.Repo, before *storedRepo) *change {
 	return &change{path: path, repo: repo, before: before, sound: map[string]bool{}}
 }
 
 func (c *change) switchOver() [][]store.File { return [][]store.File{c.roots, c.bundle, c.timestamp} }
 
-func (c *change) stages() [][]store.File {
+func (c *change) phases() [][]store.File {
 	return append([][]store.File{c.content, c.roles}, c.switchOver()...)
 }
 
@@ -49,7 +51,7 @@ func (c *change) hasNewRoot() bool {
 }
 
 // planUpstream lays out a repo that upstream served, unless it is behind the copy.
-func (r *run) planUpstream(ctx context.Context, repo *channel.Repo, before *held, bins map[string][]byte) (*change, error) {
+func (r *run) planUpstream(ctx context.Context, repo *channel.Repo, before *storedRepo, bins map[string][]byte) (*change, error) {
 	if repo.View != r.view {
 		return nil, errMoved
 	}
@@ -59,7 +61,7 @@ func (r *run) planUpstream(ctx context.Context, repo *channel.Repo, before *held
 	}
 	floor := before
 	if floor == nil {
-		if floor, err = r.heldUnder(ctx, repo); err != nil {
+		if floor, err = r.storedUnderNewRoot(ctx, repo); err != nil {
 			return nil, err
 		}
 	}
@@ -75,31 +77,34 @@ func (r *run) planUpstream(ctx context.Context, repo *channel.Repo, before *held
 	return c, r.planRoles(ctx, c, chain, repo.Bundle)
 }
 
-// planHeld lays out a sub-repo from the copy's own bundle, which repairs its loose files.
-func (r *run) planHeld(ctx context.Context, path layout.Repo, h *held) (*change, error) {
-	chain := []*root{h.Root}
-	if !bytes.Equal(h.Root.Raw, h.anchor) {
-		roles, err := bundle.Decode(h.bundle, trust.MaxRoleSize)
+// planStored lays out a sub-repo from the copy's own bundle, which repairs its loose files. To lack a target is damage.
+func (r *run) planStored(ctx context.Context, path layout.Repo, stored *storedRepo) (*change, error) {
+	chain := []*trust.Root{stored.Root}
+	if !bytes.Equal(stored.Root.Raw, stored.anchor) {
+		roles, err := bundle.Decode(stored.bundle, trust.MaxRoleSize)
 		if err != nil {
 			return nil, err
 		}
-		if chain, err = trust.Roots(ctx, storedFiles{r.dest, path, &roles}.source(), trust.Config{Name: h.Root.Repo, Root: h.anchor}); err != nil {
+		if chain, err = trust.Roots(ctx, storedFiles{r.dest, path, &roles}.source(), trust.Config{Name: stored.Root.Repo, Root: stored.anchor}); err != nil {
 			return nil, err
 		}
 	}
-	c := newChange(path, h.Repo, h)
+	c := newChange(path, stored.Repo, stored)
 	if first := path.Role(metadata.ROOT, chain[0].Version); chain[0].Version == 1 || r.dest.has(first) {
-		if err := r.dest.need(ctx, &c.roots, first, h.anchor); err != nil {
+		if err := r.dest.need(ctx, &c.roots, first, stored.anchor); err != nil {
 			return nil, err
 		}
 	}
-	return c, r.planRoles(ctx, c, chain, h.bundle)
+	if err := r.planRoles(ctx, c, chain, stored.bundle); err != nil {
+		return nil, err
+	}
+	return c, r.planTargets(ctx, c, nil)
 }
 
 // planRoles lays out the roles, apart from the numbered file of the chain's first root.
-func (r *run) planRoles(ctx context.Context, c *change, chain []*root, served []byte) error {
+func (r *run) planRoles(ctx context.Context, c *change, chain []*trust.Root, served []byte) error {
 	file := bundleOf(c, chain, served)
-	r.dest.expect(c.path, file)
+	r.dest.allowBundle(c.path, file)
 	errs := []error{
 		r.dest.need(ctx, &c.roles, c.path.Role(metadata.TARGETS, c.repo.Targets.Version), c.repo.Targets.Raw),
 		r.dest.need(ctx, &c.roles, c.path.Role(metadata.SNAPSHOT, c.repo.Snapshot.Version), c.repo.Snapshot.Raw),
@@ -118,14 +123,16 @@ func (r *run) planRoles(ctx context.Context, c *change, chain []*root, served []
 
 // bundleOf returns the served bundle if it holds the verified roles and nothing
 // else, and otherwise makes one.
-func bundleOf(c *change, chain []*root, served []byte) []byte {
-	roles := bundle.Bundle{Timestamp: c.repo.Timestamp.Raw, Snapshot: c.repo.Snapshot.Raw, Targets: c.repo.Targets.Raw}
-	for i, root := range chain {
-		if i >= len(chain)-bundle.RecentRoots || i == 0 && c.path != layout.Top {
-			roles.Roots = append(roles.Roots, root.Raw)
-		}
+func bundleOf(c *change, chain []*trust.Root, served []byte) []byte {
+	var roles subrepo.Repo
+	roles.Timestamp.Data, roles.Snapshot.Data, roles.Targets.Data = c.repo.Timestamp.Raw, c.repo.Snapshot.Raw, c.repo.Targets.Raw
+	for _, root := range chain {
+		roles.Roots = append(roles.Roots, subrepo.Role{Data: root.Raw})
 	}
-	return sameOrOwn(served, roles.Encode())
+	if c.path == layout.Top {
+		return sameOrOwn(served, (*toplevel.Repo)(&roles).Bundle())
+	}
+	return sameOrOwn(served, roles.Bundle())
 }
 
 // sameOrOwn prefers served where the two differ only in how they were compressed.

@@ -19,10 +19,10 @@ const (
 
 type stamp [16]byte
 
-// checked remembers which files were found right, by path, size and time, so that
+// checkedFiles remembers which files were found right, by path, size and time, so that
 // a run need not read the whole copy. It is in the cache, where whoever can write
 // to the copy cannot add to it.
-type checked struct {
+type checkedFiles struct {
 	channel *channel.Channel
 	listed  time.Time
 	before  map[stamp]bool
@@ -31,8 +31,8 @@ type checked struct {
 	now []byte
 }
 
-func newChecked(channel *channel.Channel, forget bool) *checked {
-	c := &checked{channel: channel, listed: time.Now(), before: map[stamp]bool{}}
+func newCheckedFiles(channel *channel.Channel, forget bool) *checkedFiles {
+	c := &checkedFiles{channel: channel, listed: time.Now(), before: map[stamp]bool{}}
 	if kept := channel.Note(checkedNote); !forget && len(kept)%len(stamp{}) == 0 {
 		for one := range slices.Chunk(kept, len(stamp{})) {
 			c.before[stamp(one)] = true
@@ -47,7 +47,7 @@ func stampOf(file store.Entry, basis [32]byte) stamp {
 	return stamp(sum[:])
 }
 
-func (c *checked) vouches(file store.Entry, basis [32]byte) bool {
+func (c *checkedFiles) vouches(file store.Entry, basis [32]byte) bool {
 	known := c.before[stampOf(file, basis)]
 	if known {
 		c.add(file, basis)
@@ -55,7 +55,7 @@ func (c *checked) vouches(file store.Entry, basis [32]byte) bool {
 	return known
 }
 
-func (c *checked) add(file store.Entry, basis [32]byte) {
+func (c *checkedFiles) add(file store.Entry, basis [32]byte) {
 	if c.listed.Sub(file.Modified) < settled {
 		return
 	}
@@ -65,8 +65,8 @@ func (c *checked) add(file store.Entry, basis [32]byte) {
 	c.now = append(c.now, one[:]...)
 }
 
-// save leaves the earlier stamps in place if this run looked at little, as one that failed does.
-func (c *checked) save() {
+// save leaves the earlier stamps in place if this run checked little, as one that failed does.
+func (c *checkedFiles) save() {
 	if len(c.now)/len(stamp{}) >= len(c.before)/2 {
 		c.channel.KeepNote(checkedNote, c.now)
 	}

@@ -48,7 +48,7 @@ func (r *run) kindOf(file string) (kind int, collectable bool) {
 }
 
 // collect deletes what the channel has not needed for Keep. It runs only after a
-// whole update, which has spared every file that is needed.
+// whole update, which has marked every file that is needed.
 func (r *run) collect(ctx context.Context) error {
 	now, superseded := r.view.Now.Unix(), map[string]int64{}
 	var doomed [kinds][]string

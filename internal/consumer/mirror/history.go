@@ -14,12 +14,10 @@ import (
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
-type root = role.Role[role.Root]
-
 // planHistory lays out the numbered files of the root that trust starts from and
 // of those before it, from which other clients may start. It returns the chain
 // from which the bundle is made.
-func (r *run) planHistory(ctx context.Context, c *change, chain []*root) ([]*root, error) {
+func (r *run) planHistory(ctx context.Context, c *change, chain []*trust.Root) ([]*trust.Root, error) {
 	first, err := r.numberedFirst(ctx, c.path, chain[0])
 	if c.before == nil && c.path != layout.Top {
 		r.dropOverruledRoots(c, chain, first != nil)
@@ -40,7 +38,7 @@ func (r *run) planHistory(ctx context.Context, c *change, chain []*root) ([]*roo
 		return chain, nil
 	}
 	if older[0].Version > 1 {
-		r.warnf("upstream has no root version %d that leads to the next; clients that start below version %d cannot use the copy",
+		r.view.Notify("upstream has no root version %d that leads to the next; clients that start below version %d cannot use the copy",
 			older[0].Version-1, older[0].Version)
 	}
 	return append(older, chain[1:]...), nil
@@ -48,7 +46,7 @@ func (r *run) planHistory(ctx context.Context, c *change, chain []*root) ([]*roo
 
 // dropOverruledRoots removes what a thief added to the chain before the anchor was
 // replaced. A stock client would ask for the next root, and fail on theirs.
-func (r *run) dropOverruledRoots(c *change, chain []*root, anchorIsNumbered bool) {
+func (r *run) dropOverruledRoots(c *change, chain []*trust.Root, anchorIsNumbered bool) {
 	if file := c.path.Role(metadata.ROOT, chain[0].Version); !anchorIsNumbered && r.dest.has(file) {
 		c.obsolete = append(c.obsolete, file)
 	}
@@ -59,15 +57,15 @@ func (r *run) dropOverruledRoots(c *change, chain []*root, anchorIsNumbered bool
 
 // numberedFirst returns the file that N.root.json must be for the root that
 // trust starts from, or nil for an anchor that has only its hash name.
-func (r *run) numberedFirst(ctx context.Context, path layout.Repo, start *root) (*root, error) {
+func (r *run) numberedFirst(ctx context.Context, path layout.Repo, start *trust.Root) (*trust.Root, error) {
 	if path != layout.Top && start.Version == 1 {
 		return start, nil
 	}
 	if path != layout.Top {
-		return r.findRoot(ctx, path, start.Version, func(found *root) bool { return bytes.Equal(found.Raw, start.Raw) })
+		return r.findRoot(ctx, path, start.Version, func(found *trust.Root) bool { return bytes.Equal(found.Raw, start.Raw) })
 	}
 	// The shipped root may have been saved with other white space than the channel's.
-	found, err := r.findRoot(ctx, path, start.Version, func(found *root) bool {
+	found, err := r.findRoot(ctx, path, start.Version, func(found *trust.Root) bool {
 		return found.Digest() == start.Digest() && trust.Signs(start, found) == nil
 	})
 	if found == nil {
@@ -77,7 +75,7 @@ func (r *run) numberedFirst(ctx context.Context, path layout.Repo, start *root) 
 }
 
 // findRoot returns the copy's or else upstream's root of a version, or nil if neither has one that fits.
-func (r *run) findRoot(ctx context.Context, repo layout.Repo, version int64, fits func(*root) bool) (found *root, _ error) {
+func (r *run) findRoot(ctx context.Context, repo layout.Repo, version int64, fits func(*trust.Root) bool) (found *trust.Root, _ error) {
 	err := r.storedOrUpstream(repo)(ctx, trust.File{Role: metadata.ROOT, Version: version, Limit: trust.MaxRootSize}, func(raw []byte) error {
 		candidate, err := role.Decode[role.Root](raw)
 		if err != nil || candidate.Version != version || !fits(candidate) {

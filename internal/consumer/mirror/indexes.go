@@ -3,20 +3,18 @@ package mirror
 import (
 	"context"
 	"crypto/sha256"
-	"maps"
 	"slices"
-	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
-
-const maxIndexFile = 256 << 20
 
 // indexChange is a subdir's signed index, and the files of it that stock clients lack.
 type indexChange struct {
@@ -24,15 +22,6 @@ type indexChange struct {
 	files []store.File
 	// changed lists the names whose entries differ from the copy's.
 	changed []string
-}
-
-// entryIn returns a name's entry, which is Gone if the index has none.
-func entryIn(index shard.Index, name string) shard.Entry {
-	i, found := slices.BinarySearchFunc(index.Shards, name, func(e shard.Entry, name string) int { return strings.Compare(e.Name, name) })
-	if !found {
-		return shard.Entry{Name: name, Gone: true}
-	}
-	return index.Shards[i]
 }
 
 func (r *run) planCatalog(ctx context.Context) (*change, error) {
@@ -59,12 +48,12 @@ func (r *run) planCatalog(ctx context.Context) (*change, error) {
 	return c, r.planTargets(ctx, c, r.catalog.Repo)
 }
 
-func (r *run) readListed(ctx context.Context, path layout.Repo) (*held, error) {
+func (r *run) readListed(ctx context.Context, path layout.Repo) (*storedRepo, error) {
 	found, err := r.view.Find(ctx, path.AnchorTarget())
 	if err != nil || found.Target == nil {
 		return nil, err
 	}
-	return r.readHeld(ctx, path, found.Target)
+	return r.readStored(ctx, path, found.Target)
 }
 
 // planIndexes downloads the smallest file that updates the copy's index. The
@@ -95,7 +84,7 @@ func (r *run) planIndexes(ctx context.Context, c *change, subdir string) (next i
 
 // storedIndex returns an empty index for a file that is absent or damaged.
 func (r *run) storedIndex(ctx context.Context, path string) ([]byte, shard.Index, error) {
-	file, err := r.dest.read(ctx, path, maxIndexFile)
+	file, err := r.dest.read(ctx, path, record.MaxIndexSize)
 	index, _ := shard.DecodeIndex(file)
 	return file, index, err
 }
@@ -103,7 +92,7 @@ func (r *run) storedIndex(ctx context.Context, path string) ([]byte, shard.Index
 func changedNames(old, next shard.Index) (names []string) {
 	for _, pair := range [][2]shard.Index{{old, next}, {next, old}} {
 		for _, entry := range pair[0].Shards {
-			if entryIn(pair[1], entry.Name) != entry {
+			if repodata.Entry(pair[1], entry.Name) != entry {
 				names = append(names, entry.Name)
 			}
 		}
@@ -113,16 +102,14 @@ func changedNames(old, next shard.Index) (names []string) {
 
 // extend is what a daily or weekly file becomes, unless a name has grown too old for it.
 func extend(update shard.Index, changed []string, index shard.Index) shard.Index {
-	names := map[string]bool{}
+	names := slices.Clone(changed)
 	for _, entry := range update.Shards {
-		names[entry.Name] = true
+		names = append(names, entry.Name)
 	}
-	for _, name := range changed {
-		names[name] = true
-	}
+	slices.Sort(names)
 	extended := shard.Index{Info: index.Info}
-	for _, name := range slices.Sorted(maps.Keys(names)) {
-		extended.Shards = append(extended.Shards, entryIn(index, name))
+	for _, name := range slices.Compact(names) {
+		extended.Shards = append(extended.Shards, repodata.Entry(index, name))
 	}
 	return extended
 }
@@ -158,7 +145,7 @@ func (r *run) disputedOwner(ctx context.Context, index indexChange) string {
 		if err == nil {
 			signed, err = channel.EntryOf(repo, index.Info.Subdir)
 		}
-		if err != nil || signed != entryIn(index.Index, name) {
+		if err != nil || signed != repodata.Entry(index.Index, name) {
 			return name
 		}
 	}

@@ -3,6 +3,9 @@
 // Begin at Run. The copy itself is the mirror's memory: each run verifies what
 // it holds, asks upstream only for what has changed or is due, and refuses
 // anything older than what it holds.
+//
+// run.attempt has the steps in their order. stored.go reads the copy, change.go
+// plans one repo's files, and destination.go is the way to the store.
 package mirror
 
 import (
@@ -19,9 +22,7 @@ import (
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
-const (
-	maxAttempts = 3
-)
+const maxAttempts = 3
 
 var (
 	errOvertaken = errors.New("another run is updating the same copy; let it finish, and run this again")
@@ -68,7 +69,9 @@ type run struct {
 	// everything and dueWithin say which packages to ask about though no index shows a change.
 	everything bool
 	dueWithin  time.Duration
-	archives   archives
+	// downloads bounds the archives on their way, and claims gives the hash of the first record to name each.
+	downloads chan struct{}
+	claims    sync.Map
 
 	mu     sync.Mutex
 	report *Report
@@ -79,16 +82,13 @@ type run struct {
 // Run brings the copy up to date. Whenever it stops, the copy is consistent, and
 // the next run continues.
 func Run(ctx context.Context, options Options) (report Report, err error) {
-	if options.Channel.Now == nil {
-		options.Channel.Now = time.Now
-	}
 	channel, err := channel.Open(options.Channel)
 	if err != nil {
 		return report, err
 	}
 	defer func() { err = errors.Join(err, channel.Close()) }()
 	for attempt := 1; ; attempt++ {
-		r := &run{Options: options, channel: channel, report: &report, last: attempt == maxAttempts}
+		r := &run{Options: options, channel: channel, report: &report, last: attempt == maxAttempts, downloads: make(chan struct{}, maxDownloads)}
 		err := r.attempt(ctx)
 		if r.last || !errors.Is(err, errOvertaken) && !errors.Is(err, errMoved) {
 			return report, errors.Join(err, summarize(r.failures))
@@ -101,16 +101,15 @@ func (r *run) attempt(ctx context.Context) (err error) {
 		return err
 	}
 	defer func() { r.report.Written += r.dest.close() }()
-	r.archives.slots = make(chan struct{}, maxDownloads)
 	// What the copy holds is read first, so that a parallel run's work cannot look like a rollback.
-	heldTop, err := r.readHeld(ctx, layout.Top, nil)
+	storedTop, err := r.readStored(ctx, layout.Top, nil)
 	if err != nil {
 		return err
 	}
 	if r.view, err = r.channel.Refresh(ctx, channel.Plan{Revalidate: true}); err != nil {
 		return err
 	}
-	top, err := r.planTop(ctx, heldTop)
+	top, err := r.planTop(ctx, storedTop)
 	if err != nil {
 		return err
 	}
@@ -120,7 +119,7 @@ func (r *run) attempt(ctx context.Context) (err error) {
 	}
 	// New keys at either place mean a rotation, which no index shows.
 	r.everything = r.Full || top.hasNewRoot() || catalog.hasNewRoot()
-	if err := r.begin(ctx); err != nil {
+	if err := r.claimDestination(ctx); err != nil {
 		return err
 	}
 	if err := r.copyPackages(ctx); err != nil {
@@ -137,9 +136,9 @@ func (r *run) publish(ctx context.Context, top, catalog *change) error {
 	if err := r.delete(ctx, catalog.obsolete); err != nil {
 		return err
 	}
-	stages := slices.Concat([][]store.File{slices.Concat(top.content, catalog.content), slices.Concat(top.roles, catalog.roles)},
+	phases := slices.Concat([][]store.File{slices.Concat(top.content, catalog.content), slices.Concat(top.roles, catalog.roles)},
 		top.switchOver(), catalog.switchOver())
-	if err := r.dest.write(ctx, stages, top.path, catalog.path); err != nil {
+	if err := r.dest.write(ctx, phases, top.path, catalog.path); err != nil {
 		return err
 	}
 	for _, subdir := range r.view.Description.Subdirs {
@@ -149,8 +148,6 @@ func (r *run) publish(ctx context.Context, top, catalog *change) error {
 	}
 	return nil
 }
-
-func (r *run) warnf(format string, args ...any) { r.view.Notify(format, args...) }
 
 // summarize keeps every failure's kind, and the text of the first few.
 func summarize(failures []error) error {

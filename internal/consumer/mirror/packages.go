@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
@@ -69,17 +72,17 @@ func (r *run) isAnchored(name string) bool {
 
 func (r *run) copyBatch(ctx context.Context, names []string) (blocking []error, _ error) {
 	changes, failures := make([]*change, len(names)), make([]error, len(names))
-	err := each(ctx, names, func(ctx context.Context, i int, name string) error {
+	err := parallel.Each(ctx, workers, names, func(ctx context.Context, i int, name string) error {
 		changes[i], failures[i] = r.planPackage(ctx, name)
 		if err := failures[i]; err != nil && (fault.KindOf(err) == fault.Other || errors.Is(err, errMoved)) {
 			return err // it is not this package's alone
 		}
 		return nil
 	})
-	if err != nil {
+	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return nil, err
 	}
-	stages, repos := make([][]store.File, len(new(change).stages())), []layout.Repo{layout.Top}
+	phases, repos := make([][]store.File, len(new(change).phases())), []layout.Repo{layout.Top}
 	var obsolete []string
 	for i, c := range changes {
 		if failures[i] != nil {
@@ -88,8 +91,8 @@ func (r *run) copyBatch(ctx context.Context, names []string) (blocking []error, 
 		}
 		obsolete = append(obsolete, c.obsolete...)
 		count := 0
-		for n, files := range c.stages() {
-			stages[n], count = append(stages[n], files...), count+len(files)
+		for n, files := range c.phases() {
+			phases[n], count = append(phases[n], files...), count+len(files)
 		}
 		if count > 0 && c.repo != nil {
 			repos = append(repos, c.path)
@@ -98,7 +101,7 @@ func (r *run) copyBatch(ctx context.Context, names []string) (blocking []error, 
 	if err := r.delete(ctx, obsolete); err != nil {
 		return nil, err
 	}
-	return blocking, r.dest.write(ctx, stages, repos...)
+	return blocking, r.dest.write(ctx, phases, repos...)
 }
 
 func (r *run) planPackage(ctx context.Context, name string) (c *change, err error) {
@@ -106,7 +109,7 @@ func (r *run) planPackage(ctx context.Context, name string) (c *change, err erro
 	if r.isAnchored(name) {
 		c, err = r.planSubRepo(ctx, path)
 	} else {
-		r.warnf("the catalog lists %s, which the top-level repo does not; only its shards are copied", name)
+		r.view.Notify("the catalog lists %s, which the top-level repo does not; only its shards are copied", name)
 		c = newChange(path, nil, nil)
 	}
 	if err != nil {
@@ -128,7 +131,7 @@ func (r *run) planSubRepo(ctx context.Context, path layout.Repo) (*change, error
 	}
 	current := before != nil && before.bundle != nil && r.agreesWithIndexes(path, before)
 	if current && !r.isDue(path, before) {
-		if c, err := r.planKept(ctx, path, before); !isDamage(err) {
+		if c, err := r.planStored(ctx, path, before); !isDamage(err) {
 			return c, err
 		}
 	}
@@ -138,7 +141,7 @@ func (r *run) planSubRepo(ctx context.Context, path layout.Repo) (*change, error
 	}
 	lapsed := fault.KindOf(err) == fault.Expired
 	if current || lapsed && before != nil && before.bundle != nil {
-		if c, keptErr := r.planKept(ctx, path, before); keptErr == nil {
+		if c, keptErr := r.planStored(ctx, path, before); keptErr == nil {
 			return c, r.tolerate(err)
 		}
 	}
@@ -155,10 +158,10 @@ func (r *run) tolerate(failure error) error {
 	return nil
 }
 
-func (r *run) agreesWithIndexes(path layout.Repo, h *held) bool {
+func (r *run) agreesWithIndexes(path layout.Repo, stored *storedRepo) bool {
 	for subdir, index := range r.indexes {
-		entry, err := channel.EntryOf(&channel.Repo{Repo: h.Repo, Path: path}, subdir)
-		if err != nil || entry != entryIn(index.Index, entry.Name) {
+		entry, err := channel.EntryOf(&channel.Repo{Repo: stored.Repo, Path: path}, subdir)
+		if err != nil || entry != repodata.Entry(index.Index, entry.Name) {
 			return false
 		}
 	}
@@ -166,20 +169,12 @@ func (r *run) agreesWithIndexes(path layout.Repo, h *held) bool {
 }
 
 // isDue is true of every owned package, since the catalog does not speak for those.
-func (r *run) isDue(path layout.Repo, h *held) bool {
+func (r *run) isDue(path layout.Repo, stored *storedRepo) bool {
 	name, _ := path.PackageName()
-	return r.everything || r.view.IsOwned(name) || h.Expires().Sub(r.view.Now) <= r.dueWithin
+	return r.everything || r.view.IsOwned(name) || stored.Expires().Sub(r.view.Now) <= r.dueWithin
 }
 
-func (r *run) planKept(ctx context.Context, path layout.Repo, h *held) (*change, error) {
-	c, err := r.planHeld(ctx, path, h)
-	if err != nil {
-		return nil, err
-	}
-	return c, r.planTargets(ctx, c, nil)
-}
-
-func (r *run) planFetched(ctx context.Context, path layout.Repo, before *held) (*change, error) {
+func (r *run) planFetched(ctx context.Context, path layout.Repo, before *storedRepo) (*change, error) {
 	name, _ := path.PackageName()
 	r.mu.Lock()
 	r.report.Fetched++

@@ -89,17 +89,17 @@ func isChannelFile(path string) bool {
 		(layout.IsArchive(rest) || strings.HasPrefix(rest, "repodata") || layout.ContentAddressed(rest))
 }
 
-// begin marks the destination as this channel's, and decides what is past half-life.
+// claimDestination marks the destination as this channel's, and decides what is past half-life.
 // A role does not say when it was signed. But upstream renews at half-life, so a
 // timestamp's lifetime is between once and twice what a current one has left.
-func (r *run) begin(ctx context.Context) error {
+func (r *run) claimDestination(ctx context.Context) error {
 	left := max(r.view.Top.Timestamp.Expires.Sub(r.view.Now), r.catalog.Repo.Timestamp.Expires.Sub(r.view.Now))
 	s := &r.dest.state
 	seconds := int64(left / time.Second)
 	s.Lifetime = max(seconds, min(s.Lifetime, 2*seconds))
 	r.dueWithin = time.Duration(s.Lifetime) * time.Second / 2
 	if s.Archives && !r.Archives {
-		r.warnf("the copy has archives, but gets no new ones without --archives")
+		r.view.Notify("the copy has archives, but gets no new ones without --archives")
 	}
 	s.Version, s.Channel, s.Archives = stateVersion, r.channel.ID(), s.Archives || r.Archives
 	return r.saveState(ctx)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/state/store"
@@ -20,7 +21,7 @@ func (r *run) planTargets(ctx context.Context, c *change, upstream *channel.Repo
 	for target, listed := range c.repo.Targets.Signed.Targets {
 		subdir, _, _ := strings.Cut(target, "/")
 		if listed == nil || !isTargetOf(c.path, subdir, target) {
-			r.warnf("%s signs %.200q, which is no file of a channel; it is not copied", c.path, target)
+			r.view.Notify("%s signs %.200q, which is no file of a channel; it is not copied", c.path, target)
 			continue
 		}
 		sum, err := role.SHA256Of(listed)
@@ -29,7 +30,7 @@ func (r *run) planTargets(ctx context.Context, c *change, upstream *channel.Repo
 		}
 		err = r.planContent(ctx, c, layout.Hashed(target, sum), sum, func() (file []byte, err error) {
 			if upstream == nil {
-				return nil, errNotHeld
+				return nil, errNotStored
 			}
 			file, err = r.view.Target(ctx, upstream, target)
 			if name, isPackage := c.path.PackageName(); isPackage && err == nil {
@@ -57,13 +58,13 @@ func isTargetOf(repo layout.Repo, subdir, target string) bool {
 
 // planContent adds a file that is named by its hash, unless the copy or the change has it.
 func (r *run) planContent(ctx context.Context, c *change, path string, sum [32]byte, fetch func() ([]byte, error)) error {
-	r.dest.spare(path)
+	r.dest.markLive(path)
 	if c.sound[path] || c.contentAt(path) != nil {
 		return nil
 	}
-	held, err := r.dest.holds(ctx, path, sum)
-	if held || err != nil {
-		c.sound[path] = held
+	present, err := r.dest.holds(ctx, path, sum)
+	if present || err != nil {
+		c.sound[path] = present
 		return err
 	}
 	file, err := fetch()
@@ -84,7 +85,7 @@ func (c *change) contentAt(path string) []byte {
 // sub-repo's when a release came between the readings of the two.
 func (r *run) planListedShards(ctx context.Context, c *change, name string) error {
 	for subdir, index := range r.indexes {
-		entry := entryIn(index.Index, name)
+		entry := repodata.Entry(index.Index, name)
 		if entry.Gone {
 			continue
 		}

@@ -3,8 +3,10 @@ package mirror
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/reader/transport"
@@ -14,7 +16,7 @@ import (
 )
 
 // planTop lays out the top-level repo, its bins and the description.
-func (r *run) planTop(ctx context.Context, before *held) (*change, error) {
+func (r *run) planTop(ctx context.Context, before *storedRepo) (*change, error) {
 	if before != nil {
 		// The copy's bins set the floors, and save downloading those that have not changed.
 		if err := errors.Join(r.readBins(ctx, before.Repo), r.readBins(ctx, r.view.Top.Repo)); err != nil {
@@ -48,7 +50,7 @@ func (r *run) readBins(ctx context.Context, top *trust.Repo) error {
 			stored = append(stored, name)
 		}
 	}
-	return each(ctx, stored, func(ctx context.Context, _ int, name string) error {
+	return parallel.Each(ctx, workers, stored, func(ctx context.Context, _ int, name string) error {
 		if _, err := top.Delegated(ctx, storedFiles{r.dest, layout.Top, nil}.source(), top.Targets, name); !isDamage(err) {
 			return err
 		}
@@ -57,15 +59,13 @@ func (r *run) readBins(ctx context.Context, top *trust.Repo) error {
 }
 
 func (r *run) planBins(ctx context.Context, c *change, bins []channel.Bin) error {
-	files := make([][]store.File, len(bins))
-	err := each(ctx, bins, func(ctx context.Context, i int, bin channel.Bin) error {
+	files, err := parallel.Map(ctx, workers, bins, func(ctx context.Context, bin channel.Bin) (needed []store.File, _ error) {
 		path := layout.Top.Role(bin.Name, bin.Version)
 		r.noteExpiry(bin.Expires)
-		return errors.Join(r.dest.need(ctx, &files[i], path, bin.Raw), r.dest.need(ctx, &files[i], layout.Compressed(path), zst.CompressTightly(bin.Raw)))
+		err := errors.Join(r.dest.need(ctx, &needed, path, bin.Raw), r.dest.need(ctx, &needed, layout.Compressed(path), zst.CompressTightly(bin.Raw)))
+		return needed, err
 	})
-	for _, needed := range files {
-		c.content = append(c.content, needed...)
-	}
+	c.content = append(c.content, slices.Concat(files...)...)
 	return err
 }
 

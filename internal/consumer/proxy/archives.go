@@ -9,15 +9,14 @@ import (
 	"os"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-func (l *listing) findArchive(ctx context.Context, file string) (resource, error) {
-	record, err := l.recordFor(ctx, file)
+func (s *subdirState) findArchive(ctx context.Context, file string) (resource, error) {
+	record, err := s.recordFor(ctx, file)
 	if err != nil {
 		return resource{}, err
 	}
@@ -29,34 +28,34 @@ func (l *listing) findArchive(ctx context.Context, file string) (resource, error
 	if !ok {
 		size = -1
 	}
-	return l.proxy.files.resource(hex.EncodeToString(sum[:]), size, func(to *os.File) error {
-		l.proxy.downloads <- struct{}{}
-		defer func() { <-l.proxy.downloads }()
-		return l.view.Archive(l.proxy.ctx, l.subdir, record, func() (io.Writer, error) {
+	return s.proxy.files.resource(hex.EncodeToString(sum[:]), size, func(to *os.File) error {
+		s.proxy.downloads <- struct{}{}
+		defer func() { <-s.proxy.downloads }()
+		return s.view.Archive(s.proxy.ctx, s.subdir, record, func() (io.Writer, error) {
 			return io.NewOffsetWriter(to, 0), to.Truncate(0)
 		})
 	}), nil
 }
 
 // recordFor finds the record that vouches for a file, with no help from earlier requests.
-func (l *listing) recordFor(ctx context.Context, file string) (shard.Record, error) {
-	name, err := l.winner(ctx, layout.Namesake(file), file)
+func (s *subdirState) recordFor(ctx context.Context, file string) (shard.Record, error) {
+	name, err := s.holder(ctx, layout.Namesake(file), file)
 	if err != nil {
 		return shard.Record{}, err
 	}
-	if record, found, err := l.recordIn(ctx, name, file); found || err != nil {
+	if record, found, err := s.recordIn(ctx, name, file); found || err != nil {
 		return record, err
 	}
-	if l.view.IsOwned(name) {
+	if s.view.IsOwned(name) {
 		return shard.Record{}, errAbsent
 	}
-	if name, err = l.holderOfStray(ctx, file); err != nil {
+	if name, err = s.listerOfStray(ctx, file); err != nil {
 		return shard.Record{}, err
 	}
-	if winner, err := l.winner(ctx, name, file); err != nil || winner != name {
+	if holder, err := s.holder(ctx, name, file); err != nil || holder != name {
 		return shard.Record{}, cmp.Or(err, errAbsent)
 	}
-	record, found, err := l.recordIn(ctx, name, file)
+	record, found, err := s.recordIn(ctx, name, file)
 	if !found {
 		return record, cmp.Or(err, errAbsent)
 	}
@@ -64,40 +63,40 @@ func (l *listing) recordFor(ctx context.Context, file string) (shard.Record, err
 }
 
 // recordIn also finds a deprecated record, whose archive lock files still name.
-func (l *listing) recordIn(ctx context.Context, name, file string) (_ shard.Record, found bool, err error) {
-	records, err := l.records(ctx, name)
+func (s *subdirState) recordIn(ctx context.Context, name, file string) (_ shard.Record, found bool, err error) {
+	records, err := s.records(ctx, name)
 	if err == nil && slices.Contains(records.Removed, file) {
-		records, err = l.sources(ctx, name)
+		records, err = s.sources(ctx, name)
 	}
 	record, found := recordOf(records, file)
 	return record, found, err
 }
 
-func (l *listing) sources(ctx context.Context, name string) (shard.Shard, error) {
-	repo, err := l.view.Package(ctx, name)
+func (s *subdirState) sources(ctx context.Context, name string) (shard.Shard, error) {
+	repo, err := s.view.Package(ctx, name)
 	if err != nil {
 		return shard.Shard{}, err
 	}
-	target := layout.SourceTarget(l.subdir)
+	target := layout.SourceTarget(s.subdir)
 	if repo.Targets.Signed.Targets[target] == nil {
-		target = layout.ShardTarget(l.subdir)
+		target = layout.ShardTarget(s.subdir)
 	}
 	if repo.Targets.Signed.Targets[target] == nil {
 		return shard.Shard{}, nil
 	}
-	file, err := l.view.Target(ctx, repo, target)
+	file, err := s.view.Target(ctx, repo, target)
 	if err != nil {
 		return shard.Shard{}, err
 	}
-	return channel.DecodeShard(name, l.subdir, file)
+	return channel.DecodeShard(name, s.subdir, file)
 }
 
-// holderOfStray finds a package that lists a file which is not named after it.
+// listerOfStray finds a package that lists a file which is not named after it.
 // Only all the shards together prove that there is none; each is read once.
-func (l *listing) holderOfStray(ctx context.Context, file string) (string, error) {
+func (s *subdirState) listerOfStray(ctx context.Context, file string) (string, error) {
 	find := func() string {
-		for _, entry := range l.index.Shards {
-			if strays, _ := l.proxy.history.straysOf(entry); slices.Contains(strays, file) {
+		for _, entry := range s.index.Shards {
+			if strays, _ := s.proxy.history.straysOf(entry); slices.Contains(strays, file) {
 				return entry.Name
 			}
 		}
@@ -106,19 +105,14 @@ func (l *listing) holderOfStray(ctx context.Context, file string) (string, error
 	if name := find(); name != "" {
 		return name, nil
 	}
-	var group errgroup.Group
-	group.SetLimit(l.view.Concurrency())
-	for _, entry := range l.index.Shards {
-		if _, known := l.proxy.history.straysOf(entry); !known && ctx.Err() == nil {
-			group.Go(func() error {
-				_, _, err := l.read(ctx, entry)
-				return err
-			})
-		}
-	}
-	err := group.Wait()
+	// One shard that fails must not hide the file in another.
+	failures := make([]error, len(s.index.Shards))
+	stopped := parallel.Each(ctx, s.view.Concurrency(), s.index.Shards, func(ctx context.Context, i int, entry shard.Entry) error {
+		_, failures[i] = s.straysOf(ctx, entry.Name)
+		return nil
+	})
 	if name := find(); name != "" {
 		return name, nil
 	}
-	return "", cmp.Or(err, ctx.Err(), errAbsent)
+	return "", cmp.Or(cmp.Or(failures...), stopped, errAbsent)
 }

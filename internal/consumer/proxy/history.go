@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -61,8 +62,8 @@ func (h *history) advance(subdir string, next *contents, now time.Time) {
 	})
 }
 
-// formerly returns the package to which a recent index gave a shard, or "".
-func (h *history) formerly(id shardID, now time.Time) string {
+// formerName returns the package to which a recent index gave a shard, or "".
+func (h *history) formerName(id shardID, now time.Time) string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if old := h.superseded[id]; now.Sub(old.at) <= keepSuperseded {
@@ -72,15 +73,10 @@ func (h *history) formerly(id shardID, now time.Time) string {
 }
 
 func (h *history) noteStrays(entry shard.Entry, records shard.Shard) {
-	var strays []string
-	for file := range filesOf(records) {
-		if layout.Namesake(file) != entry.Name {
-			strays = append(strays, file)
-		}
-	}
+	strays := slices.DeleteFunc(filesOf(records), func(file string) bool { return layout.Namesake(file) == entry.Name })
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.strays[entry] = strays
+	h.strays[entry] = append([]string(nil), strays...) // not to keep room for all its files
 }
 
 func (h *history) straysOf(entry shard.Entry) (files []string, known bool) {

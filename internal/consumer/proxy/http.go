@@ -31,7 +31,7 @@ type resource struct {
 }
 
 // finder looks for a request's file in its subdir.
-type finder func(*listing, context.Context) (resource, error)
+type finder func(*subdirState, context.Context) (resource, error)
 
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
@@ -78,15 +78,15 @@ func route(urlPath string) (subdir string, _ finder) {
 	sum, _ := hex.DecodeString(strings.TrimSuffix(file, ".msgpack.zst"))
 	switch {
 	case path == layout.Index(subdir):
-		return subdir, (*listing).findIndex
+		return subdir, (*subdirState).findIndex
 	case path == layout.Repodata(subdir):
-		return subdir, (*listing).findRepodata
+		return subdir, (*subdirState).findRepodata
 	case path == layout.Compressed(layout.Repodata(subdir)):
-		return subdir, (*listing).findCompressedRepodata
+		return subdir, (*subdirState).findCompressedRepodata
 	case len(sum) == 32 && path == layout.Shard(subdir, [32]byte(sum)):
-		return subdir, func(l *listing, ctx context.Context) (resource, error) { return l.findShard(ctx, [32]byte(sum)) }
+		return subdir, func(s *subdirState, ctx context.Context) (resource, error) { return s.findShard(ctx, [32]byte(sum)) }
 	case len(parts) == 2 && layout.CheckFileName(file) == nil && !isOtherMetadata(file):
-		return subdir, func(l *listing, ctx context.Context) (resource, error) { return l.findArchive(ctx, file) }
+		return subdir, func(s *subdirState, ctx context.Context) (resource, error) { return s.findArchive(ctx, file) }
 	}
 	return "", nil
 }
@@ -126,11 +126,11 @@ func (p *Proxy) find(ctx context.Context, subdir string, find finder, maxAge tim
 	if s.subdirs[subdir] == nil {
 		return resource{}, fmt.Errorf("no subdir %s: %w", subdir, errAbsent)
 	}
-	l, err := s.subdirs[subdir].get(ctx)
+	opened, err := s.subdirs[subdir].get(ctx)
 	if err != nil {
 		return resource{}, err
 	}
-	return find(l, ctx)
+	return find(opened, ctx)
 }
 
 // send opens nothing for a probe or a revalidation, since that can take a download.

@@ -2,7 +2,8 @@
 // every byte has been verified.
 //
 // Begin at ServeHTTP. Each request is answered from one state: the channel's
-// verified catalog and owned packages at one moment.
+// verified catalog and owned packages at one moment. safe.go has all that the
+// proxy changes in what was signed.
 package proxy
 
 import (
@@ -44,13 +45,13 @@ type Proxy struct {
 	ctx  context.Context
 	stop context.CancelFunc
 
-	files      *shelf
+	files      *tempFiles
 	downloads  chan struct{}
 	history    *history
 	said       sync.Map
 	refreshing singleflight.Group
-	// strangers lets only one shard that no index lists be decoded at a time.
-	strangers sync.Mutex
+	// decodingUnlisted lets only one shard that no index lists be decoded at a time.
+	decodingUnlisted sync.Mutex
 
 	mu    sync.Mutex
 	state *state
@@ -64,7 +65,7 @@ type state struct {
 	expires time.Time
 	// asked is when the refresh began.
 	asked   time.Time
-	subdirs map[string]*lazy[*listing]
+	subdirs map[string]*lazy[*subdirState]
 }
 
 // New checks the options. It makes no request.
@@ -77,7 +78,7 @@ func New(options Options) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{options: options, channel: channel, files: newShelf(), history: newHistory(), downloads: make(chan struct{}, maxDownloads)}
+	p := &Proxy{options: options, channel: channel, files: newTempFiles(), history: newHistory(), downloads: make(chan struct{}, maxDownloads)}
 	p.ctx, p.stop = context.WithCancel(context.Background())
 	return p, nil
 }
@@ -110,7 +111,7 @@ func (p *Proxy) current(ctx context.Context, maxAge time.Duration) (*state, erro
 func (p *Proxy) now() time.Time { return p.options.Channel.Now().Round(0) }
 
 func (p *Proxy) refresh() (*state, error) {
-	s := &state{asked: p.now(), subdirs: map[string]*lazy[*listing]{}}
+	s := &state{asked: p.now(), subdirs: map[string]*lazy[*subdirState]{}}
 	view, err := p.channel.Refresh(p.ctx, channel.Plan{Revalidate: true})
 	if err != nil {
 		return nil, err
@@ -126,7 +127,7 @@ func (p *Proxy) refresh() (*state, error) {
 	}
 	s.view, s.expires = s.catalog.Repo.View, s.catalog.Expires(s.owned)
 	for _, subdir := range s.view.Description.Subdirs {
-		s.subdirs[subdir] = newLazy(func() (*listing, error) { return p.list(s, subdir) })
+		s.subdirs[subdir] = newLazy(func() (*subdirState, error) { return p.openSubdir(s, subdir) })
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -11,14 +11,14 @@ import (
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-func (l *listing) findRepodata(context.Context) (resource, error) {
-	return l.proxy.files.resource(hex.EncodeToString(l.basis[:])+"-json", -1, l.writeRepodata), nil
+func (s *subdirState) findRepodata(context.Context) (resource, error) {
+	return s.proxy.files.resource(hex.EncodeToString(s.basis[:])+"-json", -1, s.writeRepodata), nil
 }
 
-func (l *listing) findCompressedRepodata(ctx context.Context) (resource, error) {
-	plain, err := l.findRepodata(ctx)
-	return l.proxy.files.resource(plain.tag+"-zst", -1, func(file *os.File) error {
-		content, release, err := plain.open(l.proxy.ctx)
+func (s *subdirState) findCompressedRepodata(ctx context.Context) (resource, error) {
+	plain, err := s.findRepodata(ctx)
+	return s.proxy.files.resource(plain.tag+"-zst", -1, func(file *os.File) error {
+		content, release, err := plain.open(s.proxy.ctx)
 		if err != nil {
 			return err
 		}
@@ -27,17 +27,17 @@ func (l *listing) findCompressedRepodata(ctx context.Context) (resource, error) 
 	}), err
 }
 
-func (l *listing) writeRepodata(file *os.File) error {
+func (s *subdirState) writeRepodata(file *os.File) error {
 	read := func(ctx context.Context, entry shard.Entry) (shard.Shard, error) {
-		records, _, err := l.read(ctx, entry)
+		records, _, err := s.read(ctx, entry)
 		if err == nil {
-			records, _, err = l.makeSafe(ctx, entry.Name, records)
+			records, _, err = s.makeSafe(ctx, entry.Name, records)
 		}
 		return records, err
 	}
 	// Two packages can still share a file that is named after neither. The first gets it.
 	taken := map[string]bool{}
-	return repodata.Write(l.proxy.ctx, file, l.index, read, func(records shard.Shard) shard.Shard {
+	return repodata.Write(s.proxy.ctx, file, s.index, read, func(records shard.Shard) shard.Shard {
 		records.Records = slices.DeleteFunc(records.Records, func(r shard.Record) bool {
 			if layout.Namesake(r.FileName()) == r.Name() {
 				return false

@@ -1,30 +1,31 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
-	"iter"
 	"net/url"
-
-	"golang.org/x/sync/errgroup"
+	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 // makeSafe takes out of a package's shard the file names that are another
 // package's, and the fields that would lead a client around the proxy.
-func (l *listing) makeSafe(ctx context.Context, name string, records shard.Shard) (safe shard.Shard, changed bool, err error) {
+func (s *subdirState) makeSafe(ctx context.Context, name string, records shard.Shard) (safe shard.Shard, changed bool, err error) {
 	lost := map[string]bool{}
-	for file := range filesOf(records) {
-		winner, err := l.winner(ctx, name, file)
+	for _, file := range filesOf(records) {
+		holder, err := s.holder(ctx, name, file)
 		if err != nil {
 			return shard.Shard{}, false, err
 		}
-		if winner != name {
+		if holder != name {
 			lost[file] = true
-			l.proxy.notifyOnce("package %s lists files in %s that belong to %s; they are left out", name, l.subdir, winner)
+			s.proxy.notifyOnce("package %s lists files in %s that belong to %s; they are left out", name, s.subdir, holder)
 		}
 	}
 	for _, r := range records.Records {
@@ -37,91 +38,58 @@ func (l *listing) makeSafe(ctx context.Context, name string, records shard.Shard
 		}
 		safe.Records, changed = append(safe.Records, local), changed || relocated
 	}
-	for _, file := range records.Removed {
-		if !lost[file] {
-			safe.Removed = append(safe.Removed, file)
-		}
-	}
+	safe.Removed = slices.DeleteFunc(slices.Clone(records.Removed), func(file string) bool { return lost[file] })
 	return safe, changed || len(lost) > 0, nil
 }
 
-// winner returns the package that gets a file which name lists. Owned packages
-// come first, then the package that the file is named after.
-func (l *listing) winner(ctx context.Context, name, file string) (string, error) {
-	owners, err := l.ownedFiles.get(ctx)
-	switch rightful := layout.Namesake(file); {
-	case err != nil:
+// holder returns the package that gets a file which name lists. Of the strays, only
+// owned packages' count here, since to know the others takes every shard.
+func (s *subdirState) holder(ctx context.Context, name, file string) (string, error) {
+	owners, err := s.ownedFiles.get(ctx)
+	if err != nil {
 		return "", err
-	case l.view.IsOwned(rightful):
-		return rightful, nil
-	case owners[layout.Stem(file)] != "":
-		return owners[layout.Stem(file)], nil
-	case rightful != name:
-		records, err := l.records(ctx, rightful)
-		for theirs := range filesOf(records) {
-			if layout.Stem(theirs) == layout.Stem(file) {
-				return rightful, nil
-			}
-		}
-		return name, err
 	}
-	return name, nil
+	return layout.Listings{
+		Owned: s.view.IsOwned,
+		Stray: func(file string) string { return owners[layout.Stem(file)] },
+		Lists: func(namesake, file string) (bool, error) {
+			records, err := s.records(ctx, namesake)
+			return slices.ContainsFunc(filesOf(records), func(theirs string) bool { return layout.Stem(theirs) == layout.Stem(file) }), err
+		},
+	}.Holder(name, file)
 }
 
-func (l *listing) readOwnedFiles() (map[string]string, error) {
-	names := l.view.Owned()
-	stems := make([][]string, len(names))
-	group, ctx := errgroup.WithContext(l.proxy.ctx)
-	group.SetLimit(l.view.Concurrency())
-	for i, name := range names {
-		group.Go(func() error {
-			strays, err := l.straysOf(ctx, name)
-			for _, file := range strays {
-				stems[i] = append(stems[i], layout.Stem(file))
-			}
-			return err
-		})
-	}
-	if err := group.Wait(); err != nil {
-		return nil, err
-	}
+func (s *subdirState) readOwnedFiles() (map[string]string, error) {
+	names := s.view.Owned()
+	strays, err := parallel.Map(s.proxy.ctx, s.view.Concurrency(), names, s.straysOf)
 	owners := map[string]string{}
-	for i, name := range names {
-		for _, stem := range stems[i] {
-			if owners[stem] == "" {
-				owners[stem] = name
-			}
+	for i, files := range strays {
+		for _, file := range files {
+			owners[layout.Stem(file)] = cmp.Or(owners[layout.Stem(file)], names[i])
 		}
 	}
-	return owners, nil
+	return owners, err
 }
 
 // straysOf returns a package's files that are not named after it.
-func (l *listing) straysOf(ctx context.Context, name string) ([]string, error) {
-	entry, listed := l.entryOf(name)
-	strays, known := l.proxy.history.straysOf(entry)
-	if known || !listed {
+func (s *subdirState) straysOf(ctx context.Context, name string) ([]string, error) {
+	entry := repodata.Entry(s.index, name)
+	strays, known := s.proxy.history.straysOf(entry)
+	if known || entry.Gone {
 		return strays, nil
 	}
-	_, _, err := l.read(ctx, entry)
-	strays, _ = l.proxy.history.straysOf(entry)
+	_, _, err := s.read(ctx, entry)
+	strays, _ = s.proxy.history.straysOf(entry)
 	return strays, err
 }
 
-// filesOf yields the file names of a shard's records and of its withdrawn ones.
-func filesOf(records shard.Shard) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		for _, r := range records.Records {
-			if !yield(r.FileName()) {
-				return
-			}
-		}
-		for _, file := range records.Removed {
-			if !yield(file) {
-				return
-			}
-		}
+// filesOf returns the file names of a shard's records and of its withdrawn ones.
+func filesOf(records shard.Shard) []string {
+	files := make([]string, 0, len(records.Records)+len(records.Removed))
+	for _, r := range records.Records {
+		files = append(files, r.FileName())
 	}
+	return append(files, records.Removed...)
 }
 
 // localize makes a client ask the proxy for a record's archive, by its own file name.

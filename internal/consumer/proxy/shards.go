@@ -15,18 +15,18 @@ import (
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// maxStranger limits a shard that no known index lists. conda reads none that is larger.
-const maxStranger = 16 << 20
+// maxUnlisted limits a shard that no known index lists. conda reads none that is larger.
+const maxUnlisted = 16 << 20
 
-func (l *listing) findShard(ctx context.Context, sum [32]byte) (resource, error) {
-	entry := shard.Entry{Name: l.names[sum], SHA256: sum}
+func (s *subdirState) findShard(ctx context.Context, sum [32]byte) (resource, error) {
+	entry := shard.Entry{Name: s.names[sum], SHA256: sum}
 	// An owned package's earlier shard may date from when the catalog spoke for it.
-	if name := l.proxy.history.formerly(shardID{l.subdir, sum}, l.proxy.now()); entry.Name == "" && !l.view.IsOwned(name) {
+	if name := s.proxy.history.formerName(shardID{s.subdir, sum}, s.proxy.now()); entry.Name == "" && !s.view.IsOwned(name) {
 		entry.Name = name
 	}
-	read := l.read
+	read := s.read
 	if entry.Name == "" {
-		read = l.readStranger
+		read = s.readUnlisted
 	}
 	records, file, err := read(ctx, entry)
 	if err != nil {
@@ -35,7 +35,7 @@ func (l *listing) findShard(ctx context.Context, sum [32]byte) (resource, error)
 	if entry.Name == "" {
 		entry.Name = records.Records[0].Name()
 	}
-	safe, changed, err := l.makeSafe(ctx, entry.Name, records)
+	safe, changed, err := s.makeSafe(ctx, entry.Name, records)
 	if err != nil {
 		return resource{}, err
 	}
@@ -47,12 +47,12 @@ func (l *listing) findShard(ctx context.Context, sum [32]byte) (resource, error)
 	return found, nil
 }
 
-// readStranger reads a shard of an index that this proxy did not serve. A hash
+// readUnlisted reads a shard of an index that this proxy did not serve. A hash
 // that a client names proves nothing, so each record must still be signed.
-func (l *listing) readStranger(ctx context.Context, entry shard.Entry) (shard.Shard, []byte, error) {
-	old, file, err := l.fetchStranger(ctx, entry.SHA256)
+func (s *subdirState) readUnlisted(ctx context.Context, entry shard.Entry) (shard.Shard, []byte, error) {
+	old, file, err := s.fetchUnlisted(ctx, entry.SHA256)
 	if err == nil {
-		err = l.checkStillSigned(ctx, old)
+		err = s.checkStillSigned(ctx, old)
 	}
 	if err != nil {
 		return shard.Shard{}, nil, fmt.Errorf("the signed index does not list this shard; clear the client's index cache: %w", err)
@@ -60,12 +60,12 @@ func (l *listing) readStranger(ctx context.Context, entry shard.Entry) (shard.Sh
 	return old, file, nil
 }
 
-func (l *listing) fetchStranger(ctx context.Context, sum [32]byte) (shard.Shard, []byte, error) {
-	if l.proxy.options.Channel.Offline {
+func (s *subdirState) fetchUnlisted(ctx context.Context, sum [32]byte) (shard.Shard, []byte, error) {
+	if s.proxy.options.Channel.Offline {
 		return shard.Shard{}, nil, errors.New("it cannot be checked offline")
 	}
-	request := transport.Request{Path: layout.Shard(l.subdir, sum), Limit: maxStranger}
-	file, err := l.proxy.channel.Sites().Get(ctx, request, func(file []byte) error {
+	request := transport.Request{Path: layout.Shard(s.subdir, sum), Limit: maxUnlisted}
+	file, err := s.proxy.channel.Sites().Get(ctx, request, func(file []byte) error {
 		if sha256.Sum256(file) != sum {
 			return fault.Verification.Errorf("%s has another sha256", request.Path)
 		}
@@ -74,8 +74,8 @@ func (l *listing) fetchStranger(ctx context.Context, sum [32]byte) (shard.Shard,
 	if err != nil {
 		return shard.Shard{}, nil, err
 	}
-	l.proxy.strangers.Lock()
-	defer l.proxy.strangers.Unlock()
+	s.proxy.decodingUnlisted.Lock()
+	defer s.proxy.decodingUnlisted.Unlock()
 	old, err := shard.Decode(file)
 	if err != nil {
 		return shard.Shard{}, nil, err
@@ -84,11 +84,11 @@ func (l *listing) fetchStranger(ctx context.Context, sum [32]byte) (shard.Shard,
 	return old, zst.Compress(old.Marshal()), nil
 }
 
-func (l *listing) checkStillSigned(ctx context.Context, old shard.Shard) error {
+func (s *subdirState) checkStillSigned(ctx context.Context, old shard.Shard) error {
 	if len(old.Records) == 0 {
 		return errors.New("it has no records")
 	}
-	current, err := l.records(ctx, old.Records[0].Name())
+	current, err := s.records(ctx, old.Records[0].Name())
 	if err != nil {
 		return err
 	}

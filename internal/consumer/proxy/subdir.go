@@ -11,15 +11,15 @@ import (
 	"io"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// listing is one subdir of a state.
-type listing struct {
+// subdirState is one subdir of a state.
+type subdirState struct {
 	*state
 	*contents
 	proxy  *Proxy
@@ -28,7 +28,7 @@ type listing struct {
 	ownedFiles *lazy[map[string]string]
 }
 
-// contents is the part of a listing that outlives its state while nothing changes.
+// contents is the part of a subdirState that outlives its state while nothing changes.
 type contents struct {
 	// basis is a hash of all that decides the subdir's files.
 	basis [32]byte
@@ -38,21 +38,21 @@ type contents struct {
 	names         map[[32]byte]string
 }
 
-func (p *Proxy) list(s *state, subdir string) (*listing, error) {
-	basis, err := s.basisOf(subdir)
+func (p *Proxy) openSubdir(parent *state, subdir string) (*subdirState, error) {
+	basis, err := parent.basisOf(subdir)
 	if err != nil {
 		return nil, err
 	}
-	l := &listing{state: s, contents: p.history.latest(subdir), proxy: p, subdir: subdir}
-	l.ownedFiles = newLazy(l.readOwnedFiles)
-	if l.contents != nil && l.basis == basis {
-		return l, nil
+	s := &subdirState{state: parent, contents: p.history.latest(subdir), proxy: p, subdir: subdir}
+	s.ownedFiles = newLazy(s.readOwnedFiles)
+	if s.contents != nil && s.basis == basis {
+		return s, nil
 	}
-	if l.contents, err = l.update(basis); err != nil {
+	if s.contents, err = s.update(basis); err != nil {
 		return nil, err
 	}
-	p.history.advance(subdir, l.contents, p.now())
-	return l, nil
+	p.history.advance(subdir, s.contents, p.now())
+	return s, nil
 }
 
 func (s *state) basisOf(subdir string) ([32]byte, error) {
@@ -69,29 +69,29 @@ func (s *state) basisOf(subdir string) ([32]byte, error) {
 }
 
 // update starts from the index that this proxy, or an earlier one, saw last.
-func (l *listing) update(basis [32]byte) (_ *contents, err error) {
-	p, note := l.proxy, "proxy-"+l.subdir+".msgpack.zst"
-	var held *shard.Index
-	if l.contents != nil {
-		held = &l.signed
+func (s *subdirState) update(basis [32]byte) (_ *contents, err error) {
+	p, note := s.proxy, "proxy-"+s.subdir+".msgpack.zst"
+	var last *shard.Index
+	if s.contents != nil {
+		last = &s.signed
 	} else if kept, err := shard.DecodeIndex(p.channel.Note(note)); err == nil {
-		held = &kept
+		last = &kept
 	}
 	c := &contents{basis: basis, names: map[[32]byte]string{}}
-	if c.signed, err = l.catalog.Index(p.ctx, l.subdir, held); err != nil {
+	if c.signed, err = s.catalog.Index(p.ctx, s.subdir, last); err != nil {
 		return nil, err
 	}
-	if held == nil || !slices.Equal(held.Shards, c.signed.Shards) || held.Info.CreatedAt != c.signed.Info.CreatedAt {
+	if last == nil || !slices.Equal(last.Shards, c.signed.Shards) || last.Info.CreatedAt != c.signed.Info.CreatedAt {
 		p.channel.KeepNote(note, zst.CompressTightly(c.signed.Marshal()))
 	}
-	if c.index, err = l.catalog.Effective(c.signed, l.owned); err != nil {
+	if c.index, err = s.catalog.Effective(c.signed, s.owned); err != nil {
 		return nil, err
 	}
-	c.index.Info = shard.Info{Subdir: l.subdir, ShardsBaseURL: "./shards/", CreatedAt: c.signed.Info.CreatedAt, Extra: p.safeInfo(c.signed.Info.Extra)}
+	c.index.Info = shard.Info{Subdir: s.subdir, ShardsBaseURL: "./shards/", CreatedAt: c.signed.Info.CreatedAt, Extra: p.safeInfo(c.signed.Info.Extra)}
 	c.indexFile = zst.CompressTightly(c.index.Marshal())
 	for _, entry := range c.index.Shards {
 		// A catalog could give an owned package's hash to another name as well.
-		if !l.view.IsOwned(c.names[entry.SHA256]) {
+		if !s.view.IsOwned(c.names[entry.SHA256]) {
 			c.names[entry.SHA256] = entry.Name
 		}
 	}
@@ -114,7 +114,7 @@ func (p *Proxy) safeInfo(extra []byte) []byte {
 	return kept
 }
 
-func (l *listing) findIndex(context.Context) (resource, error) { return inMemory(l.indexFile), nil }
+func (s *subdirState) findIndex(context.Context) (resource, error) { return inMemory(s.indexFile), nil }
 
 func inMemory(file []byte) resource {
 	sum := sha256.Sum256(file)
@@ -123,26 +123,18 @@ func inMemory(file []byte) resource {
 	}}
 }
 
-func (l *listing) entryOf(name string) (shard.Entry, bool) {
-	i, found := slices.BinarySearchFunc(l.index.Shards, name, func(e shard.Entry, name string) int { return strings.Compare(e.Name, name) })
-	if !found {
-		return shard.Entry{}, false
-	}
-	return l.index.Shards[i], true
-}
-
 // records returns a name's current shard as it is signed, which is empty if there is none.
-func (l *listing) records(ctx context.Context, name string) (records shard.Shard, err error) {
-	if entry, listed := l.entryOf(name); listed {
-		records, _, err = l.read(ctx, entry)
+func (s *subdirState) records(ctx context.Context, name string) (records shard.Shard, err error) {
+	if entry := repodata.Entry(s.index, name); !entry.Gone {
+		records, _, err = s.read(ctx, entry)
 	}
 	return records, err
 }
 
-func (l *listing) read(ctx context.Context, entry shard.Entry) (shard.Shard, []byte, error) {
-	records, file, err := l.catalog.Shard(ctx, l.subdir, entry)
+func (s *subdirState) read(ctx context.Context, entry shard.Entry) (shard.Shard, []byte, error) {
+	records, file, err := s.catalog.Shard(ctx, s.subdir, entry)
 	if err == nil {
-		l.proxy.history.noteStrays(entry, records)
+		s.proxy.history.noteStrays(entry, records)
 	}
 	return records, file, err
 }

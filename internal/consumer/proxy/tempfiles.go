@@ -17,18 +17,18 @@ const (
 	maxIdleTime  = 10 * time.Minute
 )
 
-// shelf keeps large files for a while, so that ranges, retries and other clients
+// tempFiles keeps large files for a while, so that ranges, retries and other clients
 // cost no second download. Nobody reads a file before it is complete and verified.
-type shelf struct {
+type tempFiles struct {
 	filling sync.WaitGroup
 
 	mu     sync.Mutex
-	items  map[string]*item
-	idle   []*item // oldest first
+	byTag  map[string]*tempFile
+	idle   []*tempFile // oldest first
 	closed bool
 }
 
-type item struct {
+type tempFile struct {
 	tag    string
 	users  int
 	expiry *time.Timer
@@ -41,119 +41,119 @@ type item struct {
 	unlinked bool
 }
 
-func newShelf() *shelf { return &shelf{items: map[string]*item{}} }
+func newTempFiles() *tempFiles { return &tempFiles{byTag: map[string]*tempFile{}} }
 
 // resource is the file that fill writes. Files with one tag are the same file.
-func (s *shelf) resource(tag string, size int64, fill func(*os.File) error) resource {
+func (t *tempFiles) resource(tag string, size int64, fill func(*os.File) error) resource {
 	return resource{tag: tag, size: size, open: func(ctx context.Context) (*io.SectionReader, func(), error) {
-		it := s.take(tag, fill)
-		if it == nil {
+		f := t.take(tag, fill)
+		if f == nil {
 			return nil, nil, errors.New("the proxy is stopping")
 		}
 		var err error
 		select {
-		case <-it.done:
-			err = it.err
+		case <-f.done:
+			err = f.err
 		case <-ctx.Done():
 			err = ctx.Err()
 		}
 		if err != nil {
-			s.release(it)
+			t.release(f)
 			return nil, nil, err
 		}
-		return io.NewSectionReader(it.file, 0, it.size), func() { s.release(it) }, nil
+		return io.NewSectionReader(f.file, 0, f.size), func() { t.release(f) }, nil
 	}}
 }
 
-func (s *shelf) take(tag string, fill func(*os.File) error) *item {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.closed {
+func (t *tempFiles) take(tag string, fill func(*os.File) error) *tempFile {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.closed {
 		return nil
 	}
-	it := s.items[tag]
-	if it == nil {
-		it = &item{tag: tag, users: 1, done: make(chan struct{})}
-		s.items[tag] = it
-		s.filling.Go(func() { s.fill(it, fill) })
+	f := t.byTag[tag]
+	if f == nil {
+		f = &tempFile{tag: tag, users: 1, done: make(chan struct{})}
+		t.byTag[tag] = f
+		t.filling.Go(func() { t.fill(f, fill) })
 	}
-	s.wake(it)
-	it.users++
-	return it
+	t.leaveIdle(f)
+	f.users++
+	return f
 }
 
-func (s *shelf) fill(it *item, fill func(*os.File) error) {
-	defer s.release(it)
-	defer close(it.done)
-	if it.file, it.err = os.CreateTemp("", "tufshard-proxy-*"); it.err == nil {
+func (t *tempFiles) fill(f *tempFile, fill func(*os.File) error) {
+	defer t.release(f)
+	defer close(f.done)
+	if f.file, f.err = os.CreateTemp("", "tufshard-proxy-*"); f.err == nil {
 		// Where an open file can lose its name, nothing can change it or leave it behind.
-		it.unlinked = os.Remove(it.file.Name()) == nil
-		it.err = fill(it.file)
+		f.unlinked = os.Remove(f.file.Name()) == nil
+		f.err = fill(f.file)
 	}
-	if it.err == nil {
-		it.size, it.err = it.file.Seek(0, io.SeekEnd)
+	if f.err == nil {
+		f.size, f.err = f.file.Seek(0, io.SeekEnd)
 	}
-	if it.err != nil {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		delete(s.items, it.tag) // so that the next request tries again
+	if f.err != nil {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		delete(t.byTag, f.tag) // so that the next request tries again
 	}
 }
 
-func (s *shelf) release(it *item) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if it.users--; it.users > 0 {
+func (t *tempFiles) release(f *tempFile) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if f.users--; f.users > 0 {
 		return
 	}
-	if it.err != nil || s.closed {
-		s.discard(it)
+	if f.err != nil || t.closed {
+		t.discard(f)
 		return
 	}
-	s.idle = append(s.idle, it)
-	it.expiry = time.AfterFunc(maxIdleTime, func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if slices.Contains(s.idle, it) {
-			s.discard(it)
+	t.idle = append(t.idle, f)
+	f.expiry = time.AfterFunc(maxIdleTime, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if slices.Contains(t.idle, f) {
+			t.discard(f)
 		}
 	})
-	for len(s.idle) > maxIdleFiles || len(s.idle) > 1 && s.idleBytes() > maxIdleBytes {
-		s.discard(s.idle[0])
+	for len(t.idle) > maxIdleFiles || len(t.idle) > 1 && t.idleBytes() > maxIdleBytes {
+		t.discard(t.idle[0])
 	}
 }
 
-func (s *shelf) idleBytes() (total int64) {
-	for _, it := range s.idle {
-		total += it.size
+func (t *tempFiles) idleBytes() (total int64) {
+	for _, f := range t.idle {
+		total += f.size
 	}
 	return total
 }
 
-// wake and discard need s.mu.
-func (s *shelf) wake(it *item) {
-	if i := slices.Index(s.idle, it); i >= 0 {
-		it.expiry.Stop()
-		s.idle = slices.Delete(s.idle, i, i+1)
+// leaveIdle and discard need t.mu.
+func (t *tempFiles) leaveIdle(f *tempFile) {
+	if i := slices.Index(t.idle, f); i >= 0 {
+		f.expiry.Stop()
+		t.idle = slices.Delete(t.idle, i, i+1)
 	}
 }
 
-func (s *shelf) discard(it *item) {
-	s.wake(it)
-	if s.items[it.tag] == it {
-		delete(s.items, it.tag)
+func (t *tempFiles) discard(f *tempFile) {
+	t.leaveIdle(f)
+	if t.byTag[f.tag] == f {
+		delete(t.byTag, f.tag)
 	}
-	if it.file != nil && it.file.Close() == nil && !it.unlinked {
-		_ = os.Remove(it.file.Name())
+	if f.file != nil && f.file.Close() == nil && !f.unlinked {
+		_ = os.Remove(f.file.Name())
 	}
 }
 
-func (s *shelf) close() {
-	s.mu.Lock()
-	s.closed = true
-	for len(s.idle) > 0 {
-		s.discard(s.idle[0])
+func (t *tempFiles) close() {
+	t.mu.Lock()
+	t.closed = true
+	for len(t.idle) > 0 {
+		t.discard(t.idle[0])
 	}
-	s.mu.Unlock()
-	s.filling.Wait()
+	t.mu.Unlock()
+	t.filling.Wait()
 }

@@ -134,7 +134,7 @@ func (w *world) shard(name string) shard.Shard {
 	return records
 }
 
-type document struct {
+type listing struct {
 	Info    map[string]any            `json:"info"`
 	Conda   map[string]map[string]any `json:"packages.conda"`
 	TarBz2  map[string]map[string]any `json:"packages"`
@@ -142,7 +142,7 @@ type document struct {
 }
 
 // repodata also refuses a file name that is listed twice.
-func (w *world) repodata() (parsed document) {
+func (w *world) repodata() (parsed listing) {
 	w.t.Helper()
 	w.check(json.Unmarshal(w.get(repodataPath), &parsed))
 	return parsed
