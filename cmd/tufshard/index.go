@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/schollz/progressbar/v3"
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/consumer/query"
@@ -19,6 +18,7 @@ func init() {
 		Description: "The index is in the cache. An update downloads only the shards that changed.",
 		Flags: consumerFlags(subdirsFlag(), refreshFlag(), jsonFlag(),
 			&cli.StringSliceFlag{Name: "update", Usage: "update only `NAME` or NAME/VERSION, if there is an index"}),
+		Before: noArguments,
 		Action: updateSearchIndex,
 	})
 }
@@ -28,9 +28,6 @@ func subdirsFlag() cli.Flag {
 }
 
 func updateSearchIndex(c *cli.Context) error {
-	if err := noArguments(c); err != nil {
-		return err
-	}
 	var reports []query.Report
 	err := withQueryChannel(c, func(channel *channel.Channel, options query.Options) (err error) {
 		reports, err = query.Update(c.Context, channel, options, c.StringSlice("update"))
@@ -62,15 +59,9 @@ func withQueryChannel(c *cli.Context, use func(*channel.Channel, query.Options) 
 	if err != nil {
 		return err
 	}
-	var bar *progressbar.ProgressBar
-	err = use(channel, query.Options{Subdirs: c.StringSlice("subdir"), Refresh: c.Bool("refresh"), Progress: func(done, total int) {
-		if bar == nil || bar.IsFinished() {
-			bar = newBar("reading shards", int64(total))
-		}
-		_ = bar.Set(done)
-	}})
-	if bar != nil {
-		_ = bar.Finish()
-	}
+	var bars progressBars
+	err = use(channel, query.Options{Subdirs: c.StringSlice("subdir"), Refresh: c.Bool("refresh"),
+		Progress: func(done, total int) { bars.show("reading shards", done, total) }})
+	bars.clear()
 	return cmp.Or(err, channel.Close())
 }

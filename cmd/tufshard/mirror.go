@@ -1,7 +1,6 @@
 package main
 
 import (
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -41,19 +40,16 @@ func runMirror(c *cli.Context) (err error) {
 	if options.Channel, err = remoteOptions(c); err != nil {
 		return err
 	}
-	if sameFolder(strings.TrimPrefix(options.Channel.Location, "file://"), dest) {
+	if existAsOne(strings.TrimPrefix(options.Channel.Location, "file://"), dest) {
 		return usageError(c, "the destination is the channel itself")
 	}
 	if options.Dest, err = store.Open(c.Context, dest, store.S3Options{Endpoint: c.String("s3-endpoint")}); err != nil {
 		return err
 	}
-	bar := newBar("mirroring", 1)
-	options.Progress = func(done, total int) {
-		bar.ChangeMax(total)
-		_ = bar.Set(done)
-	}
+	var bars progressBars
+	options.Progress = func(done, total int) { bars.show("mirroring", done, total) }
 	report, err := mirror.Run(c.Context, options)
-	_ = bar.Clear()
+	bars.clear()
 	switch {
 	case err != nil:
 		return err
@@ -63,13 +59,4 @@ func runMirror(c *cli.Context) (err error) {
 	say(c, "Fetched %d of %s, wrote %s and deleted %d. Update the copy before %s.",
 		report.Fetched, plural(report.Packages, "package"), plural(report.Written, "file"), report.Deleted, report.Expires.UTC().Format(time.RFC3339))
 	return nil
-}
-
-func sameFolder(a, b string) bool {
-	first, err := os.Stat(a)
-	if err != nil {
-		return false
-	}
-	second, err := os.Stat(b)
-	return err == nil && os.SameFile(first, second)
 }

@@ -9,7 +9,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/conda/matchspec"
 	"github.com/tufshard/tufshard/internal/consumer/query"
-	"github.com/tufshard/tufshard/internal/consumer/query/listing"
+	"github.com/tufshard/tufshard/internal/consumer/query/printer"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 )
 
@@ -37,9 +37,9 @@ func answering(ask func(context.Context, *channel.Channel, query.Question, query
 		if err != nil {
 			return err
 		}
-		out := listing.NewTable(c.App.Writer)
+		out := printer.NewTable(c.App.Writer)
 		if question.Whole {
-			out = listing.NewJSON(c.App.Writer)
+			out = printer.NewJSON(c.App.Writer)
 		}
 		found := 0
 		err = withQueryChannel(c, func(channel *channel.Channel, options query.Options) error {

@@ -1,4 +1,4 @@
-// Package htmlpage is the look of tufshard's HTML pages: one file each, with no
+// Package htmlpage is what tufshard's HTML pages share: one file each, with no
 // script and nothing to fetch, for light and dark screens of any width.
 //
 // Begin at New. style.css lists the classes that a body can use.

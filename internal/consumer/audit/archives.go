@@ -86,7 +86,8 @@ func (in *inspector) archiveSite() (*transport.Site, bool) {
 	}
 	site, err := in.site.Sibling(d.BaseURL)
 	if err != nil {
-		in.Add(finding.Finding{Severity: finding.Unreachable, Kind: finding.Unread, File: in.Repo.Dir(), Message: fmt.Sprintf("its archives are at base_url, but %v", err), Doubt: finding.Firm})
+		in.Add(finding.Finding{Severity: finding.Unreachable, Kind: finding.Unread, File: in.Repo.Dir(),
+			Message: fmt.Sprintf("its archives are at base_url, but %v", err), Doubt: finding.Firm})
 	}
 	return site, err == nil
 }

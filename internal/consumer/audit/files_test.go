@@ -83,7 +83,10 @@ func TestEveryFileIsChecked(t *testing.T) {
 	}
 }
 
-var variablePart = regexp.MustCompile(`[0-9a-f]{64}|packages/\w+|bin-\w+|linux-64|noarch`)
+var (
+	variablePart = regexp.MustCompile(`[0-9a-f]{64}|packages/\w+|bin-\w+|linux-64|noarch`)
+	versionPart  = regexp.MustCompile(`/\d+\.`)
+)
 
 func TestTheRepairRepairs(t *testing.T) {
 	for _, harm := range []string{"deleted", "cut short"} {
@@ -96,7 +99,7 @@ func TestTheRepairRepairs(t *testing.T) {
 				names := slices.Sorted(maps.Keys(files))
 				kindOf := func(file string) string {
 					if role, _, ok := layout.Versioned(file); ok && role != "root" {
-						file = regexp.MustCompile(`/\d+\.`).ReplaceAllString(file, "/")
+						file = versionPart.ReplaceAllString(file, "/")
 					}
 					return variablePart.ReplaceAllString(file, "")
 				}
@@ -157,8 +160,9 @@ func TestCopiesMustBeEqualEvenIfBothVerify(t *testing.T) {
 	c := newChannel(t)
 	c.rotate("root", "content")
 	must(c.GC(t.Context(), 0, false))
+	hasACopy := regexp.MustCompile(`(top|app)/(timestamp|\d+\.(root|bin-\w+))\.json$`)
 	for file, data := range c.files() {
-		if regexp.MustCompile(`(top|app)/(timestamp|\d+\.(root|bin-\w+))\.json$`).MatchString(file) {
+		if hasACopy.MatchString(file) {
 			c.write(file, append(slices.Clip(data), '\n'))
 			if report := c.audit(); len(report.Findings) != 1 || report.Findings[0].File != file || report.Counts[finding.Damage] != 1 {
 				t.Errorf("%s: %v", file, report.Findings)

@@ -50,7 +50,8 @@ func (a *auditor) subdirs() (subdirs []string) {
 
 func (in *inspector) checkSignedIndex(ctx context.Context, subdir string, signed *signedSubdir) {
 	behind := func(name, message string) {
-		in.Add(finding.Finding{Severity: finding.Hint, Kind: finding.Behind, Package: name, File: layout.Index(subdir), Message: message, Repair: finding.Renew})
+		in.Add(finding.Finding{Severity: finding.Hint, Kind: finding.Behind, Package: name, File: layout.Index(subdir),
+			Message: message, Repair: finding.Renew})
 	}
 	for _, name := range in.vouch(ctx, subdir, signed.file.path, signed.index) {
 		behind(name, "the package has a newer shard than the catalog lists")
@@ -75,7 +76,8 @@ func (in *inspector) vouch(ctx context.Context, subdir, file string, index *shar
 		if p := in.packages[repo]; p != nil && p.verified && p.shard(subdir) != entry.SHA256 {
 			differing = append(differing, entry)
 		} else if p == nil && in.wants(entry.Name) && in.top.Lacks(repo) {
-			in.Add(finding.Finding{Severity: finding.Damage, Kind: finding.Inconsistent, Package: entry.Name, File: file, Repair: repairOfIndex(file), Message: "it lists a package that the channel does not have"})
+			in.Add(finding.Finding{Severity: finding.Damage, Kind: finding.Inconsistent, Package: entry.Name, File: file, Repair: repairOfIndex(file),
+				Message: "it lists a package that the channel does not have"})
 		}
 	}
 	genuine := checkEach(ctx, in.workers, differing, func(entry shard.Entry) bool { return in.vouchFor(ctx, subdir, file, entry) })

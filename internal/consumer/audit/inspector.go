@@ -45,14 +45,16 @@ func (in *inspector) failed(file string, err error) {
 }
 
 func (a *auditor) failure(file, repair string, err error) finding.Finding {
-	f := finding.Finding{Severity: finding.Damage, Kind: finding.Altered, File: file, Repair: repair, Message: strings.TrimPrefix(err.Error(), a.site.URL(file)+": ")}
+	f := finding.Finding{Severity: finding.Damage, Kind: finding.Altered, File: file, Repair: repair,
+		Message: strings.TrimPrefix(err.Error(), a.site.URL(file)+": ")}
 	switch {
 	case errors.Is(err, transport.ErrForbidden):
 		f.Kind = finding.Missing
 	case transport.Missing(err):
 		f.Kind, f.Message = finding.Missing, "it is missing"
 	case errors.Is(err, errGaveUp):
-		f = finding.Finding{Severity: finding.Unreachable, Kind: finding.Unread, File: ".", Message: "the channel stopped answering, so the audit is incomplete"}
+		f = finding.Finding{Severity: finding.Unreachable, Kind: finding.Unread, File: ".",
+			Message: "the channel stopped answering, so the audit is incomplete"}
 	case unanswered(err):
 		f.Severity, f.Kind, f.Repair = finding.Unreachable, finding.Unread, ""
 	case layout.ContentAddressed(file):
@@ -63,17 +65,13 @@ func (a *auditor) failure(file, repair string, err error) finding.Finding {
 
 // signedWrongly is for what only a stolen key or a fault in the signer explains.
 func (in *inspector) signedWrongly(file, format string, args ...any) {
-	in.Damage(finding.Inconsistent, file, in.signAgain(), format, args...)
-}
-
-func (in *inspector) signAgain() string {
-	switch {
-	case in.owned:
-		return finding.OwnerSign
-	case in.Repo == layout.Top:
-		return finding.Revoke("registrar")
+	repair := finding.Revoke("content")
+	if in.owned {
+		repair = finding.OwnerSign
+	} else if in.Repo == layout.Top {
+		repair = finding.Revoke("registrar")
 	}
-	return finding.Revoke("content")
+	in.Damage(finding.Inconsistent, file, repair, format, args...)
 }
 
 // blob is a signed file that is named after its hash.

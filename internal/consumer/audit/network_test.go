@@ -51,7 +51,8 @@ func TestExitCodes(t *testing.T) {
 }
 
 func TestItStopsAskingAChannelThatIsDown(t *testing.T) {
-	c := newChannel(t, func(o *publish.InitOptions) { o.Bins = 512 })
+	// Each bin has two files, so to ask for them all would take over 500 requests.
+	c := newChannel(t, func(o *publish.InitOptions) { o.Bins = 256 })
 	var refused atomic.Int64
 	report := c.audit(c.serve(func(w http.ResponseWriter, file string) bool {
 		if !strings.Contains(file, ".bin-") && refused.Load() == 0 {

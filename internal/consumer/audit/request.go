@@ -33,16 +33,14 @@ func (a *auditor) ask(request func() error) error {
 	return err
 }
 
+// get returns no body with an error.
 func (a *auditor) get(ctx context.Context, request transport.Request) (body []byte, err error) {
 	err = a.ask(func() error {
 		response, err := a.site.Get(ctx, request)
 		body = response.Body
 		return err
 	})
-	if err != nil {
-		return nil, err
-	}
-	return body, nil
+	return body, err
 }
 
 func (a *auditor) read(ctx context.Context, path string, limit int64) ([]byte, error) {

@@ -130,7 +130,8 @@ func (in *inspector) checkServedIndex(ctx context.Context, subdir string, file s
 	}
 	index, err := shard.DecodeIndex(file.data)
 	if err != nil {
-		in.Add(finding.Finding{Severity: finding.Damage, Kind: finding.Altered, File: file.path, Repair: finding.Reindex, Message: err.Error(), Doubt: finding.Firm})
+		in.Add(finding.Finding{Severity: finding.Damage, Kind: finding.Altered, File: file.path, Repair: finding.Reindex,
+			Message: err.Error(), Doubt: finding.Firm})
 		return
 	}
 	var oldest time.Time

@@ -28,7 +28,7 @@ func ask(ctx context.Context, channel *channel.Channel, q Question, answer Answe
 	}
 	progress := s.progressOf(parts)
 	window := 2 * runtime.GOMAXPROCS(0)
-	if progress.total > 0 {
+	if shardsIn(parts) > 0 {
 		window = s.view.Concurrency()
 	}
 	// Buffers go round, since a long answer would otherwise be mostly garbage collection.
@@ -38,7 +38,7 @@ func ask(ctx context.Context, channel *channel.Channel, q Question, answer Answe
 	}
 	work := func(ctx context.Context, batch []part) ([]Match, error) { return s.matchBatch(ctx, <-spare, batch) }
 	return parallel.InOrder(ctx, batches(parts), window, work, func(batch []part, matches []Match) error {
-		progress.add(shardsIn(batch))
+		progress(batch...)
 		err := answer(matches)
 		if cap(matches) > 4*batchRecords || q.Whole {
 			matches = nil // it would hold on to too much
@@ -125,18 +125,13 @@ func shardsIn(parts []part) (n int) {
 	return n
 }
 
-// progress counts shards for Options.Progress.
-type progress struct {
-	done, total int
-	report      func(done, total int)
-}
-
-func (s *session) progressOf(parts []part) *progress {
-	return &progress{total: shardsIn(parts), report: s.Progress}
-}
-
-func (p *progress) add(shards int) {
-	if p.done += shards; shards > 0 && p.report != nil {
-		p.report(p.done, p.total)
+// progressOf returns what tells Options.Progress that some more of the parts are done.
+func (s *session) progressOf(parts []part) func(more ...part) {
+	done, total := 0, shardsIn(parts)
+	return func(more ...part) {
+		if shards := shardsIn(more); shards > 0 && s.Progress != nil {
+			done += shards
+			s.Progress(done, total)
+		}
 	}
 }

@@ -123,8 +123,8 @@ func (s *session) open(subdir string) (*indexfile.File, error) {
 	return file, nil
 }
 
-// heldIndex is the catalog's index from when a file was built, or nil.
-func heldIndex(file *indexfile.File) *shard.Index {
+// catalogIndexIn is the catalog's index from when a file was built, or nil.
+func catalogIndexIn(file *indexfile.File) *shard.Index {
 	if file == nil {
 		return nil
 	}

@@ -6,11 +6,14 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/matchspec"
 	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -88,9 +91,9 @@ func (u *update) run(ctx context.Context, owned channel.Owned, only []string) er
 	stored, parts := byName(u.entries), make([]part, len(wanted))
 	for i, entry := range wanted {
 		parts[i].Entry = entry
-		if held := stored[entry.Name]; held != nil && held.Shard == entry.SHA256 {
-			parts[i].stored = held
-			u.report.Records += held.Records
+		if indexed := stored[entry.Name]; indexed != nil && indexed.Shard == entry.SHA256 {
+			parts[i].stored = indexed
+			u.report.Records += indexed.Records
 		}
 	}
 	place := u.channel.SearchIndex(u.subdir, indexfile.SchemaVersion)
@@ -130,7 +133,7 @@ func (u *update) wanted(ctx context.Context, owned channel.Owned) (_ []shard.Ent
 	if u.stamp.State, err = u.state(u.subdir); err != nil {
 		return nil, err
 	}
-	if u.listed, err = u.catalog.Index(ctx, u.subdir, heldIndex(u.old)); err != nil {
+	if u.listed, err = u.catalog.Index(ctx, u.subdir, catalogIndexIn(u.old)); err != nil {
 		return nil, err
 	}
 	effective, err := u.catalog.Effective(u.listed, owned)
@@ -161,7 +164,7 @@ func (u *update) limit(wanted []shard.Entry, only []string) []shard.Entry {
 func (u *update) write(ctx context.Context, out io.Writer, parts []part) error {
 	w, progress := indexfile.NewWriter(out), u.progressOf(parts)
 	err := parallel.InOrder(ctx, parts, u.view.Concurrency(), u.encode, func(p part, encoded indexfile.Encoded) error {
-		progress.add(shardsIn([]part{p}))
+		progress(p)
 		return w.Add(p.Name, p.SHA256, encoded)
 	})
 	if err != nil {
@@ -181,4 +184,21 @@ func (u *update) encode(ctx context.Context, p part) (indexfile.Encoded, error) 
 	}
 	records, err := u.records(ctx, u.subdir, p.Entry)
 	return indexfile.Encode(records), err
+}
+
+// namesOf reads NAME or NAME/VERSION. A shard holds every version of its name,
+// so the version selects nothing smaller.
+func namesOf(selectors []string) (names []string, _ error) {
+	for _, selector := range selectors {
+		name, version, hasVersion := strings.Cut(selector, "/")
+		err := layout.CheckName(name)
+		if err == nil && hasVersion {
+			_, err = matchspec.ParseVersion(version)
+		}
+		if err != nil {
+			return nil, fault.Input.Errorf("%.100q is not NAME or NAME/VERSION: %w", selector, err)
+		}
+		names = append(names, name)
+	}
+	return names, nil
 }

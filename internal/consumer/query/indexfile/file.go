@@ -1,5 +1,6 @@
 // Package indexfile writes and reads the search index of one subdir: its
 // records and their reverse dependencies, laid out as schema/index.fbs says.
+// Begin at Open, or at NewWriter.
 //
 // A reader maps the file and checks each block as it uses it, so damage is an
 // error of kind ErrDamaged, and never a crash or a wrong record. The checksums

@@ -57,12 +57,12 @@ func (w *Writer) Records() (n int) {
 
 // Finish completes the file, and stores catalog for File.Catalog.
 func (w *Writer) Finish(stamp Stamp, catalog []byte) error {
-	held := w.write(catalog)
+	catalogBlock := w.write(catalog)
 	b := builder{flatbuffers.NewBuilder(0)}
 	packages, dependents := b.entries(w.writePages(w.packages)), b.entries(w.writePages(w.writeDependents()))
 	channel, subdir, state := b.text(stamp.ChannelID), b.text(stamp.Subdir), b.text(stamp.State)
 	schema.RootStart(b.Builder)
-	schema.RootAddCatalog(b.Builder, held.create(b.Builder))
+	schema.RootAddCatalog(b.Builder, catalogBlock.create(b.Builder))
 	schema.RootAddExpires(b.Builder, stamp.Expires.Unix())
 	schema.RootAddChannelId(b.Builder, channel)
 	schema.RootAddSubdir(b.Builder, subdir)

@@ -1,6 +1,6 @@
-// Package listing prints the answers of package query as they arrive, so that
-// a million rows take no more memory than a thousand.
-package listing
+// Package printer prints the answers of package query as they arrive, so that
+// a million rows take no more memory than a thousand. Begin at NewTable or NewJSON.
+package printer
 
 import (
 	"io"
@@ -100,7 +100,7 @@ func (t *table) appendRow(row *query.Match) {
 	t.text = append(t.text, '\n')
 }
 
-// visible is plain.Line, but quick on repeats and on ASCII.
+// visible is text.Line, but quick on repeats and on ASCII.
 func visible(cell string, clean *string) string {
 	if cell == *clean {
 		return cell
