@@ -16,7 +16,6 @@ import (
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
-	"github.com/tufshard/tufshard/keys"
 )
 
 // keyUse is a key that can sign a role today.
@@ -71,22 +70,20 @@ func replaceKey(repo layout.Repo, owned bool, role string) string {
 	return finding.Revoke("registrar")
 }
 
+// idOf does without package keys, which would bring a KMS library into client/audit.
 func idOf(key *metadata.Key) string {
 	if key == nil {
 		return ""
 	}
-	// Encoding is slow, and nearly every key is of the one shape that keys knows the ID of.
-	if raw, ok := ed25519Of(key); ok && len(key.UnrecognizedFields)+len(key.Value.UnrecognizedFields) == 0 {
-		if public, err := keys.NewPublicKey(raw); err == nil && key.Scheme == public.TUF().Scheme && key.Value.PublicKey == public.TUF().Value.PublicKey {
-			return public.ID()
-		}
+	// Encoding a key takes a quarter as long as checking a signature, and nearly every key has this one shape.
+	if _, ok := ed25519Of(key); ok && key.Scheme == metadata.KeySchemeEd25519 && len(key.UnrecognizedFields)+len(key.Value.UnrecognizedFields) == 0 {
+		return hexSum([]byte(`{"keytype":"ed25519","keyval":{"public":"` + key.Value.PublicKey + `"},"scheme":"ed25519"}`))
 	}
 	encoded, err := cjson.EncodeCanonical(key)
 	if err != nil {
 		return ""
 	}
-	sum := sha256.Sum256(encoded)
-	return hex.EncodeToString(sum[:])
+	return hexSum(encoded)
 }
 
 func ed25519Of(key *metadata.Key) (ed25519.PublicKey, bool) {
