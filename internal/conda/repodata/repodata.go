@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 
 	"github.com/klauspost/compress/zstd"
 
@@ -90,14 +91,21 @@ func Marshal(info shard.Info, records shard.Shard) ([]byte, error) {
 	return text.Bytes(), err
 }
 
+// encoders are kept for the next call, since making one takes longer than a small subdir does.
+var encoders = sync.Pool{New: func() any {
+	encoder, _ := zstd.NewWriter(nil) // only an option can fail
+	return encoder
+}}
+
 // Compress streams one zstd frame that declares its content size, as conda needs.
 func Compress(w io.Writer, plain *io.SectionReader) error {
+	encoder := encoders.Get().(*zstd.Encoder)
+	defer encoders.Put(encoder)
 	// Only a single segment can declare a size under 256 bytes.
-	encoder, err := zstd.NewWriter(nil, zstd.WithSingleSegment(plain.Size() < 256))
-	if err != nil {
+	if err := encoder.ResetWithOptions(w, zstd.WithSingleSegment(plain.Size() < 256)); err != nil {
 		return err
 	}
 	encoder.ResetContentSize(w, plain.Size())
-	_, err = encoder.ReadFrom(plain)
+	_, err := encoder.ReadFrom(plain)
 	return errors.Join(err, encoder.Close())
 }

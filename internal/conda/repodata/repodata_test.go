@@ -6,6 +6,8 @@ import (
 	"encoding/json/v2"
 	"errors"
 	"fmt"
+	"io"
+	"math/rand/v2"
 	"os"
 	"slices"
 	"testing"
@@ -90,6 +92,25 @@ func TestMarshalAgreesWithWrite(t *testing.T) {
 		got, err := Marshal(index.Info, records)
 		if err = errors.Join(err, Write(t.Context(), &want, index, removal, nil)); err != nil || !bytes.Equal(got, want.Bytes()) {
 			t.Errorf("got %s, want %s: %v", got, &want, err)
+		}
+	}
+}
+
+// A mirror builds the file again, and must arrive at the publisher's bytes.
+func TestAUsedEncoderGivesTheBytesOfANewOne(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	var text []byte
+	for len(text) < 300<<10 {
+		text = fmt.Appendf(text, `{"name":"p%d"},`, random.IntN(5000))
+	}
+	for _, size := range []int{len(text), 100, 5000, 100, len(text), 5000} {
+		var got, want bytes.Buffer
+		fresh, _ := zstd.NewWriter(nil, zstd.WithSingleSegment(size < 256))
+		fresh.ResetContentSize(&want, int64(size))
+		_, err := fresh.ReadFrom(bytes.NewReader(text[:size]))
+		err = errors.Join(err, fresh.Close(), Compress(&got, io.NewSectionReader(bytes.NewReader(text), 0, int64(size))))
+		if err != nil || !bytes.Equal(got.Bytes(), want.Bytes()) {
+			t.Errorf("%d bytes compress to %d, and by a new encoder to %d: %v", size, got.Len(), want.Len(), err)
 		}
 	}
 }
