@@ -44,7 +44,7 @@ func WriteRepodata(w io.Writer, info Info, shards iter.Seq2[Shard, error]) error
 	return r.finish(version)
 }
 
-// The spool's streams. Those of v3 follow.
+// The streams of sections that wait their turn. Those of v3 follow.
 const (
 	tarBz2Stream = iota
 	removedStream
@@ -53,7 +53,7 @@ const (
 
 type repodataWriter struct {
 	out      *bufio.Writer
-	later    *spill.Spool
+	later    *spill.Streams
 	v3       map[string]int // streams by extension
 	hasConda bool
 	buffer   []byte

@@ -1,5 +1,5 @@
 // Package spill collects numbered streams of bytes in memory, and moves them to
-// one temporary file when they grow.
+// one temporary file when they grow. Begin with [New].
 package spill
 
 import (
@@ -8,8 +8,8 @@ import (
 	"os"
 )
 
-// Spool may be read from several goroutines once nothing is appended any more.
-type Spool struct {
+// Streams may be read from several goroutines once nothing is appended any more.
+type Streams struct {
 	dir      string
 	limit    int
 	buffered int
@@ -28,12 +28,12 @@ type stream struct {
 
 type extent struct{ offset, size int64 }
 
-// New returns a spool that keeps about limit bytes in memory, and the rest in
+// New returns streams that keep about limit bytes in memory, and the rest in
 // dir, or in the system's temporary folder if dir is empty.
-func New(dir string, limit int) *Spool { return &Spool{dir: dir, limit: limit} }
+func New(dir string, limit int) *Streams { return &Streams{dir: dir, limit: limit} }
 
 // Append adds data to stream id. Its bytes stay together, in memory or on disk.
-func (s *Spool) Append(id int, data []byte) error {
+func (s *Streams) Append(id int, data []byte) error {
 	for id >= len(s.streams) {
 		s.streams = append(s.streams, stream{})
 	}
@@ -49,9 +49,9 @@ func (s *Spool) Append(id int, data []byte) error {
 	return nil
 }
 
-func (s *Spool) flush() (err error) {
+func (s *Streams) flush() (err error) {
 	if s.file == nil {
-		if s.file, err = os.CreateTemp(s.dir, "tufshard-spool-*"); err != nil {
+		if s.file, err = os.CreateTemp(s.dir, "tufshard-spill-*"); err != nil {
 			return err
 		}
 		// Where an open file can lose its name, not even a crash leaves it behind.
@@ -77,7 +77,7 @@ func (s *Spool) flush() (err error) {
 }
 
 // Size is the length of stream id.
-func (s *Spool) Size(id int) int64 {
+func (s *Streams) Size(id int) int64 {
 	if id >= len(s.streams) {
 		return 0
 	}
@@ -85,7 +85,7 @@ func (s *Spool) Size(id int) int64 {
 }
 
 // ReadAt fills p from an offset of stream id.
-func (s *Spool) ReadAt(id int, p []byte, offset int64) error {
+func (s *Streams) ReadAt(id int, p []byte, offset int64) error {
 	if offset+int64(len(p)) > s.Size(id) {
 		return io.ErrUnexpectedEOF
 	}
@@ -110,24 +110,24 @@ func (s *Spool) ReadAt(id int, p []byte, offset int64) error {
 }
 
 // Reader reads stream id as far as it goes now.
-func (s *Spool) Reader(id int) io.Reader {
+func (s *Streams) Reader(id int) io.Reader {
 	return io.NewSectionReader(streamReader{s, id}, 0, s.Size(id))
 }
 
 type streamReader struct {
-	spool *Spool
-	id    int
+	streams *Streams
+	id      int
 }
 
 func (r streamReader) ReadAt(p []byte, offset int64) (int, error) {
-	if err := r.spool.ReadAt(r.id, p, offset); err != nil {
+	if err := r.streams.ReadAt(r.id, p, offset); err != nil {
 		return 0, err
 	}
 	return len(p), nil
 }
 
 // Close frees the memory and deletes the file.
-func (s *Spool) Close() error {
+func (s *Streams) Close() error {
 	file := s.file
 	s.file, s.streams = nil, nil
 	if file == nil {
@@ -138,3 +138,6 @@ func (s *Spool) Close() error {
 	}
 	return os.Remove(file.Name())
 }
+
+// Spool is the former name of Streams.
+type Spool = Streams

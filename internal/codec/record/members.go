@@ -38,9 +38,9 @@ func open(data msgpack.Value, want msgpack.Kind) (n int, rest msgpack.Value, err
 	return 0, nil, fmt.Errorf("found %s where %s belongs", data.Kind(), want)
 }
 
-// readDocument walks the one map that is all of data. It skips members that
+// readFile walks the one map that is all of data. It skips members that
 // have no reader, and refuses a second one that has.
-func readDocument(data msgpack.Value, readers map[string]func(msgpack.Value) (msgpack.Value, error)) error {
+func readFile(data msgpack.Value, readers map[string]func(msgpack.Value) (msgpack.Value, error)) error {
 	if data.Kind() != msgpack.Map {
 		return errors.New("not a msgpack map")
 	}

@@ -49,7 +49,7 @@ func SplitInfo(value msgpack.Value) (info Info, err error) {
 // name, which refers to data and is unchecked.
 func ReadIndex(data []byte, entry func(name []byte, sum [32]byte, gone bool) error) (info Info, err error) {
 	hasShards := false
-	err = readDocument(data, map[string]func(msgpack.Value) (msgpack.Value, error){
+	err = readFile(data, map[string]func(msgpack.Value) (msgpack.Value, error){
 		"version": readIndexVersion,
 		"info": func(data msgpack.Value) (rest msgpack.Value, err error) {
 			info, rest, err = readInfo(data)

@@ -17,7 +17,7 @@ type ShardVisitor struct {
 func ReadShard(data []byte, visit ShardVisitor) error {
 	s := shardReader{visit: visit}
 	section := func(data msgpack.Value) (msgpack.Value, error) { return s.section("", data) }
-	return readDocument(data, map[string]func(msgpack.Value) (msgpack.Value, error){
+	return readFile(data, map[string]func(msgpack.Value) (msgpack.Value, error){
 		SectionTarBz2: section,
 		SectionConda:  section,
 		SectionV3:     s.v3,

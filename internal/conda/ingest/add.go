@@ -18,8 +18,8 @@ type origin struct{ file, subdir string }
 var errClash = errors.New("the input already has this file name with other contents")
 
 func (r *reader) addRecord(from origin, rec record.Record) error {
-	stock := r.batch.stock
-	slot, err := stock.find(from.subdir, rec.FileName())
+	store := r.batch.store
+	slot, err := store.find(from.subdir, rec.FileName())
 	switch {
 	case err != nil:
 		return err
@@ -28,7 +28,7 @@ func (r *reader) addRecord(from origin, rec record.Record) error {
 	case slot.found:
 		return r.reject(from.file, rec.FileName(), errClash)
 	}
-	size, err := stock.put(slot, from.subdir, rec)
+	size, err := store.put(slot, from.subdir, rec)
 	if err != nil {
 		return err
 	}
@@ -45,10 +45,10 @@ func (r *reader) addRecord(from origin, rec record.Record) error {
 
 // dropRecord takes back a record that was added.
 func (r *reader) dropRecord(subdir string, listed slot) {
-	if r.batch.stock.dropped[listed.at] {
+	if r.batch.store.dropped[listed.at] {
 		return
 	}
-	r.batch.stock.dropped[listed.at] = true
+	r.batch.store.dropped[listed.at] = true
 	r.batch.Records--
 	file := listed.record.FileName()
 	r.batch.OddFiles = slices.DeleteFunc(r.batch.OddFiles, func(odd OddFile) bool {
@@ -78,7 +78,7 @@ func (r *reader) addRemoved(from origin, fileName string) error {
 func (r *reader) placeRemoved() error {
 	var nameless []removal
 	for _, entry := range r.removed {
-		slot, err := r.batch.stock.find(entry.from.subdir, entry.fileName)
+		slot, err := r.batch.store.find(entry.from.subdir, entry.fileName)
 		if err != nil {
 			return err
 		}
@@ -89,7 +89,7 @@ func (r *reader) placeRemoved() error {
 			nameless = append(nameless, entry)
 			continue
 		}
-		h := r.batch.stock.holding([]byte(name))
+		h := r.batch.store.entryOf([]byte(name))
 		if h.removed == nil {
 			h.removed = map[string][]string{}
 		}

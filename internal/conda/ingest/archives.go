@@ -25,7 +25,7 @@ type mixedFolder struct {
 // warnOfMissingArchives points out a listing that has outlived some of its archives.
 func (r *reader) warnOfMissingArchives() {
 	present := map[string]int{}
-	for _, names := range r.batch.stock.names {
+	for _, names := range r.batch.store.names {
 		for _, h := range names {
 			for _, a := range h.archives {
 				if !a.Indexed {
@@ -45,7 +45,7 @@ func (r *reader) readArchives() error {
 	taken := map[[2]string][32]byte{}
 	for _, file := range r.files {
 		a := Archive{Subdir: file.subdir, FileName: filepath.Base(file.path), Path: file.path}
-		listed, err := r.batch.stock.find(a.Subdir, a.FileName)
+		listed, err := r.batch.store.find(a.Subdir, a.FileName)
 		if err != nil {
 			return err
 		}
@@ -86,7 +86,7 @@ func hashOnly(ctx context.Context, a *Archive) error {
 // addArchive adds what was read, or refuses it. taken has the hash of each
 // archive that was added, by subdir and file name.
 func (r *reader) addArchive(a Archive, made record.Record, problem error, taken map[[2]string][32]byte) error {
-	listed, err := r.batch.stock.find(a.Subdir, a.FileName)
+	listed, err := r.batch.store.find(a.Subdir, a.FileName)
 	if err != nil {
 		return err
 	}
@@ -96,7 +96,7 @@ func (r *reader) addArchive(a Archive, made record.Record, problem error, taken 
 	case problem != nil:
 	case repeated && earlier == a.SHA256:
 		return nil
-	case repeated, listed.found && r.batch.stock.dropped[listed.at]:
+	case repeated, listed.found && r.batch.store.dropped[listed.at]:
 		problem = errClash
 	case listed.found:
 		problem = checkArchive(a, made, listed.record)
@@ -120,7 +120,7 @@ func (r *reader) addArchive(a Archive, made record.Record, problem error, taken 
 		listed.record = made
 	}
 	taken[key] = a.SHA256
-	h := r.batch.stock.holding(listed.record.Name())
+	h := r.batch.store.entryOf(listed.record.Name())
 	h.archives = append(h.archives, a)
 	return nil
 }

@@ -21,12 +21,12 @@ func (b *Batch) Chunks() iter.Seq2[[]Package, error] {
 		var chunk []Package
 		var size int64
 		for bucket := range buckets {
-			packages, err := b.stock.packages(bucket)
+			packages, err := b.store.packages(bucket)
 			if err != nil {
 				yield(nil, err)
 				return
 			}
-			chunk, size = append(chunk, packages...), size+b.stock.spool.Size(bucket)
+			chunk, size = append(chunk, packages...), size+b.store.streams.Size(bucket)
 			if len(chunk) == 0 || len(chunk) < chunkNames && size < chunkBytes && bucket < buckets-1 {
 				continue
 			}
@@ -39,7 +39,7 @@ func (b *Batch) Chunks() iter.Seq2[[]Package, error] {
 	}
 }
 
-func (s *stock) packages(bucket int) ([]Package, error) {
+func (s *recordStore) packages(bucket int) ([]Package, error) {
 	records, err := s.records(bucket)
 	if err != nil {
 		return nil, err
@@ -61,9 +61,9 @@ func (s *stock) packages(bucket int) ([]Package, error) {
 }
 
 // records returns a bucket's records by name and subdir.
-func (s *stock) records(bucket int) (map[string]map[string]*[]shard.Record, error) {
-	data := make([]byte, s.spool.Size(bucket))
-	if err := s.spool.ReadAt(bucket, data, 0); err != nil {
+func (s *recordStore) records(bucket int) (map[string]map[string]*[]shard.Record, error) {
+	data := make([]byte, s.streams.Size(bucket))
+	if err := s.streams.ReadAt(bucket, data, 0); err != nil {
 		return nil, err
 	}
 	records := map[string]map[string]*[]shard.Record{}

@@ -30,7 +30,7 @@ type Options struct {
 	// HTTP fetches other channels. The default is http.DefaultClient.
 	HTTP *http.Client
 
-	memory int // overrides spoolMemory in tests
+	memory int // overrides memoryLimit in tests
 }
 
 // Batch is checked input. Close it when done.
@@ -41,7 +41,7 @@ type Batch struct {
 	OddFiles []OddFile
 	Records  int
 
-	stock *stock
+	store *recordStore
 }
 
 // Subdir is what the input says about a subdir as a whole.
@@ -92,7 +92,7 @@ func Read(ctx context.Context, inputs []string, options Options) (*Batch, error)
 	if options.Now.IsZero() {
 		options.Now = time.Now()
 	}
-	batch := &Batch{Subdirs: map[string]Subdir{}, stock: newStock(options)}
+	batch := &Batch{Subdirs: map[string]Subdir{}, store: newRecordStore(options)}
 	r := &reader{Options: options, ctx: ctx, batch: batch, work: newPipeline(ctx)}
 	err := r.read(inputs)
 	r.work.close()
@@ -103,7 +103,7 @@ func Read(ctx context.Context, inputs []string, options Options) (*Batch, error)
 }
 
 // Close deletes the batch's temporary file.
-func (b *Batch) Close() error { return b.stock.spool.Close() }
+func (b *Batch) Close() error { return b.store.streams.Close() }
 
 // reader is the state of one Read. Only its calling goroutine changes it.
 type reader struct {
@@ -129,7 +129,7 @@ func (r *reader) read(inputs []string) error {
 	if err := r.placeRemoved(); err != nil {
 		return err
 	}
-	r.batch.stock.finish()
+	r.batch.store.finish()
 	return r.ctx.Err()
 }
 

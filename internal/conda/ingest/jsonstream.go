@@ -23,8 +23,8 @@ const (
 	maxValue = 16 << 20
 )
 
-// document walks a JSON file of any size in bounded memory.
-type document struct {
+// jsonStream walks a JSON file of any size in bounded memory.
+type jsonStream struct {
 	*jsontext.Decoder
 	ctx   context.Context
 	text  io.Reader
@@ -33,9 +33,9 @@ type document struct {
 	close func()
 }
 
-// openDocument tells compression and encoding from the content, whatever the file's name.
-func openDocument(ctx context.Context, file io.Reader) (*document, error) {
-	d := &document{ctx: ctx, close: func() {}}
+// openJSON tells compression and encoding from the content, whatever the file's name.
+func openJSON(ctx context.Context, file io.Reader) (*jsonStream, error) {
+	d := &jsonStream{ctx: ctx, close: func() {}}
 	buffered := bufio.NewReaderSize(file, 256<<10)
 	var plain io.Reader = buffered
 	start, _ := buffered.Peek(4) // an error comes again with the next read
@@ -66,7 +66,7 @@ func openDocument(ctx context.Context, file io.Reader) (*document, error) {
 }
 
 // Read feeds the decoder.
-func (d *document) Read(p []byte) (int, error) {
+func (d *jsonStream) Read(p []byte) (int, error) {
 	switch {
 	case d.ctx.Err() != nil:
 		return 0, d.ctx.Err()
@@ -81,19 +81,19 @@ func (d *document) Read(p []byte) (int, error) {
 }
 
 // value returns the next value, which lasts until the next call of any method.
-func (d *document) value() (jsontext.Value, error) {
+func (d *jsonStream) value() (jsontext.Value, error) {
 	d.mark = d.InputOffset()
 	return d.ReadValue()
 }
 
-func (d *document) token() (jsontext.Kind, error) {
+func (d *jsonStream) token() (jsontext.Kind, error) {
 	d.mark = d.InputOffset()
 	token, err := d.ReadToken()
 	return token.Kind(), err
 }
 
 // string reads a member's name, or a string value.
-func (d *document) string() (string, error) {
+func (d *jsonStream) string() (string, error) {
 	quoted, err := d.value()
 	if err != nil {
 		return "", err
@@ -109,7 +109,7 @@ func (d *document) string() (string, error) {
 }
 
 // each calls entry until the object or list that starts here ends. Null is empty.
-func (d *document) each(opener jsontext.Kind, entry func() error) error {
+func (d *jsonStream) each(opener jsontext.Kind, entry func() error) error {
 	kind, err := d.token()
 	if err != nil || kind == 'n' && d.StackDepth() > 0 {
 		return err
@@ -134,7 +134,7 @@ func (d *document) each(opener jsontext.Kind, entry func() error) error {
 }
 
 // members calls member with each name of an object, to read its value.
-func (d *document) members(member func(name string) error) error {
+func (d *jsonStream) members(member func(name string) error) error {
 	return d.each('{', func() error {
 		name, err := d.string()
 		if err != nil {
@@ -145,7 +145,7 @@ func (d *document) members(member func(name string) error) error {
 }
 
 // all is members for the whole file. An empty file has none.
-func (d *document) all(member func(name string) error) error {
+func (d *jsonStream) all(member func(name string) error) error {
 	err := d.members(member)
 	if errors.Is(err, io.EOF) && d.InputOffset() == 0 {
 		return nil
@@ -162,8 +162,8 @@ func (d *document) all(member func(name string) error) error {
 	return nil
 }
 
-// skip passes over a value of any size, and reports whether it held anything.
-func (d *document) skip() (held bool, err error) {
+// skip passes over a value of any size, and reports whether there was anything in it.
+func (d *jsonStream) skip() (filled bool, err error) {
 	depth := d.StackDepth()
 	for n := 1; ; n++ {
 		kind, err := d.token()

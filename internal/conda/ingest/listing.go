@@ -97,18 +97,18 @@ var errFound = errors.New("found")
 
 // declaredSubdir reads up to info, which nearly always comes first.
 func (r *reader) declaredSubdir(content io.Reader) (string, error) {
-	doc, err := openDocument(r.ctx, content)
+	json, err := openJSON(r.ctx, content)
 	if err != nil {
 		return "", err
 	}
-	defer doc.close()
+	defer json.close()
 	var info record.Info
-	err = doc.all(func(key string) (err error) {
+	err = json.all(func(key string) (err error) {
 		if key != "info" {
-			_, err = doc.skip()
+			_, err = json.skip()
 			return err
 		}
-		info, err = readInfo(doc)
+		info, err = readInfo(json)
 		return cmp.Or(err, errFound)
 	})
 	if errors.Is(err, errFound) {

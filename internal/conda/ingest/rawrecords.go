@@ -7,14 +7,14 @@ import (
 	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
-// A lot is full at either of these.
+// rawRecords are full at either of these.
 const (
-	lotBytes   = 256 << 10
-	lotRecords = 1024
+	maxRawBytes   = 256 << 10
+	maxRawRecords = 1024
 )
 
-// lot is a run of records that one job parses.
-type lot struct {
+// rawRecords is a run of records that one job parses.
+type rawRecords struct {
 	text    []byte
 	arena   []byte
 	raw     []rawRecord
@@ -33,22 +33,22 @@ type parsed struct {
 	err      error
 }
 
-var lots = sync.Pool{New: func() any { return new(lot) }}
+var rawPool = sync.Pool{New: func() any { return new(rawRecords) }}
 
-func newLot() *lot { return lots.Get().(*lot) }
+func newRawRecords() *rawRecords { return rawPool.Get().(*rawRecords) }
 
-func (l *lot) free() {
-	*l = lot{l.text[:0], l.arena, l.raw[:0], l.results[:0]}
-	lots.Put(l)
+func (l *rawRecords) free() {
+	*l = rawRecords{l.text[:0], l.arena, l.raw[:0], l.results[:0]}
+	rawPool.Put(l)
 }
 
-func (l *lot) add(place record.Place, text []byte) (full bool) {
+func (l *rawRecords) add(place record.Place, text []byte) (full bool) {
 	l.text = append(l.text, text...)
 	l.raw = append(l.raw, rawRecord{place, len(l.text)})
-	return len(l.text) >= lotBytes || len(l.raw) >= lotRecords || len(place.Key) > lotBytes/lotRecords
+	return len(l.text) >= maxRawBytes || len(l.raw) >= maxRawRecords || len(place.Key) > maxRawBytes/maxRawRecords
 }
 
-func (l *lot) parse(parser *record.Parser) {
+func (l *rawRecords) parse(parser *record.Parser) {
 	l.arena = slices.Grow(l.arena, len(l.text)) // msgpack is the shorter form
 	parser.Arena = l.arena
 	defer func() { parser.Arena = nil }()

@@ -12,18 +12,18 @@ import (
 )
 
 const (
-	spoolMemory = 16 << 20
-	// buckets are the streams of the spool. Ten million records make each 16 MB.
+	memoryLimit = 16 << 20
+	// buckets are the streams that may spill. Ten million records make each 16 MB.
 	buckets = 256
 	// subdirPrefix is the size of the subdir's number before each stored record.
 	subdirPrefix = 4
 )
 
-// stock holds the input's records, in buckets by package name.
-type stock struct {
-	spool   *spill.Spool
+// recordStore holds the input's records, in buckets by package name.
+type recordStore struct {
+	streams *spill.Streams
 	subdirs []string
-	names   [buckets]map[string]*holding
+	names   [buckets]map[string]*nameEntry
 	dropped map[location]bool
 
 	// files finds a record by a hash of subdir and file name. Hashes that
@@ -38,8 +38,8 @@ type location int64
 
 func locate(bucket int, offset int64) location { return location(offset*buckets + int64(bucket)) }
 
-// holding is what is kept in memory for one name.
-type holding struct {
+// nameEntry is what is kept in memory for one name.
+type nameEntry struct {
 	name     string
 	bucket   int
 	sizes    []int // of its records, by subdir number
@@ -47,10 +47,10 @@ type holding struct {
 	archives []Archive
 }
 
-func newStock(options Options) *stock {
+func newRecordStore(options Options) *recordStore {
 	seed := maphash.MakeSeed()
-	return &stock{
-		spool:   spill.New(options.TempDir, cmp.Or(options.memory, spoolMemory)),
+	return &recordStore{
+		streams: spill.New(options.TempDir, cmp.Or(options.memory, memoryLimit)),
 		dropped: map[location]bool{},
 		files:   map[uint64]location{},
 		hash: func(subdir, file string) uint64 {
@@ -59,14 +59,14 @@ func newStock(options Options) *stock {
 	}
 }
 
-func (s *stock) holding(name []byte) *holding {
+func (s *recordStore) entryOf(name []byte) *nameEntry {
 	bucket := int(crc32.ChecksumIEEE(name) % buckets)
 	h := s.names[bucket][string(name)]
 	if h == nil {
 		if s.names[bucket] == nil {
-			s.names[bucket] = map[string]*holding{}
+			s.names[bucket] = map[string]*nameEntry{}
 		}
-		h = &holding{name: string(name), bucket: bucket}
+		h = &nameEntry{name: string(name), bucket: bucket}
 		s.names[bucket][h.name] = h
 	}
 	return h
@@ -80,7 +80,7 @@ type slot struct {
 	record record.Record
 }
 
-func (s *stock) find(subdir, file string) (slot, error) {
+func (s *recordStore) find(subdir, file string) (slot, error) {
 	for key := s.hash(subdir, file); ; key++ {
 		at, taken := s.files[key]
 		if !taken {
@@ -93,16 +93,16 @@ func (s *stock) find(subdir, file string) (slot, error) {
 	}
 }
 
-func (s *stock) load(at location) (subdir string, r record.Record, err error) {
+func (s *recordStore) load(at location) (subdir string, r record.Record, err error) {
 	bucket, offset := int(at%buckets), int64(at/buckets)
 	// One read is enough for most records.
-	data := make([]byte, min(1024, s.spool.Size(bucket)-offset))
-	if err := s.spool.ReadAt(bucket, data, offset); err != nil {
+	data := make([]byte, min(1024, s.streams.Size(bucket)-offset))
+	if err := s.streams.ReadAt(bucket, data, offset); err != nil {
 		return "", r, err
 	}
 	if size := entrySize(data); size > len(data) {
 		data = make([]byte, size)
-		if err := s.spool.ReadAt(bucket, data, offset); err != nil {
+		if err := s.streams.ReadAt(bucket, data, offset); err != nil {
 			return "", r, err
 		}
 	}
@@ -112,25 +112,25 @@ func (s *stock) load(at location) (subdir string, r record.Record, err error) {
 
 func entrySize(data []byte) int { return subdirPrefix + record.StoredSize(data[subdirPrefix:]) }
 
-func (s *stock) entry(data []byte) (subdir string, r record.Record) {
+func (s *recordStore) entry(data []byte) (subdir string, r record.Record) {
 	return s.subdirs[binary.LittleEndian.Uint32(data)], record.FromStored(data[subdirPrefix:])
 }
 
 // put stores r in a free slot, and returns the size of its name's records in the subdir.
-func (s *stock) put(free slot, subdir string, r record.Record) (int, error) {
+func (s *recordStore) put(free slot, subdir string, r record.Record) (int, error) {
 	number := slices.Index(s.subdirs, subdir)
 	if number < 0 {
 		number, s.subdirs = len(s.subdirs), append(s.subdirs, subdir)
 	}
-	h := s.holding(r.Name())
+	h := s.entryOf(r.Name())
 	for len(h.sizes) <= number {
 		h.sizes = append(h.sizes, 0)
 	}
 	s.buffer = r.AppendStored(binary.LittleEndian.AppendUint32(s.buffer[:0], uint32(number)))
 	h.sizes[number] += len(s.buffer)
-	s.files[free.key] = locate(h.bucket, s.spool.Size(h.bucket))
-	return h.sizes[number], s.spool.Append(h.bucket, s.buffer)
+	s.files[free.key] = locate(h.bucket, s.streams.Size(h.bucket))
+	return h.sizes[number], s.streams.Append(h.bucket, s.buffer)
 }
 
 // finish frees what only reading needs.
-func (s *stock) finish() { s.files = nil }
+func (s *recordStore) finish() { s.files = nil }

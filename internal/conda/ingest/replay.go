@@ -9,7 +9,7 @@ import (
 // replay lets a file, a pipe or a download be read from its start a second time.
 type replay struct {
 	source io.Reader
-	seen   *spill.Spool // nil if source is a file that can seek
+	seen   *spill.Streams // nil if source is a file that can seek
 }
 
 func newReplay(source io.Reader, tempDir string) *replay {
@@ -18,7 +18,7 @@ func newReplay(source io.Reader, tempDir string) *replay {
 			return &replay{source: source}
 		}
 	}
-	return &replay{source: source, seen: spill.New(tempDir, spoolMemory)}
+	return &replay{source: source, seen: spill.New(tempDir, memoryLimit)}
 }
 
 // Read is the first reading.

@@ -17,24 +17,24 @@ import (
 type repodata struct {
 	*reader
 	from       origin
-	doc        *document
+	json       *jsonStream
 	info       record.Info
 	recognised bool
 	dropped    []string // the first unknown top-level keys
 	hasUnknown bool
-	lot        *lot
+	raw        *rawRecords
 	failure    error // of a commit, which names its own file
 }
 
 // readRepodata adds a file's records to a subdir, and returns its info.
 func (r *reader) readRepodata(from origin, file io.Reader) (record.Info, error) {
-	doc, err := openDocument(r.ctx, file)
+	json, err := openJSON(r.ctx, file)
 	if err != nil {
 		return record.Info{}, r.malformed(from.file, err)
 	}
-	defer doc.close()
-	p := repodata{reader: r, from: from, doc: doc, lot: newLot()}
-	err = doc.all(p.member)
+	defer json.close()
+	p := repodata{reader: r, from: from, json: json, raw: newRawRecords()}
+	err = json.all(p.member)
 	switch {
 	case p.failure != nil:
 		return p.info, p.failure
@@ -67,18 +67,18 @@ func (r *reader) malformed(file string, cause error) error {
 func (p *repodata) member(key string) (err error) {
 	switch key {
 	case "info":
-		p.info, err = readInfo(p.doc)
+		p.info, err = readInfo(p.json)
 	case record.SectionTarBz2, record.SectionConda:
 		err = p.section("")
 	case record.SectionV3:
-		err = p.doc.members(func(extension string) error {
+		err = p.json.members(func(extension string) error {
 			if extension == "" {
 				return record.ErrEmptyExtension
 			}
 			return p.section(extension)
 		})
 	case "removed":
-		err = p.doc.each('[', p.removedFile)
+		err = p.json.each('[', p.removedFile)
 	case "repodata_version":
 		err = p.checkVersion()
 	default:
@@ -92,15 +92,15 @@ func (p *repodata) member(key string) (err error) {
 }
 
 func (p *repodata) unknown(key string) error {
-	held, err := p.doc.skip()
-	if p.hasUnknown = true; held && len(p.dropped) < 10 {
+	filled, err := p.json.skip()
+	if p.hasUnknown = true; filled && len(p.dropped) < 10 {
 		p.dropped = append(p.dropped, key)
 	}
 	return err
 }
 
 func (p *repodata) checkVersion() error {
-	text, err := p.doc.value()
+	text, err := p.json.value()
 	if err != nil {
 		return err
 	}
@@ -112,7 +112,7 @@ func (p *repodata) checkVersion() error {
 }
 
 func (p *repodata) removedFile() error {
-	file, err := p.doc.string()
+	file, err := p.json.string()
 	if err != nil {
 		return err
 	}
@@ -121,15 +121,15 @@ func (p *repodata) removedFile() error {
 }
 
 func (p *repodata) section(extension string) error {
-	return p.doc.members(func(key string) error { return p.record(record.Place{Extension: extension, Key: key}) })
+	return p.json.members(func(key string) error { return p.record(record.Place{Extension: extension, Key: key}) })
 }
 
 func (p *repodata) record(place record.Place) error {
-	text, err := p.doc.value()
+	text, err := p.json.value()
 	if err != nil {
 		return fmt.Errorf("record %.230q: %w", place.FileName(), err)
 	}
-	if p.lot.add(place, text) {
+	if p.raw.add(place, text) {
 		p.failure = p.submit()
 	}
 	return p.failure
@@ -137,8 +137,8 @@ func (p *repodata) record(place record.Place) error {
 
 // submit has another core parse the records that were collected.
 func (p *repodata) submit() error {
-	full := p.lot
-	p.lot = newLot()
+	full := p.raw
+	p.raw = newRawRecords()
 	return p.work.submit(func(_ context.Context, parser *record.Parser) commit {
 		full.parse(parser)
 		return func() error {
@@ -148,8 +148,8 @@ func (p *repodata) submit() error {
 	})
 }
 
-func readInfo(doc *document) (record.Info, error) {
-	text, err := doc.value()
+func readInfo(json *jsonStream) (record.Info, error) {
+	text, err := json.value()
 	if err != nil {
 		return record.Info{}, err
 	}

@@ -179,8 +179,8 @@ func TestLargeInputSpillsAndComesInChunks(t *testing.T) {
 
 func TestFilesWhoseHashesCollideStayApart(t *testing.T) {
 	enter(t, files{"noarch/repodata.json": listingOf(entry("a-1-0.conda", "a"), entry("b-1-0.conda", "b")), "osx-64/repodata.json": listingOf(entry("a-1-0.conda", "a"))})
-	batch := &Batch{Subdirs: map[string]Subdir{}, stock: newStock(Options{})}
-	batch.stock.hash = func(_, _ string) uint64 { return 7 }
+	batch := &Batch{Subdirs: map[string]Subdir{}, store: newRecordStore(Options{})}
+	batch.store.hash = func(_, _ string) uint64 { return 7 }
 	r := &reader{ctx: t.Context(), batch: batch, work: newPipeline(t.Context())}
 	defer r.work.close()
 	if err := r.read([]string{".", "."}); err != nil {

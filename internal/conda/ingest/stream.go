@@ -14,7 +14,7 @@ func ReadRepodata(ctx context.Context, name, subdir string, content io.Reader) (
 	if err := layout.CheckSubdir(subdir); err != nil {
 		return nil, fault.Input.Wrap(err)
 	}
-	batch := &Batch{Subdirs: map[string]Subdir{}, stock: newStock(Options{})}
+	batch := &Batch{Subdirs: map[string]Subdir{}, store: newRecordStore(Options{})}
 	r := &reader{ctx: ctx, batch: batch, work: newPipeline(ctx)}
 	defer r.work.close()
 	info, err := r.readRepodata(origin{name, subdir}, content)

@@ -41,16 +41,16 @@ func parse(json []byte) (*Instructions, error) {
 	if len(bytes.TrimSpace(json)) == 0 {
 		return nil, errors.New("the file is empty; write {} for no patches")
 	}
-	document, err := (&msgpack.Builder{KeepNil: true}).FromJSON(json)
+	object, err := (&msgpack.Builder{KeepNil: true}).FromJSON(json)
 	if err != nil {
 		return nil, err
 	}
-	if document.Kind() != msgpack.Map {
+	if object.Kind() != msgpack.Map {
 		return nil, errors.New("they are not a JSON object")
 	}
 	// Beside shards, conda-index writes "no patches" as an empty object for each package.
 	p, recognised, blank := new(Instructions), false, true
-	for key, value := range document.Members() {
+	for key, value := range object.Members() {
 		known, err := p.set(string(key), value)
 		if err != nil {
 			return nil, fmt.Errorf("%q: %w", key, err)

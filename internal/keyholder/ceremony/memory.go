@@ -31,7 +31,7 @@ type Recollection struct {
 
 	memory     Memory
 	ceremony   *Ceremony
-	records    []*record
+	files      []*memoryFile
 	unaccepted []string
 }
 
@@ -78,19 +78,19 @@ func (m Memory) recall(c *Ceremony, dirs []string) (*Recollection, error) {
 			m.warn("a KMS key has no folder here to remember what it signs; name one with --memory DIR")
 			continue
 		}
-		record, err := readRecord(dir, c.Root().Repo)
+		file, err := readMemoryFile(dir, c.Root().Repo)
 		if err == nil {
-			err = record.checkBase(c)
+			err = file.checkBase(c)
 		}
 		if err != nil {
 			return nil, err
 		}
-		if record.isEmpty() {
+		if file.isEmpty() {
 			m.warn("%s has no memory of this channel, so nothing shows whether the ceremony starts from its newest state; "+
 				"check the keys and owned packages by another route", dir)
 		}
-		r.records = append(r.records, record)
-		r.add(record.reversals(c))
+		r.files = append(r.files, file)
+		r.add(file.reversals(c))
 	}
 	return r, nil
 }
@@ -120,16 +120,16 @@ func (r *Recollection) Summary() Summary {
 }
 
 // Signed remembers that the ceremony was signed.
-func (r *Recollection) Signed() { r.update(func(one *record) { one.noteSigned(r.ceremony) }) }
+func (r *Recollection) Signed() { r.update(func(one *memoryFile) { one.noteSigned(r.ceremony) }) }
 
 // Published remembers, after Signed, that its drafts are now the published roles.
 func (r *Recollection) Published() {
-	r.update(func(one *record) { one.notePublished(r.ceremony.FinalRoot(), r.ceremony.FinalTargets()) })
+	r.update(func(one *memoryFile) { one.notePublished(r.ceremony.FinalRoot(), r.ceremony.FinalTargets()) })
 }
 
 // update only warns of a failure, because keys may be on a read-only medium.
-func (r *Recollection) update(change func(*record)) {
-	r.records = slices.DeleteFunc(r.records, func(one *record) bool {
+func (r *Recollection) update(change func(*memoryFile)) {
+	r.files = slices.DeleteFunc(r.files, func(one *memoryFile) bool {
 		change(one)
 		err := one.write()
 		if err != nil {

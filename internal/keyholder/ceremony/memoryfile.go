@@ -15,10 +15,10 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
 )
 
-const recordFormat = 1
+const memoryFormat = 1
 
-// record is what one folder of keys remembers of one channel.
-type record struct {
+// memoryFile is what one folder of keys remembers of one channel.
+type memoryFile struct {
 	Format int    `json:"tufshard_signer_memory"`
 	Repo   string `json:"repo"`
 	// Root and Targets are the newest that were seen as published. Drafts do
@@ -44,76 +44,76 @@ func seenAs(version int64, draft []byte) seen {
 	return seen{version, fmt.Sprintf("%x", sha256.Sum256(draft))}
 }
 
-// readRecord returns an empty record if the folder has none.
-func readRecord(dir, repo string) (*record, error) {
+// readMemoryFile returns an empty one if the folder has none.
+func readMemoryFile(dir, repo string) (*memoryFile, error) {
 	// The repo's name is untrusted, so it stays out of the path.
 	hash := sha256.Sum256([]byte(repo))
-	r := &record{path: filepath.Join(dir, fmt.Sprintf("channel-%x.memory", hash[:8]))}
-	err := envelope.ReadFile(r.path, "tufshard_signer_memory", recordFormat, r)
+	m := &memoryFile{path: filepath.Join(dir, fmt.Sprintf("channel-%x.memory", hash[:8]))}
+	err := envelope.ReadFile(m.path, "tufshard_signer_memory", memoryFormat, m)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		r.Format, r.Repo, err = recordFormat, repo, nil
-	case err == nil && (r.Repo != repo || r.isEmpty()):
+		m.Format, m.Repo, err = memoryFormat, repo, nil
+	case err == nil && (m.Repo != repo || m.isEmpty()):
 		err = errors.New("it is incomplete, or of another channel")
 	}
 	if err != nil {
-		return nil, fault.Input.Errorf("%s is not a usable memory of what was signed: %w; restore it, or move it away to sign without", r.path, err)
+		return nil, fault.Input.Errorf("%s is not a usable memory of what was signed: %w; restore it, or move it away to sign without", m.path, err)
 	}
-	return r, nil
+	return m, nil
 }
 
-func (r *record) isEmpty() bool { return r.Root.Version == 0 }
+func (m *memoryFile) isEmpty() bool { return m.Root.Version == 0 }
 
-func (r *record) write() error {
-	data, err := envelope.Marshal(r)
+func (m *memoryFile) write() error {
+	data, err := envelope.Marshal(m)
 	if err == nil {
-		err = os.MkdirAll(filepath.Dir(r.path), 0o700)
+		err = os.MkdirAll(filepath.Dir(m.path), 0o700)
 	}
 	if err != nil {
 		return err
 	}
-	return keyring.ReplaceFile(r.path, keyring.Content(data))
+	return keyring.ReplaceFile(m.path, keyring.Content(data))
 }
 
 // checkBase refuses published roles that are older than those seen, or of another history.
-func (r *record) checkBase(c *Ceremony) error {
+func (m *memoryFile) checkBase(c *Ceremony) error {
 	continues := slices.ContainsFunc(c.Roots, func(root strict.Root) bool {
 		this := seenAs(root.Version, root.Draft)
-		return this == r.Root || this == r.NewChain
+		return this == m.Root || this == m.NewChain
 	})
 	var problem string
 	switch {
-	case r.isEmpty():
+	case m.isEmpty():
 		return nil
-	case c.Root().Version < r.Root.Version || c.Targets.Version < r.Targets.Version:
+	case c.Root().Version < m.Root.Version || c.Targets.Version < m.Targets.Version:
 		problem = "is older than"
-	case !continues || c.Targets.Version == r.Targets.Version && seenAs(c.Targets.Version, c.Targets.Draft) != r.Targets:
+	case !continues || c.Targets.Version == m.Targets.Version && seenAs(c.Targets.Version, c.Targets.Draft) != m.Targets:
 		problem = "does not continue"
 	default:
 		return nil
 	}
 	return fault.Verification.Errorf("the ceremony starts from root %d and targets %d, which %s the root %d and targets %d that you have seen published; "+
 		"it is outdated or forged, so ask for another; only if you know that the channel was restored or its chain broken, move %s away",
-		c.Root().Version, c.Targets.Version, problem, r.Root.Version, r.Targets.Version, r.path)
+		c.Root().Version, c.Targets.Version, problem, m.Root.Version, m.Targets.Version, m.path)
 }
 
-func (r *record) reversals(c *Ceremony) []reversal {
-	if r.Ceremony == c.ID() {
+func (m *memoryFile) reversals(c *Ceremony) []reversal {
+	if m.Ceremony == c.ID() {
 		return nil
 	}
 	roots, targets := c.successions()
-	return append(roots.reversals(r.SignedRoot), targets.reversals(r.SignedTargets)...)
+	return append(roots.reversals(m.SignedRoot), targets.reversals(m.SignedTargets)...)
 }
 
-func (r *record) notePublished(root strict.Root, targets strict.TopTargets) {
-	r.Root, r.Targets = seenAs(root.Version, root.Draft), seenAs(targets.Version, targets.Draft)
+func (m *memoryFile) notePublished(root strict.Root, targets strict.TopTargets) {
+	m.Root, m.Targets = seenAs(root.Version, root.Draft), seenAs(targets.Version, targets.Draft)
 }
 
-func (r *record) noteSigned(c *Ceremony) {
-	r.notePublished(c.Root(), c.Targets)
+func (m *memoryFile) noteSigned(c *Ceremony) {
+	m.notePublished(c.Root(), c.Targets)
 	roots, targets := c.successions()
-	r.Ceremony, r.SignedRoot, r.SignedTargets = c.ID(), roots.after(r.SignedRoot), targets.after(r.SignedTargets)
+	m.Ceremony, m.SignedRoot, m.SignedTargets = c.ID(), roots.after(m.SignedRoot), targets.after(m.SignedTargets)
 	if c.BreakChain && c.NextRoot != nil {
-		r.NewChain = seenAs(c.NextRoot.Version, c.NextRoot.Draft)
+		m.NewChain = seenAs(c.NextRoot.Version, c.NextRoot.Draft)
 	}
 }

@@ -26,8 +26,8 @@ type Offline struct {
 	// that an unencrypted file has been used. Nil stores them unencrypted.
 	NewPassphrase func(plain bool) ([]byte, error)
 
-	// held has the opened keys by reference.
-	held     map[string]*keys.Signer
+	// opened has keys by reference.
+	opened   map[string]*keys.Signer
 	problems map[string]error
 	unsaved  []newKey
 	plain    bool
@@ -42,22 +42,22 @@ func isKMS(reference string) bool { return strings.Contains(reference, "://") }
 
 // Open returns the key behind a reference, and makes it one of those that Find knows.
 func (o *Offline) Open(ctx context.Context, reference string) (*keys.Signer, error) {
-	if signer := o.held[reference]; signer != nil {
+	if signer := o.opened[reference]; signer != nil {
 		return signer, nil
 	}
 	signer, err := o.open(ctx, reference)
 	if err != nil {
 		return nil, fault.Input.Errorf("key %s: %w", reference, err)
 	}
-	o.hold(reference, signer)
+	o.keep(reference, signer)
 	return signer, nil
 }
 
-func (o *Offline) hold(reference string, signer *keys.Signer) {
-	if o.held == nil {
-		o.held = map[string]*keys.Signer{}
+func (o *Offline) keep(reference string, signer *keys.Signer) {
+	if o.opened == nil {
+		o.opened = map[string]*keys.Signer{}
 	}
-	o.held[reference] = signer
+	o.opened[reference] = signer
 }
 
 func (o *Offline) open(ctx context.Context, reference string) (*keys.Signer, error) {
@@ -155,7 +155,7 @@ func (o *Offline) Find(ctx context.Context, wanted ...keys.PublicKey) []*keys.Si
 }
 
 func (o *Offline) withID(id string) *keys.Signer {
-	for _, signer := range o.held {
+	for _, signer := range o.opened {
 		if signer.ID() == id {
 			return signer
 		}
@@ -165,7 +165,7 @@ func (o *Offline) withID(id string) *keys.Signer {
 
 // Folders returns the folders from which a key was opened, with "" for a KMS's NAME://KEY.
 func (o *Offline) Folders(id string) (dirs []string) {
-	for reference, signer := range o.held {
+	for reference, signer := range o.opened {
 		switch {
 		case signer.ID() != id:
 		case isKMS(reference):
@@ -194,7 +194,7 @@ func (o *Offline) Generate(role string, algorithm keys.Algorithm) (keys.PublicKe
 		return keys.PublicKey{}, fault.Input.Wrap(err)
 	}
 	base := KeyBase(o.Dir, role, signer.Public())
-	o.hold(base+".key", signer)
+	o.keep(base+".key", signer)
 	o.unsaved = append(o.unsaved, newKey{base, signer})
 	return signer.Public(), nil
 }

@@ -33,7 +33,7 @@ func quorumOf(table map[string]*metadata.Key, ids []string, threshold int) (subr
 	return quorum, nil
 }
 
-// Authority is a quorum as package meta takes it.
+// Authority is a quorum as package role takes it.
 func Authority(quorum subrepo.Quorum) role.Authority {
 	authority := role.Authority{Keys: map[string]*metadata.Key{}, KeyIDs: IDs(quorum), Threshold: quorum.Threshold}
 	for _, key := range quorum.Keys {

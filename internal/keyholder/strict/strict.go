@@ -109,7 +109,7 @@ func (r *Role[T]) Merge(other Role[T], quorum subrepo.Quorum) error {
 	return err
 }
 
-// madeSignature is a meta.Signer that has signed already.
+// madeSignature is a role.Signer that has signed already.
 type madeSignature metadata.Signature
 
 func (s madeSignature) ID() string                  { return s.KeyID }

@@ -23,9 +23,9 @@ func TestFolder(t *testing.T) {
 }
 
 func BenchmarkFolderBulk(b *testing.B) {
-	stages := manyFiles(10_000, "1")
+	phases := manyFiles(10_000, "1")
 	for b.Loop() {
-		check(b, openFolder(b, b.TempDir()).Write(b.Context(), stages, nil))
+		check(b, openFolder(b, b.TempDir()).Write(b.Context(), phases, nil))
 	}
 }
 

@@ -28,7 +28,7 @@ type pending struct {
 }
 
 // folderWrite is one call of Write. It first makes every file durable in a
-// scratch folder, so that a stage costs only its renames and one round of syncs.
+// scratch folder, so that a phase costs only its renames and one round of syncs.
 type folderWrite struct {
 	*folder
 	workers int
@@ -37,8 +37,8 @@ type folderWrite struct {
 	known   map[string]bool // folders seen to be inside the tree
 }
 
-func (f *folder) Write(ctx context.Context, stages [][]File, guard func(context.Context) error) error {
-	count, err := checkStages(stages)
+func (f *folder) Write(ctx context.Context, phases [][]File, guard func(context.Context) error) error {
+	count, err := checkPhases(phases)
 	if count == 0 {
 		return err
 	}
@@ -47,20 +47,20 @@ func (f *folder) Write(ctx context.Context, stages [][]File, guard func(context.
 		w.workers = min(runtime.GOMAXPROCS(0), syncWorkers)
 	}
 	files := make([]*pending, 0, count)
-	for _, stage := range stages {
-		for i := range stage {
-			files = append(files, &pending{File: &stage[i]})
+	for _, phase := range phases {
+		for i := range phase {
+			files = append(files, &pending{File: &phase[i]})
 		}
 	}
 	defer func() { w.scratch.remove() }()
 	if err := w.prepare(ctx, files); err != nil {
 		return err
 	}
-	for _, stage := range stages {
-		if err := w.commit(ctx, files[:len(stage)], guard); err != nil {
+	for _, phase := range phases {
+		if err := w.commit(ctx, files[:len(phase)], guard); err != nil {
 			return err
 		}
-		files = files[len(stage):]
+		files = files[len(phase):]
 	}
 	return nil
 }
@@ -119,11 +119,11 @@ func (f *folder) find(ctx context.Context, file *File) (presence, error) {
 	return found, err
 }
 
-func (w *folderWrite) commit(ctx context.Context, stage []*pending, guard func(context.Context) error) error {
+func (w *folderWrite) commit(ctx context.Context, phase []*pending, guard func(context.Context) error) error {
 	var created, replaced []*pending
 	// A file that is present may come from a writer that died before its sync.
 	dirs := map[string]bool{}
-	for _, p := range stage {
+	for _, p := range phase {
 		dir := path.Dir(p.Path)
 		dirs[dir] = true
 		if p.present {

@@ -27,14 +27,14 @@ const (
 
 var errRaced = errors.New("other writers keep changing it; run the command again")
 
-func (b *bucket) Write(ctx context.Context, stages [][]File, guard func(context.Context) error) error {
-	if _, err := checkStages(stages); err != nil {
+func (b *bucket) Write(ctx context.Context, phases [][]File, guard func(context.Context) error) error {
+	if _, err := checkPhases(phases); err != nil {
 		return err
 	}
-	for _, stage := range stages {
+	for _, phase := range phases {
 		var created, replaced []*upload
-		for i := range stage {
-			if u := (&upload{File: &stage[i]}); u.Replace {
+		for i := range phase {
+			if u := (&upload{File: &phase[i]}); u.Replace {
 				replaced = append(replaced, u)
 			} else {
 				created = append(created, u)

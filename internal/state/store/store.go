@@ -30,8 +30,8 @@ type Store interface {
 	// Open fails with fs.ErrNotExist when the file is absent.
 	Open(ctx context.Context, path string) (io.ReadCloser, error)
 
-	// Write makes every file of a stage visible and durable before any of the
-	// next becomes visible. Each file appears atomically.
+	// Write makes every file of a phase visible and durable before any of the
+	// next becomes visible (invariant 3 of docs/format.md). Each file appears atomically.
 	//
 	// A file without Replace is create-only: finding the same bytes is success,
 	// and finding others is ErrConflict, except that a damaged
@@ -40,7 +40,7 @@ type Store interface {
 	// Before it replaces files, Write calls guard, unless that is nil, to ask
 	// whether this write is still the newest, and stops with the guard's error
 	// if not. It may ask many times. The guard must not write to the store.
-	Write(ctx context.Context, stages [][]File, guard func(context.Context) error) error
+	Write(ctx context.Context, phases [][]File, guard func(context.Context) error) error
 
 	// List calls each for every file under a folder, or under "" for all, one
 	// at a time and in no set order.
@@ -96,15 +96,15 @@ func checkPaths(paths ...string) error {
 	return nil
 }
 
-// checkStages refuses a bad path before anything is written, and counts the files.
-func checkStages(stages [][]File) (count int, err error) {
-	for _, stage := range stages {
-		for i := range stage {
-			if err := checkPaths(stage[i].Path); err != nil {
+// checkPhases refuses a bad path before anything is written, and counts the files.
+func checkPhases(phases [][]File) (count int, err error) {
+	for _, phase := range phases {
+		for i := range phase {
+			if err := checkPaths(phase[i].Path); err != nil {
 				return 0, err
 			}
 		}
-		count += len(stage)
+		count += len(phase)
 	}
 	return count, nil
 }

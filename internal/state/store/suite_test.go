@@ -30,7 +30,7 @@ func runSuite(t *testing.T, newStore func(*testing.T) opener) {
 	for name, test := range map[string]func(*testing.T, opener){
 		"round trip": testRoundTrip, "absent": testAbsent, "create only": testCreateOnly, "damage": testDamage,
 		"source": testSource, "list": testList, "illegal paths": testIllegalPaths, "guard": testGuard,
-		"stalled writer": testStalledWriter, "stage order": testStageOrder, "racing creators": testRacingCreators,
+		"stalled writer": testStalledWriter, "phase order": testPhaseOrder, "racing creators": testRacingCreators,
 		"bulk": testBulk, "seek": testSeek, "cancelled": testCancelled,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, newStore(t)) })
@@ -191,8 +191,8 @@ var errStale = errors.New("stale")
 func testGuard(t *testing.T, open opener) {
 	s := open()
 	check(t, write(s, mutable("timestamp", "new")))
-	stages := [][]store.File{{mutable("timestamp", "old"), mutable("bundle", "old")}, {fixed("later", "")}}
-	if err := s.Write(t.Context(), stages, func(context.Context) error { return errStale }); !errors.Is(err, errStale) {
+	phases := [][]store.File{{mutable("timestamp", "old"), mutable("bundle", "old")}, {fixed("later", "")}}
+	if err := s.Write(t.Context(), phases, func(context.Context) error { return errStale }); !errors.Is(err, errStale) {
 		t.Fatal(err)
 	}
 	wantFile(t, s, "timestamp", "new")
@@ -244,7 +244,7 @@ func checkRelease(t *testing.T, s store.Store) {
 	wantFile(t, s, "data/"+name, name)
 }
 
-func testStageOrder(t *testing.T, open opener) {
+func testPhaseOrder(t *testing.T, open opener) {
 	s, done := open(), make(chan error, 1)
 	check(t, release(s, 0))
 	go func() {
@@ -284,21 +284,21 @@ func testRacingCreators(t *testing.T, open opener) {
 }
 
 func manyFiles(names int, version string) [][]store.File {
-	stages := make([][]store.File, 2)
+	phases := make([][]store.File, 2)
 	for n := range names {
 		repo := layout.Package("p" + strconv.Itoa(n))
-		stages[0] = append(stages[0], fixed(repo.Dir()+"/"+version+".targets.json", string(repo)))
-		stages[1] = append(stages[1], mutable(repo.Timestamp(), version+string(repo)))
+		phases[0] = append(phases[0], fixed(repo.Dir()+"/"+version+".targets.json", string(repo)))
+		phases[1] = append(phases[1], mutable(repo.Timestamp(), version+string(repo)))
 	}
-	return stages
+	return phases
 }
 
 func testBulk(t *testing.T, open opener) {
 	s := open()
 	check(t, s.Write(t.Context(), manyFiles(70, "1"), nil))
-	stages := manyFiles(70, "2")
-	check(t, s.Write(t.Context(), stages, nil))
-	for _, file := range slices.Concat(stages...) {
+	phases := manyFiles(70, "2")
+	check(t, s.Write(t.Context(), phases, nil))
+	for _, file := range slices.Concat(phases...) {
 		wantFile(t, s, file.Path, string(file.Data))
 	}
 	if n := len(entries(t, s, "")); n != 210 {

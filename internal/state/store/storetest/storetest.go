@@ -43,16 +43,16 @@ func (f *Failing) allow(files int) int {
 	return allowed
 }
 
-func (f *Failing) Write(ctx context.Context, stages [][]store.File, guard func(context.Context) error) error {
-	for i, stage := range stages {
-		if n := f.allow(len(stage)); n < len(stage) {
-			if err := f.Store.Write(ctx, append(stages[:i:i], stage[:n]), guard); err != nil {
+func (f *Failing) Write(ctx context.Context, phases [][]store.File, guard func(context.Context) error) error {
+	for i, phase := range phases {
+		if n := f.allow(len(phase)); n < len(phase) {
+			if err := f.Store.Write(ctx, append(phases[:i:i], phase[:n]), guard); err != nil {
 				return err
 			}
-			return fmt.Errorf("write %s: %w", stage[n].Path, ErrInjected)
+			return fmt.Errorf("write %s: %w", phase[n].Path, ErrInjected)
 		}
 	}
-	return f.Store.Write(ctx, stages, guard)
+	return f.Store.Write(ctx, phases, guard)
 }
 
 // Delete implements store.Store.
@@ -69,26 +69,26 @@ func (f *Failing) Delete(ctx context.Context, paths []string) error {
 type Recorder struct {
 	store.Store
 	mutex   sync.Mutex
-	stages  [][]string
+	phases  [][]string
 	deleted []string
 }
 
 // Record wraps a store.
 func Record(s store.Store) *Recorder { return &Recorder{Store: s} }
 
-func (r *Recorder) Write(ctx context.Context, stages [][]store.File, guard func(context.Context) error) error {
+func (r *Recorder) Write(ctx context.Context, phases [][]store.File, guard func(context.Context) error) error {
 	r.mutex.Lock()
-	for _, stage := range stages {
+	for _, phase := range phases {
 		var paths []string
-		for _, file := range stage {
+		for _, file := range phase {
 			paths = append(paths, file.Path)
 		}
 		if paths != nil {
-			r.stages = append(r.stages, paths)
+			r.phases = append(r.phases, paths)
 		}
 	}
 	r.mutex.Unlock()
-	return r.Store.Write(ctx, stages, guard)
+	return r.Store.Write(ctx, phases, guard)
 }
 
 // Delete implements store.Store.
@@ -99,15 +99,15 @@ func (r *Recorder) Delete(ctx context.Context, paths []string) error {
 	return r.Store.Delete(ctx, paths)
 }
 
-// Stages returns the written paths by stage, without empty stages.
-func (r *Recorder) Stages() [][]string {
+// Phases returns the written paths by phase, without empty phases.
+func (r *Recorder) Phases() [][]string {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	return slices.Clone(r.stages)
+	return slices.Clone(r.phases)
 }
 
 // Written returns the written paths in order.
-func (r *Recorder) Written() []string { return slices.Concat(r.Stages()...) }
+func (r *Recorder) Written() []string { return slices.Concat(r.Phases()...) }
 
 // Deleted returns the deleted paths in order.
 func (r *Recorder) Deleted() []string {
@@ -120,5 +120,8 @@ func (r *Recorder) Deleted() []string {
 func (r *Recorder) Reset() {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	r.stages, r.deleted = nil, nil
+	r.phases, r.deleted = nil, nil
 }
+
+// Stages is the former name of Phases.
+func (r *Recorder) Stages() [][]string { return r.Phases() }
