@@ -5,7 +5,6 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/envelope"
-	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
@@ -40,11 +39,7 @@ func (c *Ceremony) Write(path string) error {
 	for _, claim := range c.Claims {
 		f.Claims = append(f.Claims, claim.Release())
 	}
-	data, err := envelope.Marshal(f)
-	if err != nil {
-		return err
-	}
-	return keyring.ReplaceFile(path, keyring.Content(data))
+	return envelope.WriteFile(path, f)
 }
 
 // Read reads a ceremony, and adds the signatures of any further copies of it.

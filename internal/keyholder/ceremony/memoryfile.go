@@ -11,7 +11,6 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/envelope"
-	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
 )
 
@@ -65,14 +64,10 @@ func readMemoryFile(dir, repo string) (*memoryFile, error) {
 func (m *memoryFile) isEmpty() bool { return m.Root.Version == 0 }
 
 func (m *memoryFile) write() error {
-	data, err := envelope.Marshal(m)
-	if err == nil {
-		err = os.MkdirAll(filepath.Dir(m.path), 0o700)
-	}
-	if err != nil {
+	if err := os.MkdirAll(filepath.Dir(m.path), 0o700); err != nil {
 		return err
 	}
-	return keyring.ReplaceFile(m.path, keyring.Content(data))
+	return envelope.WriteFile(m.path, m)
 }
 
 // checkBase refuses published roles that are older than those seen, or of another history.

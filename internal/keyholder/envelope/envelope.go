@@ -1,5 +1,6 @@
-// Package envelope reads and writes the JSON files that key holders pass
-// around. Each is an object with one member that gives its kind and version.
+// Package envelope reads and writes documents: the JSON files that key holders
+// pass around. Each is an object with one member that gives its kind and version.
+// Begin with [Read].
 package envelope
 
 import (
@@ -10,21 +11,28 @@ import (
 	"os"
 	"strconv"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/text"
 )
 
-// MaxSize limits a document.
-const MaxSize = 256 << 20
+// maxSize limits a document.
+const maxSize = 256 << 20
 
-// Marshal returns a document's file.
-func Marshal[T any](document T) ([]byte, error) {
+// Public is how a file that holds no key is written: durably, and for all to read.
+var Public = atomicfile.Options{Mode: 0o644, Durable: true}
+
+// WriteFile replaces a file with a document.
+func WriteFile[T any](path string, document T) error {
 	data, err := json.Marshal(document, json.Deterministic(true), jsontext.WithIndent("  "))
-	return append(data, '\n'), err
+	if err != nil {
+		return err
+	}
+	return atomicfile.WriteBytes(path, Public, append(data, '\n'))
 }
 
 // Read refuses another kind, another version and unknown members.
 func Read[T any](r io.Reader, kind string, version int, document *T) error {
-	text, err := text.ReadAll(r, MaxSize)
+	text, err := text.ReadAll(r, maxSize)
 	if err != nil {
 		return err
 	}

@@ -8,8 +8,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/keys"
@@ -32,18 +32,7 @@ func CreateFile(path string, data []byte, mode fs.FileMode) error {
 	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return errors.Join(err, os.Remove(path))
 	}
-	return syncFolder(filepath.Dir(path))
-}
-
-func syncFolder(path string) error {
-	if runtime.GOOS == "windows" {
-		return nil // it cannot sync a folder
-	}
-	folder, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(folder.Sync(), folder.Close())
+	return atomicfile.SyncDir(filepath.Dir(path))
 }
 
 // KeyBase is the path, less its extension, of a key that tufshard made for a role.
@@ -88,17 +77,7 @@ func ReadPassphrase(path string) ([]byte, error) {
 
 // ReplaceFile durably and atomically writes a file that holds no key. write makes its content.
 func ReplaceFile(path string, write func(io.Writer) error) error {
-	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+"-*")
-	if err != nil {
-		return err
-	}
-	if err = errors.Join(write(file), file.Chmod(0o644), file.Sync(), file.Close()); err == nil {
-		err = os.Rename(file.Name(), path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(file.Name()))
-	}
-	return syncFolder(filepath.Dir(path))
+	return atomicfile.Write(path, atomicfile.Options{Mode: 0o644, Durable: true}, write)
 }
 
 // Content is the argument of ReplaceFile for bytes in memory.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/gofrs/flock"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
@@ -96,14 +97,10 @@ func (f Folder) update(ctx context.Context, sign func(last *Roles) (*signer, err
 }
 
 func (f Folder) save(out string, release Release, archives []ingest.Archive) error {
-	state, err := envelope.Marshal(stateFile{format, release})
-	if err == nil {
-		err = keyring.ReplaceFile(filepath.Join(f.Dir, stateName), keyring.Content(state))
-	}
-	if err != nil {
+	if err := envelope.WriteFile(filepath.Join(f.Dir, stateName), stateFile{format, release}); err != nil {
 		return err
 	}
-	return keyring.ReplaceFile(out, func(w io.Writer) error { return WriteSubmission(w, release, archives) })
+	return atomicfile.Write(out, envelope.Public, func(w io.Writer) error { return WriteSubmission(w, release, archives) })
 }
 
 // load verifies the last release, since whatever it holds is about to be signed again.

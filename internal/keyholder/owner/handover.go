@@ -56,11 +56,7 @@ func (h Handover) Write(path string) error {
 	for subdir, source := range h.Sources {
 		file.Sources[subdir] = zst.Compress(source.Marshal())
 	}
-	data, err := envelope.Marshal(file)
-	if err != nil {
-		return err
-	}
-	return keyring.ReplaceFile(path, keyring.Content(data))
+	return envelope.WriteFile(path, file)
 }
 
 // ReadHandover reads the file that Write wrote.

@@ -1,14 +1,12 @@
 package config
 
 import (
-	"errors"
-	"os"
-	"path/filepath"
 	"regexp"
 	"slices"
 
 	"github.com/pelletier/go-toml/v2"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/text"
 )
@@ -32,21 +30,8 @@ func (c Config) WithLedger(location string) (save func() error, err error) {
 	if changed := (Config{}); toml.Unmarshal(text, &changed) != nil || changed.Ledger != location {
 		return nil, fault.Input.Errorf("cannot change the ledger setting of %s; write it on one line", file)
 	}
-	return func() error { return replaceFile(file, text) }, nil
+	// Only its owner may read the file, since a URL may hold a password.
+	return func() error { return atomicfile.WriteBytes(file, atomicfile.Options{Mode: 0o600, Durable: true}, text) }, nil
 }
 
 func inTable(before []byte) bool { return regexp.MustCompile(`(?m)^[ \t]*\[`).Match(before) }
-
-// replaceFile leaves a file that only its owner can read, since a URL may hold a password.
-func replaceFile(path string, data []byte) error {
-	temp, err := os.CreateTemp(filepath.Dir(path), ".tufshard-")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(temp.Name())
-	_, err = temp.Write(data)
-	if err := errors.Join(err, temp.Sync(), temp.Close()); err != nil {
-		return err
-	}
-	return os.Rename(temp.Name(), path)
-}

@@ -45,7 +45,7 @@ type Kafka struct {
 
 func defaultService() Service {
 	return Service{
-		MaxUpload: Size{2 << 30}, MaxQueue: 10000, Keep: Duration{7 * day},
+		MaxUpload: Size{2 << 30}, MaxQueue: 10000, Keep: Duration{layout.DefaultKeep},
 		BatchPause: Duration{100 * time.Millisecond}, BatchDelay: Duration{time.Second}, HeartbeatTimeout: Duration{10 * time.Second},
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 )
 
@@ -35,7 +36,7 @@ func makeRoot(dir string) error {
 	if err := os.Mkdir(dir, dirMode); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return errors.Join(openToAll(dir), syncDir(filepath.Dir(dir)))
+	return errors.Join(openToAll(dir), atomicfile.SyncDir(filepath.Dir(dir)))
 }
 
 // makeDir makes a folder of the tree, and adds those that it changed to dirty.
@@ -86,23 +87,8 @@ func (f *folder) syncDirs(ctx context.Context, dirs map[string]bool) error {
 		return syncAll(f.dir)
 	}
 	return parallel.Each(ctx, syncWorkers, slices.Collect(maps.Keys(dirs)), func(_ context.Context, _ int, dir string) error {
-		return syncDir(f.local(dir))
+		return atomicfile.SyncDir(f.local(dir))
 	})
-}
-
-func syncDir(dir string) error {
-	if onWindows {
-		return nil // it has no way to sync a folder
-	}
-	return syncPath(dir)
-}
-
-func syncPath(name string) error {
-	file, err := os.Open(name)
-	if err != nil {
-		return err
-	}
-	return errors.Join(file.Sync(), file.Close())
 }
 
 // renameOver waits a little on Windows, which refuses to replace an open file.

@@ -109,7 +109,7 @@ func (s *scratch) add(worker int, file *File) (temp string, err error) {
 	case bulk || onWindows: // Windows syncs only what is open for writing
 		return temp, nil
 	}
-	return temp, syncPath(temp)
+	return temp, syncFile(temp)
 }
 
 // link declines a file that others cannot read, whose mode is not ours to change.
@@ -133,4 +133,12 @@ func copyTo(temp string, file *File, sync bool) error {
 		err = out.Sync()
 	}
 	return errors.Join(err, out.Close())
+}
+
+func syncFile(name string) error {
+	file, err := os.Open(name)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Sync(), file.Close())
 }
