@@ -1,9 +1,9 @@
 // Package bundle encodes the two unsigned files that save a client round
-// trips: bundles and hints. Nothing that it decodes is trusted.
+// trips: bundles and hints. Nothing that it decodes is trusted. Begin with
+// [Decode] and [DecodeHints].
 package bundle
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 
@@ -30,23 +30,15 @@ type Bundle struct {
 
 // Encode returns the bundle's file.
 func (b Bundle) Encode() []byte {
-	var w writer
-	w.Grow(len(b.Snapshot) + len(b.Targets) + 2048)
-	w.mapOf(5)
-	w.text("roots")
-	w.arrayOf(len(b.Roots))
-	for _, root := range b.Roots {
-		w.binary(root)
-	}
-	w.text("snapshot")
-	w.binary(b.Snapshot)
-	w.text("targets")
-	w.binary(b.Targets)
-	w.text("timestamp")
-	w.binary(b.Timestamp)
-	w.text("version")
-	w.number(version)
-	return zst.CompressTightly(w.Bytes())
+	// The keys stand in byte order, as in every map that tufshard writes.
+	data, _ := msgpack.Marshal(struct { // none of these types can fail
+		Roots     [][]byte `msgpack:"roots"`
+		Snapshot  []byte   `msgpack:"snapshot"`
+		Targets   []byte   `msgpack:"targets"`
+		Timestamp []byte   `msgpack:"timestamp"`
+		Version   int      `msgpack:"version"`
+	}{append([][]byte{}, b.Roots...), b.Snapshot, b.Targets, b.Timestamp, version})
+	return zst.CompressTightly(data)
 }
 
 // Decode reads a bundle of at most limit decoded bytes.
@@ -80,21 +72,3 @@ func Decode(file []byte, limit int64) (Bundle, error) {
 	}
 	return b, nil
 }
-
-// writer has no errors to return, since writing to a buffer cannot fail.
-type writer struct {
-	bytes.Buffer
-	encoder *msgpack.Encoder
-}
-
-func (w *writer) mapOf(n int) {
-	if w.encoder == nil {
-		w.encoder = msgpack.NewEncoder(&w.Buffer)
-	}
-	_ = w.encoder.EncodeMapLen(n)
-}
-
-func (w *writer) arrayOf(n int)      { _ = w.encoder.EncodeArrayLen(n) }
-func (w *writer) text(s string)      { _ = w.encoder.EncodeString(s) }
-func (w *writer) binary(data []byte) { _ = w.encoder.EncodeBytes(data) }
-func (w *writer) number(n int64)     { _ = w.encoder.EncodeInt(n) }

@@ -76,3 +76,20 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestTheWrittenBytes(t *testing.T) {
+	hints := EncodeHints(map[string][]string{"c": {"x"}, "b": {"y", "z"}, "a": nil})
+	filtered, err := FilterHints(hints, []string{"b", "c"}, func(name string) bool { return name == "z" })
+	if err != nil {
+		t.Fatal(err)
+	}
+	for want, file := range map[string][]byte{
+		"\x85\xa5roots\x92\xc4\x02r1\xc4\x02r2\xa8snapshot\xc4\x02sn\xa7targets\xc4\x02ta\xa9timestamp\xc4\x02ts\xa7version\x01": sample.Encode(),
+		"\x83\xa1a\x90\xa1b\x92\xa1y\xa1z\xa1c\x91\xa1x": hints,
+		"\x82\xa1b\x91\xa1z\xa1c\x90":                    filtered,
+	} {
+		if got, err := zst.Decompress(file, MaxSize); err != nil || string(got) != want {
+			t.Errorf("got %q, %v, want %q", got, err, want)
+		}
+	}
+}

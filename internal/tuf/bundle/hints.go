@@ -1,9 +1,12 @@
 package bundle
 
 import (
+	"bytes"
 	"fmt"
 	"maps"
 	"slices"
+
+	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
@@ -18,39 +21,50 @@ const (
 
 // EncodeHints returns the file for a package's closure in each subdir.
 func EncodeHints(closures map[string][]string) []byte {
-	var w writer
-	w.mapOf(len(closures))
+	var data bytes.Buffer // which cannot fail
+	encoder := msgpack.NewEncoder(&data)
+	_ = encoder.EncodeMapLen(len(closures))
 	for _, subdir := range slices.Sorted(maps.Keys(closures)) {
 		names := closures[subdir][:min(len(closures[subdir]), MaxHints)]
-		w.text(subdir)
-		w.arrayOf(len(names))
-		for _, name := range names {
-			w.text(name)
-		}
+		_ = encoder.EncodeMulti(subdir, append([]string{}, names...)) // a list even if nil
 	}
-	return zst.CompressTightly(w.Bytes())
+	return zst.CompressTightly(data.Bytes())
 }
 
 // DecodeHints returns at most MaxHints legal names for a subdir, or those for
 // noarch if the file does not list the subdir.
 func DecodeHints(file []byte, subdir string) ([]string, error) {
-	lists := map[string][]string{}
-	err := decodeMap(file, MaxHintsSize, func(key string, r *reader) error {
-		if key != subdir && key != layout.Noarch {
+	closures, err := decodeHints(file, []string{subdir, layout.Noarch}, func(name string) bool { return layout.CheckName(name) == nil })
+	if names, ok := closures[subdir]; ok {
+		return names, nil
+	}
+	return closures[layout.Noarch], err
+}
+
+// FilterHints returns a hints file with only these subdirs, and the names that keep accepts.
+func FilterHints(file []byte, subdirs []string, keep func(name string) bool) ([]byte, error) {
+	closures, err := decodeHints(file, subdirs, keep)
+	if err != nil {
+		return nil, err
+	}
+	return EncodeHints(closures), nil
+}
+
+func decodeHints(file []byte, subdirs []string, keep func(name string) bool) (map[string][]string, error) {
+	closures := map[string][]string{}
+	err := decodeMap(file, MaxHintsSize, func(subdir string, r *reader) error {
+		if !slices.Contains(subdirs, subdir) {
 			return r.skip(maxDepth)
 		}
-		lists[key] = []string{}
+		closures[subdir] = []string{}
 		return r.list(MaxHints, func(name []byte) {
-			if layout.CheckName(string(name)) == nil {
-				lists[key] = append(lists[key], string(name))
+			if keep(string(name)) {
+				closures[subdir] = append(closures[subdir], string(name))
 			}
 		})
 	})
 	if err != nil {
 		return nil, fmt.Errorf("not valid hints: %w", err)
 	}
-	if names, ok := lists[subdir]; ok {
-		return names, nil
-	}
-	return lists[layout.Noarch], nil
+	return closures, nil
 }

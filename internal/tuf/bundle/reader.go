@@ -18,7 +18,8 @@ const (
 	maxKeys  = 1024
 )
 
-// reader never allocates by a length that the input declares.
+// reader adds the bounds that msgpack/v5 lacks: it never allocates by a length
+// that the input declares, and never recurses without a limit.
 type reader struct {
 	*msgpack.Decoder
 	data []byte
