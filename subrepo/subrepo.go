@@ -1,8 +1,32 @@
-// Package subrepo signs the TUF repo of one package. It does no I/O.
+// Package subrepo signs the lower level of the scale-out architecture: the TUF
+// repo of one package. Package [github.com/tufshard/tufshard/toplevel] signs the
+// upper level. Neither does any I/O.
 //
-// Start from a [Repo] that has only its Name. Sign the root, the targets, the
-// snapshot and the timestamp, in that order; each call makes the next version
-// of its role. A later release needs only the last three.
+// A sub-repo is ordinary TUF with no delegations, and its targets are the
+// package's shards. So a client follows only the packages that it uses, and a
+// release changes no other package's roles. Clients are not shipped its root.
+// They learn it from the top-level repo, which lists it as a target; that root is
+// the package's anchor.
+//
+// # Building
+//
+// Start from a [Repo] that has only its Name. Call [Repo.SignRoot],
+// [Repo.SignTargets], [Repo.SignSnapshot] and [Repo.SignTimestamp], in that order;
+// each makes the next version of its role. Then have the top-level repo list
+// Roots[0]. [keys.Secret.Derive] gives every package keys of its own, so that none
+// need be stored.
+//
+// # Releasing and renewing
+//
+// A release signs the targets, the snapshot and the timestamp. Renewal signs the
+// role that is about to expire, and those after it. Neither touches the top level.
+//
+// # Rotating
+//
+// Sign a root that lists the new keys, with the old root key and the new, and sign
+// the roles whose keys changed. Clients follow the roots from the anchor, so the
+// top level stays as it is. If the old root key is lost or stolen, the top-level
+// repo must list the new root as the anchor instead.
 package subrepo
 
 import (

@@ -1,10 +1,31 @@
-// Package toplevel signs a channel's top-level TUF repo, whose targets are the
-// anchors of the sub-repos. It does no I/O.
+// Package toplevel signs the upper level of the scale-out architecture: a
+// channel's top-level TUF repo. Package [subrepo] signs the lower level, one repo
+// for each package. Neither does any I/O.
 //
-// Start from a [Repo] that has only its Name. Sign the root, the targets, every
-// bin, the snapshot and the timestamp, in that order. A new package then needs
-// only its bin and the last two. With no signers, SignRoot and SignTargets make
-// drafts for key holders to sign elsewhere.
+// The top level's root is the only one that clients are shipped. Its targets are
+// the anchors: the root at which a client begins to trust each sub-repo. They are
+// spread over [Bins], which an online key signs, so that a new package needs no
+// offline key and a client downloads only the bins of the names that it wants.
+//
+// # Building
+//
+// Start from a [Repo] that has only its Name. Call [Repo.SignRoot],
+// [Repo.SignTargets], [Repo.SignBin] for every bin, [Repo.SignSnapshot] and
+// [Repo.SignTimestamp], in that order. With no signers, SignRoot and SignTargets
+// make drafts for key holders to sign elsewhere.
+//
+// # Adding a package
+//
+// A new or replaced anchor needs its bin, the snapshot and the timestamp. A release
+// needs nothing here. An anchor in [Delegation.Owned] is signed offline and wins
+// over the bins, so that the online keys cannot replace it.
+//
+// # Rotating
+//
+// For new root, targets or freshness keys, sign a root that lists them, with the
+// old root keys and the new, and sign the roles whose keys changed. For a new
+// registrar key, sign the targets and every bin. Either way, end with the snapshot
+// and the timestamp. Clients get there from the root that they were shipped.
 package toplevel
 
 import (
