@@ -20,10 +20,7 @@ type Info struct {
 // returns own alone, and the error.
 func (info Info) encode(own map[string]string) (msgpack.Value, error) {
 	extra, err := info.extra()
-	members := map[string]msgpack.Value{}
-	for key, value := range extra.Members() {
-		members[string(key)] = value
-	}
+	members := extra.ToMap()
 	for _, key := range []string{"subdir", "base_url", "shards_base_url", "created_at"} {
 		delete(members, key) // Extra may not stand in for a field
 	}

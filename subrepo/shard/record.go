@@ -51,13 +51,7 @@ func (r Record) BuildNumber() int64 {
 }
 
 // Depends returns the match specs in depends.
-func (r Record) Depends() []string {
-	var specs []string
-	for spec := range r.field("depends").Items() {
-		specs = append(specs, string(spec.Bytes()))
-	}
-	return specs
-}
+func (r Record) Depends() []string { return r.field("depends").Strings() }
 
 // SHA256 returns the archive's hash, if the record has one.
 func (r Record) SHA256() ([32]byte, bool) { return record.Record(r).SHA256() }

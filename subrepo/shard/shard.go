@@ -84,11 +84,7 @@ func (s Shard) Marshal() []byte {
 	out := msgpack.AppendMap(make([]byte, 0, size), 3+min(len(v3), 1))
 	out = all[0].appendTo(msgpack.AppendString(out, record.SectionTarBz2))
 	out = all[1].appendTo(msgpack.AppendString(out, record.SectionConda))
-	removed := sortedSet(s.Removed)
-	out = msgpack.AppendArray(msgpack.AppendString(out, "removed"), len(removed))
-	for _, file := range removed {
-		out = msgpack.AppendString(out, file)
-	}
+	out = msgpack.AppendStrings(msgpack.AppendString(out, "removed"), sortedSet(s.Removed))
 	if len(v3) > 0 {
 		out = msgpack.AppendMap(msgpack.AppendString(out, record.SectionV3), len(v3))
 	}

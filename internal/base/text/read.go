@@ -1,5 +1,6 @@
 // Package text reads text as people save it (UTF-8 or UTF-16, with or without a
 // byte-order mark), and keeps text from a channel or a user from steering a terminal.
+// Begin with [ReadFile] and [Line].
 package text
 
 import (
@@ -67,8 +68,11 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 }
 
 // ReadAll returns r's text as UTF-8, and refuses more than limit bytes of it.
-func ReadAll(r io.Reader, limit int64) ([]byte, error) {
-	text, err := io.ReadAll(io.LimitReader(NewReader(r), limit+1))
+func ReadAll(r io.Reader, limit int64) ([]byte, error) { return ReadBytes(NewReader(r), limit) }
+
+// ReadBytes is ReadAll for bytes that must stay as they are.
+func ReadBytes(r io.Reader, limit int64) ([]byte, error) {
+	text, err := io.ReadAll(io.LimitReader(r, limit+1))
 	if err != nil {
 		return nil, err
 	}

@@ -12,11 +12,8 @@ import (
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
-// Text is what can be written as a string.
-type Text interface{ ~string | ~[]byte }
-
 // AppendString appends s, which must be UTF-8.
-func AppendString[T Text](dst []byte, s T) []byte {
+func AppendString[T ~string | ~[]byte](dst []byte, s T) []byte {
 	switch n := len(s); {
 	case n < 32:
 		dst = append(dst, msgpcode.FixedStrLow|byte(n))
@@ -58,6 +55,15 @@ func AppendArray(dst []byte, n int) []byte {
 		return append(dst, msgpcode.FixedArrayLow|byte(n))
 	}
 	return appendLength(dst, msgpcode.Array16, n)
+}
+
+// AppendStrings appends an array of strings.
+func AppendStrings(dst []byte, items []string) []byte {
+	dst = AppendArray(dst, len(items))
+	for _, item := range items {
+		dst = AppendString(dst, item)
+	}
+	return dst
 }
 
 // appendLength relies on each 32-bit code following its 16-bit one.

@@ -133,3 +133,20 @@ func (v Value) Get(name string) Value {
 	}
 	return nil
 }
+
+// Strings returns the items of an intact array of strings, or nil if it has none.
+func (v Value) Strings() (texts []string) {
+	for item := range v.Items() {
+		texts = append(texts, string(item.Bytes()))
+	}
+	return texts
+}
+
+// ToMap returns the members of a map that is known to be intact.
+func (v Value) ToMap() map[string]Value {
+	members := map[string]Value{}
+	for key, value := range v.Members() {
+		members[string(key)] = value
+	}
+	return members
+}

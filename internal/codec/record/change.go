@@ -16,10 +16,7 @@ func (p *Parser) Change(r Record, changes msgpack.Value) (Record, error) {
 
 // Merge is Change on bare maps. It leaves nil members in, for a Builder to drop.
 func Merge(base, changes msgpack.Value) msgpack.Value {
-	members := map[string]msgpack.Value{}
-	for key, value := range base.Members() {
-		members[string(key)] = value
-	}
+	members := base.ToMap()
 	for key, value := range changes.Members() {
 		if old := members[string(key)]; old.Kind() == msgpack.Map && value.Kind() == msgpack.Map {
 			value = Merge(old, value)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"regexp"
+	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/msgpack"
@@ -128,11 +129,7 @@ func features(dst []byte, value msgpack.Value) ([]byte, error) {
 	if _, err := textList(nil, value); err != nil {
 		return text(dst, value)
 	}
-	var names [][]byte
-	for item := range value.Items() {
-		names = append(names, item.Bytes())
-	}
-	return msgpack.AppendString(dst, bytes.Join(names, []byte(" "))), nil
+	return msgpack.AppendString(dst, strings.Join(value.Strings(), " ")), nil
 }
 
 func namedLists(dst []byte, value msgpack.Value) (_ []byte, err error) {

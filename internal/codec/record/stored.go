@@ -2,8 +2,8 @@ package record
 
 import "encoding/binary"
 
-// StoredHeader is the fields' length, nameAt, v3 and the file name's length.
-const StoredHeader = 4 + 4 + 1 + 1
+// storedHeader is the fields' length, nameAt, v3 and the file name's length.
+const storedHeader = 4 + 4 + 1 + 1
 
 // AppendStored appends r in a form for this process's own temporary files.
 func (r Record) AppendStored(dst []byte) []byte {
@@ -15,14 +15,14 @@ func (r Record) AppendStored(dst []byte) []byte {
 
 // StoredSize is the size of the stored record that starts with prefix.
 func StoredSize(prefix []byte) int {
-	return StoredHeader + int(prefix[9]) + int(binary.LittleEndian.Uint32(prefix))
+	return storedHeader + int(prefix[9]) + int(binary.LittleEndian.Uint32(prefix))
 }
 
 // FromStored trusts that data starts with what AppendStored wrote, and refers to it.
 func FromStored(data []byte) Record {
-	fields, end := StoredHeader+int(data[9]), StoredSize(data)
+	fields, end := storedHeader+int(data[9]), StoredSize(data)
 	return Record{
-		fileName: string(data[StoredHeader:fields]),
+		fileName: string(data[storedHeader:fields]),
 		fields:   data[fields:end:end],
 		nameAt:   binary.LittleEndian.Uint32(data[4:]),
 		v3:       data[8],

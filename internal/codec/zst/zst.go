@@ -1,5 +1,5 @@
 // Package zst compresses whole files as every conda client can read them, and
-// decompresses within a limit.
+// decompresses within a limit. Begin with [Compress] and [Decompress].
 package zst
 
 import (

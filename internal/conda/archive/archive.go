@@ -1,5 +1,5 @@
 // Package archive reads files out of conda's two archive formats (CEP 35),
-// without unpacking them.
+// without unpacking them. Begin with [Walk].
 package archive
 
 import (

@@ -1,14 +1,12 @@
 package ingest
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
@@ -89,65 +87,15 @@ func (r *reader) placeRemoved() error {
 			nameless = append(nameless, entry)
 			continue
 		}
-		h := r.batch.store.entryOf([]byte(name))
-		if h.removed == nil {
-			h.removed = map[string][]string{}
+		known := r.batch.store.infoOf([]byte(name))
+		if known.removed == nil {
+			known.removed = map[string][]string{}
 		}
-		h.removed[entry.from.subdir] = append(h.removed[entry.from.subdir], entry.fileName)
+		known.removed[entry.from.subdir] = append(known.removed[entry.from.subdir], entry.fileName)
 	}
 	if len(nameless) > 0 {
 		r.warn(`%s: left out entries of "removed" that give no package name, such as %q (%d in all)`,
 			nameless[0].from.file, nameless[0].fileName, len(nameless))
 	}
 	return nil
-}
-
-// addListing notes that repodata or an index describes a subdir.
-func (r *reader) addListing(from origin, info record.Info) error {
-	extra, err := withoutCounts(info.Extra)
-	if err != nil {
-		return fault.Input.Errorf("%s: info: %w", from.file, err)
-	}
-	subdir := r.batch.Subdirs[from.subdir]
-	if extra != nil {
-		if subdir.Extra != nil && !bytes.Equal(subdir.Extra, extra) {
-			r.warn("%s: its info replaces that of an earlier input for %s", from.file, from.subdir)
-		}
-		subdir.Extra = extra
-	}
-	if info.BaseURL != "" {
-		subdir.BaseURL = info.BaseURL
-	}
-	subdir.Listed = true
-	r.batch.Subdirs[from.subdir] = subdir
-	return nil
-}
-
-// withoutCounts drops the optional figures of repodata_revisions (CEP 48),
-// which the next publish would make wrong.
-func withoutCounts(extra []byte) ([]byte, error) {
-	if extra == nil {
-		return nil, nil
-	}
-	var builder msgpack.Builder
-	info, err := builder.FromJSON(extra)
-	if err != nil {
-		return nil, err
-	}
-	const key = "repodata_revisions"
-	none := msgpack.AppendNil(nil)
-	deletions := record.AppendMembers(nil, map[string]msgpack.Value{"n_packages": none, "oldest": none, "newest": none})
-	revisions := map[string]msgpack.Value{}
-	for revision := range info.Get(key).Members() {
-		revisions[string(revision)] = deletions
-	}
-	change := none
-	if len(revisions) > 0 {
-		change = record.AppendMembers(nil, revisions)
-	}
-	info, err = builder.FromMsgpack(record.Merge(info, record.AppendMembers(nil, map[string]msgpack.Value{key: change})))
-	if n, _, _ := info.Open(msgpack.Map); err != nil || n == 0 {
-		return nil, err
-	}
-	return msgpack.AppendJSON(nil, info), nil
 }

@@ -26,8 +26,8 @@ type mixedFolder struct {
 func (r *reader) warnOfMissingArchives() {
 	present := map[string]int{}
 	for _, names := range r.batch.store.names {
-		for _, h := range names {
-			for _, a := range h.archives {
+		for _, info := range names {
+			for _, a := range info.archives {
 				if !a.Indexed {
 					present[a.Subdir]++
 				}
@@ -120,8 +120,8 @@ func (r *reader) addArchive(a Archive, made record.Record, problem error, taken 
 		listed.record = made
 	}
 	taken[key] = a.SHA256
-	h := r.batch.store.entryOf(listed.record.Name())
-	h.archives = append(h.archives, a)
+	info := r.batch.store.infoOf(listed.record.Name())
+	info.archives = append(info.archives, a)
 	return nil
 }
 

@@ -39,50 +39,33 @@ func (b *Batch) Chunks() iter.Seq2[[]Package, error] {
 	}
 }
 
+// packages returns all of one bucket, in no set order.
 func (s *recordStore) packages(bucket int) ([]Package, error) {
-	records, err := s.records(bucket)
-	if err != nil {
-		return nil, err
-	}
-	var packages []Package
-	for name, h := range s.names[bucket] {
-		shards := map[string]shard.Shard{}
-		for subdir, list := range records[name] {
-			shards[subdir] = shard.Shard{Records: *list}
-		}
-		for subdir, files := range h.removed {
-			shards[subdir] = shard.Shard{Records: shards[subdir].Records, Removed: slices.Compact(slices.Sorted(slices.Values(files)))}
-		}
-		if len(shards) > 0 {
-			packages = append(packages, Package{name, shards, slices.Clone(h.archives)})
-		}
-	}
-	return packages, nil
-}
-
-// records returns a bucket's records by name and subdir.
-func (s *recordStore) records(bucket int) (map[string]map[string]*[]shard.Record, error) {
 	data := make([]byte, s.streams.Size(bucket))
 	if err := s.streams.ReadAt(bucket, data, 0); err != nil {
 		return nil, err
 	}
-	records := map[string]map[string]*[]shard.Record{}
-	for offset := 0; offset < len(data); offset += entrySize(data[offset:]) {
-		if s.dropped[locate(bucket, int64(offset))] {
-			continue
+	byName := map[string]map[string]shard.Shard{}
+	for name, known := range s.names[bucket] {
+		byName[name] = map[string]shard.Shard{}
+		for subdir, files := range known.removed {
+			byName[name][subdir] = shard.Shard{Removed: slices.Compact(slices.Sorted(slices.Values(files)))}
 		}
-		subdir, r := s.entry(data[offset:])
-		bySubdir := records[string(r.Name())]
-		if bySubdir == nil {
-			bySubdir = map[string]*[]shard.Record{}
-			records[string(r.Name())] = bySubdir
-		}
-		list := bySubdir[subdir]
-		if list == nil {
-			list = new([]shard.Record)
-			bySubdir[subdir] = list
-		}
-		*list = append(*list, shard.Record(r))
 	}
-	return records, nil
+	for offset := 0; offset < len(data); offset += entrySize(data[offset:]) {
+		if !s.dropped[locate(bucket, int64(offset))] {
+			subdir, r := s.entry(data[offset:])
+			shards := byName[string(r.Name())]
+			grown := shards[subdir]
+			grown.Records = append(grown.Records, shard.Record(r))
+			shards[subdir] = grown
+		}
+	}
+	var packages []Package
+	for name, shards := range byName {
+		if len(shards) > 0 {
+			packages = append(packages, Package{name, shards, slices.Clone(s.names[bucket][name].archives)})
+		}
+	}
+	return packages, nil
 }

@@ -18,14 +18,13 @@ const (
 	// stallLimit is how long a server may send nothing.
 	stallLimit = time.Minute
 	attempts   = 3
-	forbidden  = http.StatusForbidden
 )
 
 var errStalled = errors.New("the server sent nothing for a minute")
 
 // isAbsent includes 403, which is a bucket's answer for a file that it lacks.
 func isAbsent(status int) bool {
-	return status == http.StatusNotFound || status == http.StatusGone || status == forbidden
+	return status == http.StatusNotFound || status == http.StatusGone || status == http.StatusForbidden
 }
 
 var tokenInPath = regexp.MustCompile(`^/t/[^/]+`)

@@ -55,13 +55,6 @@ func (r *reader) readPath(path string) error {
 	return err
 }
 
-func (r *reader) readListingFile(l listing) (subdir string, err error) {
-	if strings.EqualFold(filepath.Ext(strings.TrimSuffix(strings.ToLower(l.name), ".zst")), ".msgpack") {
-		return r.readLocalShards(l)
-	}
-	return r.readRepodataFile(l)
-}
-
 // folder is what a folder holds, hidden files aside.
 type folder struct {
 	path        string
@@ -156,7 +149,7 @@ func (r *reader) readOneFolder(f folder, name string, placed bool) (err error) {
 	}
 	if f.listing != "" {
 		before := r.batch.Records
-		if subdir, err = r.readListingFile(listing{filepath.Join(f.path, f.listing), name, placed}); err != nil {
+		if subdir, err = r.readListingFile(listing{name: filepath.Join(f.path, f.listing), folder: name, placed: placed}); err != nil {
 			return err
 		}
 		if f.hasArchives {

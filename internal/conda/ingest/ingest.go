@@ -1,11 +1,17 @@
 // Package ingest reads what an operator publishes: repodata, archives, folders
-// and other channels. Read checks all of it, and a Batch hands it on by name.
+// and other channels. Begin with [Read], which checks all of it; a [Batch] then
+// hands it on by name.
+//
+// folder.go and url.go find listings and archives, listing.go decides a listing's
+// subdir, repodata.go, shards.go and archives.go read them, and add.go admits
+// each record.
 package ingest
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"path/filepath"
 	"strings"
@@ -89,13 +95,41 @@ func Read(ctx context.Context, inputs []string, options Options) (*Batch, error)
 	if err := layout.CheckSubdir(options.Subdir); options.Subdir != "" && err != nil {
 		return nil, fault.Input.Wrap(err)
 	}
+	return newBatch(ctx, options, func(r *reader) error {
+		for _, input := range inputs {
+			if err := r.readInput(input); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// ReadRepodata is Read for one subdir's repodata that is not a file. name is for messages.
+func ReadRepodata(ctx context.Context, name, subdir string, content io.Reader) (*Batch, error) {
+	if err := layout.CheckSubdir(subdir); err != nil {
+		return nil, fault.Input.Wrap(err)
+	}
+	return newBatch(ctx, Options{}, func(r *reader) error {
+		info, err := r.readRepodata(origin{name, subdir}, content)
+		if err == nil && info.Subdir != "" && info.Subdir != subdir {
+			return fault.Input.Errorf("%s is for %.80q, not %s", name, info.Subdir, subdir)
+		}
+		return err
+	})
+}
+
+func newBatch(ctx context.Context, options Options, read func(*reader) error) (*Batch, error) {
 	if options.Now.IsZero() {
 		options.Now = time.Now()
 	}
 	batch := &Batch{Subdirs: map[string]Subdir{}, store: newRecordStore(options)}
 	r := &reader{Options: options, ctx: ctx, batch: batch, work: newPipeline(ctx)}
-	err := r.read(inputs)
-	r.work.close()
+	defer r.work.close()
+	err := read(r)
+	if err == nil {
+		err = r.finish()
+	}
 	if err != nil {
 		return nil, errors.Join(err, batch.Close())
 	}
@@ -116,12 +150,8 @@ type reader struct {
 	removed []removal // sorted in last, since any input may give their names
 }
 
-func (r *reader) read(inputs []string) error {
-	for _, input := range inputs {
-		if err := r.readInput(input); err != nil {
-			return err
-		}
-	}
+// finish does what had to wait for the last input.
+func (r *reader) finish() error {
 	if err := r.readArchives(); err != nil {
 		return err
 	}
@@ -129,7 +159,7 @@ func (r *reader) read(inputs []string) error {
 	if err := r.placeRemoved(); err != nil {
 		return err
 	}
-	r.batch.store.finish()
+	r.batch.store.files = nil // only reading needs it
 	return r.ctx.Err()
 }
 

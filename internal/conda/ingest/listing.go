@@ -1,22 +1,39 @@
 package ingest
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"io"
+	"net/url"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
 // listing is a repodata file or an index, and what its place says about its subdir.
 type listing struct {
-	name   string // its path or URL, for messages
-	folder string // the name of the folder that holds it
-	placed bool   // that folder is a subdir of a channel
+	name    string   // its path or URL, for messages
+	folder  string   // the name of the folder that holds it
+	placed  bool     // that folder is a subdir of a channel
+	address *url.URL // nil for a local file
+}
+
+// baseURL says where the archives are, given what the listing says.
+func (l listing) baseURL(declared string) string {
+	if l.address == nil {
+		return declared
+	}
+	archives, err := folderURL(l.address, declared)
+	if err != nil {
+		return declared
+	}
+	return display(archives) // without credentials, since it may be published
 }
 
 func folderOf(path string) string {
@@ -47,22 +64,25 @@ func (r *reader) subdirOf(l listing, declared string) (string, error) {
 	return "", fault.Input.Errorf("%s does not say which subdir it is for; give --subdir", l.name)
 }
 
-func (r *reader) readRepodataFile(l listing) (subdir string, err error) {
+func (r *reader) readListingFile(l listing) (subdir string, err error) {
 	file, err := os.Open(l.name)
 	if err != nil {
 		return "", fault.Input.Wrap(err)
 	}
 	defer file.Close()
-	return r.readListing(l, file, func(baseURL string) string { return baseURL })
+	if filepath.Ext(strings.TrimSuffix(strings.ToLower(l.name), ".zst")) != ".msgpack" {
+		return r.readJSONListing(l, file)
+	}
+	r.warn("%s is unverified: its shards match it, but no signature was checked", l.name)
+	return r.readShards(l, file)
 }
 
-// readListing reads repodata. resolve turns its base_url into the one to report.
-func (r *reader) readListing(l listing, content io.Reader, resolve func(string) string) (subdir string, err error) {
+func (r *reader) readJSONListing(l listing, content io.Reader) (subdir string, err error) {
 	switch {
 	case l.placed:
 		subdir = l.folder
 	case r.Subdir != "":
-		subdir = r.Subdir // finishListing refuses an info that says otherwise
+		subdir = r.Subdir // an info that says otherwise is refused below
 	default:
 		again := newReplay(content, r.TempDir)
 		defer again.close()
@@ -77,20 +97,14 @@ func (r *reader) readListing(l listing, content io.Reader, resolve func(string) 
 			return "", err
 		}
 	}
-	from := origin{l.name, subdir}
-	info, err := r.readRepodata(from, content)
+	info, err := r.readRepodata(origin{l.name, subdir}, content)
+	if err == nil {
+		_, err = r.subdirOf(l, info.Subdir)
+	}
 	if err != nil {
 		return "", err
 	}
-	return subdir, r.finishListing(l, from, info, resolve)
-}
-
-func (r *reader) finishListing(l listing, from origin, info record.Info, resolve func(string) string) error {
-	if _, err := r.subdirOf(l, info.Subdir); err != nil {
-		return err
-	}
-	info.BaseURL = resolve(info.BaseURL)
-	return r.addListing(from, info)
+	return subdir, r.addListing(l, subdir, info)
 }
 
 var errFound = errors.New("found")
@@ -115,4 +129,52 @@ func (r *reader) declaredSubdir(content io.Reader) (string, error) {
 		err = nil
 	}
 	return info.Subdir, err
+}
+
+// addListing notes that repodata or an index describes a subdir.
+func (r *reader) addListing(l listing, name string, info record.Info) error {
+	extra, err := withoutCounts(info.Extra)
+	if err != nil {
+		return fault.Input.Errorf("%s: info: %w", l.name, err)
+	}
+	subdir := r.batch.Subdirs[name]
+	if extra != nil {
+		if subdir.Extra != nil && !bytes.Equal(subdir.Extra, extra) {
+			r.warn("%s: its info replaces that of an earlier input for %s", l.name, name)
+		}
+		subdir.Extra = extra
+	}
+	subdir.BaseURL = cmp.Or(l.baseURL(info.BaseURL), subdir.BaseURL)
+	subdir.Listed = true
+	r.batch.Subdirs[name] = subdir
+	return nil
+}
+
+// withoutCounts drops the optional figures of repodata_revisions (CEP 48),
+// which the next publish would make wrong.
+func withoutCounts(extra []byte) ([]byte, error) {
+	if extra == nil {
+		return nil, nil
+	}
+	var builder msgpack.Builder
+	info, err := builder.FromJSON(extra)
+	if err != nil {
+		return nil, err
+	}
+	const key = "repodata_revisions"
+	none := msgpack.AppendNil(nil)
+	deletions := record.AppendMembers(nil, map[string]msgpack.Value{"n_packages": none, "oldest": none, "newest": none})
+	revisions := map[string]msgpack.Value{}
+	for revision := range info.Get(key).Members() {
+		revisions[string(revision)] = deletions
+	}
+	change := none
+	if len(revisions) > 0 {
+		change = record.AppendMembers(nil, revisions)
+	}
+	info, err = builder.FromMsgpack(record.Merge(info, record.AppendMembers(nil, map[string]msgpack.Value{key: change})))
+	if n, _, _ := info.Open(msgpack.Map); err != nil || n == 0 {
+		return nil, err
+	}
+	return msgpack.AppendJSON(nil, info), nil
 }

@@ -75,10 +75,7 @@ func indexArchive(ctx context.Context, parser *record.Parser, a *Archive, now ti
 	if err := hashArchive(ctx, content, a, md5Sum); err != nil {
 		return r, err
 	}
-	fields := map[string]msgpack.Value{}
-	for key, value := range index.Members() {
-		fields[string(key)] = value
-	}
+	fields := index.ToMap()
 	for _, key := range buildFields {
 		delete(fields, key)
 	}

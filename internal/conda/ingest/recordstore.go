@@ -23,7 +23,7 @@ const (
 type recordStore struct {
 	streams *spill.Streams
 	subdirs []string
-	names   [buckets]map[string]*nameEntry
+	names   [buckets]map[string]*nameInfo
 	dropped map[location]bool
 
 	// files finds a record by a hash of subdir and file name. Hashes that
@@ -38,8 +38,8 @@ type location int64
 
 func locate(bucket int, offset int64) location { return location(offset*buckets + int64(bucket)) }
 
-// nameEntry is what is kept in memory for one name.
-type nameEntry struct {
+// nameInfo is what is kept in memory for one name.
+type nameInfo struct {
 	name     string
 	bucket   int
 	sizes    []int // of its records, by subdir number
@@ -59,17 +59,17 @@ func newRecordStore(options Options) *recordStore {
 	}
 }
 
-func (s *recordStore) entryOf(name []byte) *nameEntry {
+func (s *recordStore) infoOf(name []byte) *nameInfo {
 	bucket := int(crc32.ChecksumIEEE(name) % buckets)
-	h := s.names[bucket][string(name)]
-	if h == nil {
+	known := s.names[bucket][string(name)]
+	if known == nil {
 		if s.names[bucket] == nil {
-			s.names[bucket] = map[string]*nameEntry{}
+			s.names[bucket] = map[string]*nameInfo{}
 		}
-		h = &nameEntry{name: string(name), bucket: bucket}
-		s.names[bucket][h.name] = h
+		known = &nameInfo{name: string(name), bucket: bucket}
+		s.names[bucket][known.name] = known
 	}
-	return h
+	return known
 }
 
 // slot is the answer to a search for a file.
@@ -122,15 +122,12 @@ func (s *recordStore) put(free slot, subdir string, r record.Record) (int, error
 	if number < 0 {
 		number, s.subdirs = len(s.subdirs), append(s.subdirs, subdir)
 	}
-	h := s.entryOf(r.Name())
-	for len(h.sizes) <= number {
-		h.sizes = append(h.sizes, 0)
+	known := s.infoOf(r.Name())
+	for len(known.sizes) <= number {
+		known.sizes = append(known.sizes, 0)
 	}
 	s.buffer = r.AppendStored(binary.LittleEndian.AppendUint32(s.buffer[:0], uint32(number)))
-	h.sizes[number] += len(s.buffer)
-	s.files[free.key] = locate(h.bucket, s.streams.Size(h.bucket))
-	return h.sizes[number], s.streams.Append(h.bucket, s.buffer)
+	known.sizes[number] += len(s.buffer)
+	s.files[free.key] = locate(known.bucket, s.streams.Size(known.bucket))
+	return known.sizes[number], s.streams.Append(known.bucket, s.buffer)
 }
-
-// finish frees what only reading needs.
-func (s *recordStore) finish() { s.files = nil }

@@ -183,7 +183,7 @@ func TestFilesWhoseHashesCollideStayApart(t *testing.T) {
 	batch.store.hash = func(_, _ string) uint64 { return 7 }
 	r := &reader{ctx: t.Context(), batch: batch, work: newPipeline(t.Context())}
 	defer r.work.close()
-	if err := r.read([]string{".", "."}); err != nil {
+	if err := errors.Join(r.readInput("."), r.readInput("."), r.finish()); err != nil {
 		t.Fatal(err)
 	}
 	wantContents(t, batch, "a noarch/a-1-0.conda", "a osx-64/a-1-0.conda", "b noarch/b-1-0.conda")

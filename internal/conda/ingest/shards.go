@@ -11,48 +11,14 @@ import (
 	"path/filepath"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 )
 
-// shardSource is another tool's sharded subdir.
-type shardSource struct {
-	listing
-	index io.Reader
-	// open returns a shard's file, given the index's shards_base_url.
-	open    func(ctx context.Context, base, file string) (io.ReadCloser, error)
-	resolve func(baseURL string) string
-}
-
-func (r *reader) readLocalShards(l listing) (subdir string, err error) {
-	index, err := os.Open(l.name)
-	if err != nil {
-		return "", fault.Input.Wrap(err)
-	}
-	defer index.Close()
-	r.warn("%s is unverified: its shards match it, but no signature was checked", l.name)
-	open := func(_ context.Context, base, name string) (file io.ReadCloser, err error) {
-		// A copy of a channel may still name the place that it was copied from.
-		for _, dir := range []string{filepath.FromSlash(base), "shards", "."} {
-			if file, err = os.Open(filepath.Join(filepath.Dir(l.name), dir, name)); err == nil {
-				return file, nil
-			}
-		}
-		return nil, fault.Input.Errorf("%s: %w", name, fs.ErrNotExist)
-	}
-	return r.readShards(shardSource{l, index, open, func(baseURL string) string { return baseURL }})
-}
-
-func readLimited(content io.Reader, limit int64) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(content, limit+1))
-	if err == nil && int64(len(data)) > limit {
-		return nil, fmt.Errorf("it is over the limit of %d bytes", limit)
-	}
-	return data, err
-}
-
-func (r *reader) readShards(source shardSource) (subdir string, err error) {
-	data, err := readLimited(source.index, record.MaxIndexSize)
+// readShards reads another tool's index, and every shard that it names.
+func (r *reader) readShards(l listing, index io.Reader) (subdir string, err error) {
+	data, err := text.ReadBytes(index, record.MaxIndexSize)
 	if err == nil {
 		data, err = zst.Decompress(data, record.MaxIndexSize)
 	}
@@ -61,16 +27,16 @@ func (r *reader) readShards(source shardSource) (subdir string, err error) {
 		info, err = record.ReadIndex(data, refuseUpdate)
 	}
 	if err != nil {
-		return "", r.malformed(source.name, err)
+		return "", r.malformed(l.name, err)
 	}
-	if subdir, err = r.subdirOf(source.listing, info.Subdir); err != nil {
+	if subdir, err = r.subdirOf(l, info.Subdir); err != nil {
 		return "", err
 	}
-	from := origin{source.name, subdir}
+	from := origin{l.name, subdir}
 	var failure error
 	_, err = record.ReadIndex(data, func(name []byte, sum [32]byte, _ bool) error {
 		failure = r.work.submit(func(ctx context.Context, _ *record.Parser) commit {
-			content, err := source.read(ctx, info.ShardsBaseURL, sum)
+			content, err := r.readShard(ctx, l, info.ShardsBaseURL, sum)
 			return func() error { return r.addShard(from, string(name), content, err) }
 		})
 		return failure
@@ -81,8 +47,7 @@ func (r *reader) readShards(source shardSource) (subdir string, err error) {
 	if err := r.work.drain(); err != nil {
 		return "", err
 	}
-	info.BaseURL = source.resolve(info.BaseURL)
-	return subdir, r.addListing(from, info)
+	return subdir, r.addListing(l, subdir, info)
 }
 
 func refuseUpdate(name []byte, _ [32]byte, gone bool) error {
@@ -92,18 +57,37 @@ func refuseUpdate(name []byte, _ [32]byte, gone bool) error {
 	return nil
 }
 
-// read returns a shard that is still compressed, since many wait for their commit.
-func (s shardSource) read(ctx context.Context, base string, sum [32]byte) ([]byte, error) {
-	file, err := s.open(ctx, base, fmt.Sprintf("%x.msgpack.zst", sum))
+// readShard returns a shard that is still compressed, since many wait for their commit.
+func (r *reader) readShard(ctx context.Context, l listing, base string, sum [32]byte) ([]byte, error) {
+	file, err := r.openShard(ctx, l, base, fmt.Sprintf("%x.msgpack.zst", sum))
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	data, err := readLimited(file, record.MaxShardSize/4)
+	data, err := text.ReadBytes(file, record.MaxShardSize/4)
 	if err == nil && sha256.Sum256(data) != sum {
 		return nil, errors.New("it does not have the hash that the index gives")
 	}
 	return data, err
+}
+
+// openShard finds a shard's file, given the index's shards_base_url.
+func (r *reader) openShard(ctx context.Context, l listing, base, name string) (io.ReadCloser, error) {
+	if l.address != nil {
+		shards, err := folderURL(l.address, base)
+		if err != nil {
+			return nil, fmt.Errorf("shards_base_url: %w", err)
+		}
+		body, _, err := download(ctx, r.HTTP, shards.JoinPath(name))
+		return body, err
+	}
+	// A copy of a channel may still name the place that it was copied from.
+	for _, dir := range []string{filepath.FromSlash(base), "shards", "."} {
+		if file, err := os.Open(filepath.Join(filepath.Dir(l.name), dir, name)); err == nil {
+			return file, nil
+		}
+	}
+	return nil, fault.Input.Errorf("%s: %w", name, fs.ErrNotExist)
 }
 
 // addShard fails on a shard that cannot be read even with SkipInvalid, as it

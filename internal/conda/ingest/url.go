@@ -2,10 +2,9 @@ package ingest
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"io"
+	"net/http"
 	"net/url"
 	"path"
 	"strings"
@@ -95,38 +94,20 @@ func (r *reader) readRemoteSubdir(subdir *url.URL) (missing error) {
 func (r *reader) readRemoteListing(address *url.URL, placed bool) error {
 	body, status, err := download(r.ctx, r.HTTP, address)
 	if isAbsent(status) {
-		return noListing{err, status == forbidden}
+		return noListing{err, status == http.StatusForbidden}
 	}
 	if err != nil {
 		return err
 	}
 	defer body.Close()
-	l := listing{display(address), path.Base(path.Dir(address.Path)), placed}
-	resolve := func(baseURL string) string {
-		archives, err := folderURL(address, baseURL)
-		if err != nil {
-			return baseURL
-		}
-		return display(archives) // without credentials, since it may be published
-	}
+	l := listing{display(address), path.Base(path.Dir(address.Path)), placed, address}
 	if !strings.HasSuffix(strings.ToLower(address.Path), ".msgpack.zst") {
-		_, err = r.readListing(l, body, resolve)
+		_, err = r.readJSONListing(l, body)
 		return err
 	}
 	r.work.grow(downloads)
-	_, err = r.readShards(shardSource{l, body, r.remoteShards(address), resolve})
+	_, err = r.readShards(l, body)
 	return err
-}
-
-func (r *reader) remoteShards(index *url.URL) func(context.Context, string, string) (io.ReadCloser, error) {
-	return func(ctx context.Context, base, file string) (io.ReadCloser, error) {
-		shards, err := folderURL(index, base)
-		if err != nil {
-			return nil, fmt.Errorf("shards_base_url: %w", err)
-		}
-		body, _, err := download(ctx, r.HTTP, shards.JoinPath(file))
-		return body, err
-	}
 }
 
 // folderURL resolves a listing's reference to a folder. Empty means its own.

@@ -26,7 +26,7 @@ func PackageOf(r shard.Record) Package {
 		case "timestamp":
 			p.Timestamp = uint64(n)
 		case "flags":
-			p.Flags = StringsOf(value)
+			p.Flags = value.Strings()
 		}
 	}
 	return p
@@ -65,15 +65,10 @@ func textOf(value msgpack.Value) string {
 	case msgpack.Binary:
 		return hex.EncodeToString(value.Bytes())
 	case msgpack.Array:
-		return strings.Join(StringsOf(value), " ")
+		return strings.Join(value.Strings(), " ")
 	}
 	return string(value.Bytes())
 }
 
 // StringsOf returns a record's list of strings, or nil if it is empty.
-func StringsOf(list msgpack.Value) (texts []string) {
-	for item := range list.Items() {
-		texts = append(texts, string(item.Bytes()))
-	}
-	return texts
-}
+func StringsOf(list msgpack.Value) []string { return list.Strings() }

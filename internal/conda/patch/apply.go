@@ -94,10 +94,7 @@ func revocation(depends []string) msgpack.Value {
 	if !slices.Contains(depends, revokedDependency) {
 		depends = append(depends, revokedDependency)
 	}
-	list := msgpack.AppendArray(nil, len(depends))
-	for _, spec := range depends {
-		list = msgpack.AppendString(list, spec)
-	}
+	list := msgpack.AppendStrings(nil, depends)
 	return record.AppendMembers(nil, map[string]msgpack.Value{"depends": list, "revoked": msgpack.AppendBool(nil, true)})
 }
 

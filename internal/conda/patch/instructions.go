@@ -1,4 +1,5 @@
 // Package patch reads and applies conda's patch_instructions.json.
+// Begin with [Parse] and [Instructions.Apply].
 package patch
 
 import (
@@ -142,18 +143,10 @@ func (p *Instructions) Marshal() []byte {
 	return msgpack.AppendJSON(nil, record.AppendMembers(nil, map[string]msgpack.Value{
 		record.SectionTarBz2: record.AppendMembers(nil, p.packages),
 		record.SectionConda:  record.AppendMembers(nil, p.conda),
-		"revoke":             sortedList(p.revoke),
-		"remove":             sortedList(p.remove),
+		"revoke":             msgpack.AppendStrings(nil, slices.Sorted(maps.Keys(p.revoke))),
+		"remove":             msgpack.AppendStrings(nil, slices.Sorted(maps.Keys(p.remove))),
 		versionKey:           msgpack.AppendUint(nil, 1),
 	}))
-}
-
-func sortedList(files map[string]bool) msgpack.Value {
-	list := msgpack.AppendArray(nil, len(files))
-	for _, file := range slices.Sorted(maps.Keys(files)) {
-		list = msgpack.AppendString(list, file)
-	}
-	return list
 }
 
 // ChangedFiles returns the sorted file names that before and after may treat

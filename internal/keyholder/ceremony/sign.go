@@ -38,8 +38,8 @@ type Need struct {
 	quorum subrepo.Quorum
 }
 
-// Met reports whether the need no longer holds up the ceremony.
-func (n Need) Met() bool { return n.Optional || len(n.SignedBy) >= n.Threshold }
+// met reports whether the need no longer holds up the ceremony.
+func (n Need) met() bool { return n.Optional || len(n.SignedBy) >= n.Threshold }
 
 func (n Need) String() string {
 	ids := make([]string, len(n.KeyIDs))
@@ -99,7 +99,7 @@ func (c *Ceremony) Sign(ctx context.Context, ring *keyring.Offline) (used []stri
 func (c *Ceremony) CheckSigned() error {
 	var unmet []error
 	for _, need := range c.Needs() {
-		if !need.Met() {
+		if !need.met() {
 			unmet = append(unmet, fault.Input.Errorf("too few signatures: %s", need))
 		}
 	}

@@ -1,4 +1,5 @@
 // Package keyring finds a publisher's secrets and key files, and stores new ones.
+// [Online] has the secrets of the publisher, and [Offline] the keys of people.
 package keyring
 
 import (

@@ -68,7 +68,7 @@ func (f Folder) Init(ctx context.Context, name string, h Handover, chosen NewKey
 }
 
 // signFirstRoots continues the package's versions. Where nobody will sign the
-// new owner's root into the chain, another comes before it: one under which the
+// new owner's root into the chain, a bridge comes before it, under which the
 // previous owner's release still verifies.
 func (s *signer) signFirstRoots(ctx context.Context, h Handover, listed subrepo.RootKeys) error {
 	if h.Root == nil {

@@ -2,7 +2,7 @@
 //
 // It takes what it understands from a role, writes the role again from that,
 // and refuses it unless the two agree. So what a caller sees, shows or checks
-// is all that the signatures cover.
+// is all that the signatures cover. Begin with [ReadRoot].
 package strict
 
 import (

@@ -1,5 +1,5 @@
 // Package config reads and writes a publisher's tufshard.toml, and knows where
-// the other files of a repo folder are.
+// the other files of a repo folder are. Begin with [Load].
 package config
 
 import (
