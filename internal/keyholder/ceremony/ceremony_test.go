@@ -71,8 +71,7 @@ func TestOldKeysAreExcusedOnlyWhereTheCeremonySaysSo(t *testing.T) {
 func TestPartsMustFitTogether(t *testing.T) {
 	type edit = func(c *ceremony.Ceremony)
 	usual, plain := listing(rootKey, targetsKey), delegation(nil)
-	first, second := claim("id/packages/a", ownerKey), claim("id/packages/a", nextOwnerKey)
-	third := claim("id/packages/a", newKey)
+	first := claim("id/packages/a", ownerKey)
 	become := func(other *ceremony.Ceremony) edit { return func(c *ceremony.Ceremony) { *c = *other } }
 	for _, c := range []struct {
 		want  string
@@ -98,25 +97,48 @@ func TestPartsMustFitTogether(t *testing.T) {
 			c.NextTargets[0] = targets(top, 2, toplevel.Delegation{Bins: toplevel.Bins{Prefix: "bin", Count: 8}, Registrar: plain.Registrar})
 		}},
 		{"does not hold the root", func(c *ceremony.Ceremony) { c.NextTargets[0] = targets(top, 2, delegation(first)) }},
-		{"does not hold the root", become(anchoring(1, nil, claim("id/packages/b", ownerKey)))},
-		{"does not hold the root", become(anchoring(1, nil, claim("other/packages/a", ownerKey)))},
-		// The first of two targets is valid alone, so it must not hide a change that the second undoes.
-		{"not just the bridge", become(anchoring(1, nil, nil, nil))},
-		{"not just the bridge", become(anchoring(1, first, nil, first))},
-		{"not just the bridge", become(anchoring(1, first, second, first))},
-		{"not just the bridge", become(anchoring(1, first, second, second))},
-		{"not just the bridge", func(c *ceremony.Ceremony) {
-			*c = *anchoring(1, first, second, third)
-			c.NextTargets[0] = targets(top, 2, toplevel.Delegation{Bins: bins, Registrar: quorum(1, newKey), Owned: delegation(second).Owned})
+		{"does not hold the root", func(c *ceremony.Ceremony) {
+			misplaced := delegation(first)
+			misplaced.Owned["packages/b/root.json"] = misplaced.Owned["packages/a/root.json"]
+			c.NextTargets[0], c.Claims = targets(top, 2, misplaced), []*owner.Roles{first}
 		}},
+		{"does not hold the root", become(anchoring(1, nil, claim("other/packages/a", ownerKey)))},
 	} {
 		altered := rotation(usual)
 		c.alter(altered)
 		_, err := ceremony.Read(write(t, altered))
 		wantError(t, err, fault.Input, c.want)
 	}
-	if _, err := ceremony.Read(write(t, anchoring(1, first, second, third))); err != nil {
-		t.Errorf("a transfer: %v", err)
+}
+
+// The first of two targets is valid alone, so it must not hide a change that the second undoes.
+func TestOnlyATransferHasTwoNewTargets(t *testing.T) {
+	first, bridge, last := claim("id/packages/a", ownerKey), claim("id/packages/a", nextOwnerKey), claim("id/packages/a", newKey)
+	b, c, nextC := claim("id/packages/b", ownerKey), claim("id/packages/c", ownerKey), claim("id/packages/c", nextOwnerKey)
+	transfer := func(alter func(interim, final *toplevel.Delegation)) error {
+		interim, final := delegation(bridge, b), delegation(last, b)
+		alter(&interim, &final)
+		drafted := anchoring(1, nil)
+		drafted.Targets = targets(top, 1, delegation(first, b), targetsKey)
+		drafted.NextTargets = []strict.TopTargets{targets(top, 2, interim), targets(top, 3, final)}
+		drafted.Claims = []*owner.Roles{first, bridge, last, b, c, nextC}
+		_, err := ceremony.Read(write(t, drafted))
+		return err
+	}
+	check(transfer(func(_, _ *toplevel.Delegation) {}))
+	for _, alter := range []func(interim, final *toplevel.Delegation){
+		func(interim, _ *toplevel.Delegation) { interim.Registrar = quorum(1, newKey) },
+		func(interim, _ *toplevel.Delegation) { interim.Bins.Prefix = "bin2" },
+		func(interim, _ *toplevel.Delegation) { *interim = delegation(first, b) },
+		func(interim, _ *toplevel.Delegation) { *interim = delegation(bridge) },
+		func(interim, final *toplevel.Delegation) {
+			*interim, *final = delegation(bridge, c), delegation(last, nextC)
+		},
+		func(_, final *toplevel.Delegation) { *final = delegation(b) },
+		func(_, final *toplevel.Delegation) { *final = delegation(first, b) },
+		func(_, final *toplevel.Delegation) { *final = delegation(bridge, b) },
+	} {
+		wantError(t, transfer(alter), fault.Input, "not just the bridge")
 	}
 }
 

@@ -88,11 +88,13 @@ func root(name string, version int64, listed subrepo.RootKeys, signedBy ...int) 
 	return new(must(strict.ReadRoot(repo.Root().Data)))
 }
 
-// delegation anchors the package "a" in a claim, unless that is nil.
-func delegation(claim *owner.Roles) toplevel.Delegation {
-	d := toplevel.Delegation{Bins: bins, Registrar: quorum(1, onlineKey)}
-	if claim != nil {
-		d.Owned = map[string]subrepo.Target{"packages/a/root.json": subrepo.NewTarget(claim.Root().Raw)}
+// delegation anchors the package of each claim that is not nil.
+func delegation(claims ...*owner.Roles) toplevel.Delegation {
+	d := toplevel.Delegation{Bins: bins, Registrar: quorum(1, onlineKey), Owned: map[string]subrepo.Target{}}
+	for _, claim := range claims {
+		if claim != nil {
+			d.Owned["packages/"+claim.Name+"/root.json"] = subrepo.NewTarget(claim.Root().Raw)
+		}
 	}
 	return d
 }
@@ -109,8 +111,8 @@ func claim(name string, seed int) *owner.Roles {
 	return must(owner.Release{Roots: []string{string(root(name, 1, listing(seed, seed), seed).Raw)}, Targets: string(repo.Targets.Data)}.Read())
 }
 
-// anchoring starts from published targets that anchor "a" in the first claim, and
-// has a draft for each further one.
+// anchoring starts from published targets that anchor the first claim, and has
+// a draft for each further one.
 func anchoring(published int64, claims ...*owner.Roles) *ceremony.Ceremony {
 	c := &ceremony.Ceremony{
 		Roots:   []strict.Root{*root(top, 1, listing(rootKey, targetsKey), rootKey)},

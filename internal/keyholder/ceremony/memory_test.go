@@ -32,6 +32,8 @@ func TestWhatWasSignedIsNotUndoneUnseen(t *testing.T) {
 		{anchoring(1, nil, first), anchoring(1, nil, nil), "DROPS the owned package a", "a"},
 		{anchoring(1, first, nil), anchoring(1, first, first), "GIVES the package a", "a"},
 		{anchoring(1, first, second), anchoring(1, first, first), "CHANGES the anchor", "a"},
+		{anchoring(1, first, second), anchoring(1, first, nil), "DROPS the owned package a", "a"},
+		{anchoring(1, first, second), anchoring(1, first, first, second), "CHANGES the anchor", "a"},
 		{rotation(listing(newKey, targetsKey)), rotation(usual), "BRINGS BACK the root key", key(rootKey).ID()[:8]},
 		{rotation(stricter), rotation(usual), "CHANGES the root threshold", "root-threshold"},
 	} {

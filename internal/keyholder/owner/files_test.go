@@ -64,7 +64,7 @@ func TestTargetsMustSayAllThatIsTrueAndNothingElse(t *testing.T) {
 		{"is not true", files{shardPath: good}, func(t *subrepo.Target) { t.Custom = []byte(`{"depends":[]}`) }},
 		{"is missing", files{shardPath: good}, func(t *subrepo.Target) { t.SHA256[0]++ }},
 		{"invalid shard", files{shardPath: []byte("text")}, nil},
-		{"canonical form", files{shardPath: zst.Compress([]byte("\x81\xa7removed\x91\xaba-1-0.conda"))}, nil},
+		{"canonical form", files{shardPath: zst.Compress([]byte("\x83\xa7removed\x91\xaba-1-0.conda\xa8packages\x80\xaepackages.conda\x80"))}, nil},
 		{"canonical form", files{shardPath: slices.Concat(zst.Compress(nil), good)}, nil},
 		{"it is empty", files{shardPath: fileOf(shard.Shard{})}, nil},
 		{"nothing is deprecated", files{shardPath: good, sourcePath: good}, nil},
