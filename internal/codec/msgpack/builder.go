@@ -3,6 +3,7 @@ package msgpack
 import (
 	"bytes"
 	"encoding/hex"
+	"encoding/json/jsontext"
 	"errors"
 	"fmt"
 	"math"
@@ -24,6 +25,8 @@ type Builder struct {
 	out     []byte
 	scratch []byte
 	members []member // of every map that is still open
+	text    bytes.Buffer
+	json    jsontext.Decoder // of text
 }
 
 // member is where one member of a map lies in the output.
@@ -142,16 +145,12 @@ func (b *Builder) close(c *container) error {
 		}
 	}
 	b.members = b.members[:c.firstMember]
-	var buffer [5]byte
-	header := AppendArray(buffer[:0], c.n)
 	if c.keyed {
-		header = AppendMap(buffer[:0], c.n)
-	}
-	if len(header) == 1 {
-		b.out[c.header] = header[0]
+		b.scratch = AppendMap(b.scratch[:0], c.n)
 	} else {
-		b.out = slices.Replace(b.out, c.header, c.header+1, header...)
+		b.scratch = AppendArray(b.scratch[:0], c.n)
 	}
+	b.out = slices.Replace(b.out, c.header, c.header+1, b.scratch...)
 	return nil
 }
 

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"math"
 	"math/big"
+	"math/rand/v2"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -70,7 +72,7 @@ func simplified(value any) any {
 func jsonSeeds() []string {
 	seeds := []string{`{"b":[1,null,{"z":null,"y":true}],"a":"é\u00e9\ud83d\ude42\n\"\\","":false}`, ` [ ] `, `{ }`, `null`,
 		`1.0`, `-0`, `-0.0`, `1e3`, `0.5`, `0.1`, `1e300`, `1e999`, `1.8446744073709552e19`, `18446744073709551615`, `18446744073709551616`,
-		`-9223372036854775808`, `-9223372036854775809`, `01`, `1.`, `-`, `+1`, `[1,]`, `{"a":1,}`, `{"a" 1}`, `{1:1}`, `[1 2]`, `1 2`, `nul`, ``,
+		`-9223372036854775808`, `-9223372036854775809`, `01`, `1.`, `-`, `+1`, `[1,]`, `{"a":1,}`, `{"a" 1}`, `{1:1}`, `[1 2]`, `[}`, `{]`, `{"a":}`, `{[]:1}`, `{true:1}`, `[`, ` `, `1 2`, `nul`, ``,
 		`{"a":1,"a":2}`, `{"a":null,"b":0,"\u0061":2}`, `"\ud800"`, "\"\xff\"", "\"a\x01\"", "\"1234567\x7f\t\"", `"abc`, `"abc\`}
 	for bits := range 64 {
 		for _, n := range []int64{1<<bits - 1, 1 << bits, -1 << bits, -1<<bits - 1} {
@@ -92,9 +94,16 @@ func ofLength(n int) []string {
 }
 
 func checkJSON(t *testing.T, text []byte) {
+	given := bytes.Clone(text)
 	got, err := new(Builder).FromJSON(text)
+	if !bytes.Equal(text, given) {
+		t.Fatalf("changed %.200q", given)
+	}
 	valid := jsontext.Value(text).IsValid()
 	if err != nil {
+		if !valid && !regexp.MustCompile("invalid JSON: |appears twice|levels deep|64 bits").MatchString(err.Error()) {
+			t.Fatalf("%.200q: %v does not say what is wrong", text, err)
+		}
 		if valid && !strings.Contains(err.Error(), "levels deep") && !strings.Contains(err.Error(), "64 bits") {
 			t.Fatalf("refused %.200q: %v", text, err)
 		}
@@ -168,4 +177,81 @@ func TestDepthLimit(t *testing.T) {
 			t.Errorf("depth %d: %v, %v", depth, jsonErr, msgpackErr)
 		}
 	}
+}
+
+// randomValue has every type that JSON has, and integers of every width.
+func randomValue(random *rand.Rand, depth int) any {
+	text := func() string { return strings.Repeat(string(rune(random.IntN(0x300))), random.IntN(1<<random.IntN(9))) }
+	switch n := random.IntN(20); random.IntN(7 - min(depth, 2)) {
+	case 0:
+		return text()
+	case 1:
+		return random.Uint64() >> random.IntN(64)
+	case 2:
+		return int64(random.Uint64()) >> random.IntN(64)
+	case 3:
+		return float64(2*n+1) / float64(2+8*random.IntN(2))
+	case 4:
+		return n%2 == 0
+	case 5:
+		items := make([]any, n)
+		for i := range items {
+			items[i] = randomValue(random, depth+1)
+		}
+		return items
+	default:
+		members := map[string]any{}
+		for range n {
+			members[text()] = randomValue(random, depth+1)
+		}
+		return members
+	}
+}
+
+func TestReadingAgreesWithMsgpackV5(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	var builder Builder
+	for range 1000 {
+		value := randomValue(random, 0)
+		text, _ := json.Marshal(value)
+		wide, _ := msgpack.Marshal(value) // with keys in any order, and numbers at their full width
+		checkJSON(t, text)
+		got, err := builder.FromMsgpack(wide)
+		if want := viaLibraries(t, text); err != nil || !bytes.Equal(got, want) {
+			t.Fatalf("%.200x gave %.200x, %v, want %.200x", wide, got, err, want)
+		}
+		var decoded any
+		if err := msgpack.Unmarshal(got, &decoded); err != nil || fmt.Sprint(plain(wide)) != fmt.Sprint(decoded) {
+			t.Fatalf("%.200x read as %.200v, want %.200v, %v", wide, plain(wide), decoded, err)
+		}
+	}
+}
+
+// plain reads a value through its methods.
+func plain(v Value) any {
+	switch v.Kind() {
+	case Map:
+		members := map[string]any{}
+		for key, member := range v.ToMap() {
+			members[key] = plain(member)
+		}
+		return members
+	case Array:
+		var items []any
+		for item := range v.Items() {
+			items = append(items, plain(item))
+		}
+		return items
+	case String:
+		return string(v.Bytes())
+	case Bool:
+		return v.Bool()
+	case Float:
+		f, _ := v.Float()
+		return f
+	}
+	if n, ok := v.Int(); ok {
+		return n
+	}
+	return string(AppendJSON(nil, v)) // beyond int64
 }

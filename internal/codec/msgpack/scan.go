@@ -23,8 +23,7 @@ func Scan(data Value, depth int) int {
 			return end
 		}
 	case Int, Float:
-		var buffer [9]byte
-		if shortest, err := appendNumber(buffer[:0], data); err == nil && bytes.Equal(shortest, data[:size]) {
+		if shortest, err := appendNumber(nil, data); err == nil && bytes.Equal(shortest, data[:size]) {
 			return size
 		}
 	case Array, Map:

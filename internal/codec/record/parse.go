@@ -124,9 +124,9 @@ func (p *Parser) normalise(data msgpack.Value, cutField fieldCutter) (fields msg
 	if required < len(requiredFields) {
 		return nil, 0, missingField(data)
 	}
-	header := msgpack.AppendMap(make([]byte, 0, headerRoom), kept)
+	header := msgpack.AppendMap(out[:0], kept)
 	start := headerRoom - len(header)
-	copy(out[start:], header)
+	copy(out[start:], header) // up against the first member
 	if len(out)-start > MaxSize {
 		return nil, 0, errTooLarge
 	}

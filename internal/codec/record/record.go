@@ -1,5 +1,8 @@
 // Package record normalises conda package records and keeps them as canonical
 // msgpack. Package shard is its public face.
+//
+// Begin with [Parser], which makes a [Record] by the rules of rules.go. [ReadShard]
+// and [ReadIndex] read whole files.
 package record
 
 import (

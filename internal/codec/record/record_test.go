@@ -198,3 +198,16 @@ func TestChange(t *testing.T) {
 	_, err = change(`{"version":null}`)
 	wantError(t, "deleting the version", err, "lacks")
 }
+
+// Publishing parses millions of records, each with a parser and an arena that are reused.
+func TestParsingAllocatesLittle(t *testing.T) {
+	text := withFields(t, `"depends":["b","c"],"size":70000,"timestamp":1600000000000,"sha256":"`+strings.Repeat("01", 32)+`"`)
+	parser, arena := new(record.Parser), make([]byte, 0, 1000)
+	allocations := testing.AllocsPerRun(100, func() {
+		parser.Arena = arena
+		_, _ = parser.FromJSON(place, text)
+	})
+	if allocations > 10 { // none, but the race detector empties pools at random
+		t.Errorf("%v allocations a record", allocations)
+	}
+}
