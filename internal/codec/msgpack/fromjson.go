@@ -2,6 +2,7 @@ package msgpack
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json/jsontext"
 	"errors"
 	"fmt"
@@ -22,7 +23,9 @@ func (b *Builder) FromJSON(text []byte) (Value, error) {
 		return nil, fmt.Errorf("invalid JSON: more follows the value at byte %d", end)
 	}
 	if _, isSyntax := errors.AsType[*jsontext.SyntacticError](err); isSyntax || errors.Is(err, io.EOF) {
-		err = fmt.Errorf("invalid JSON: %w", err)
+		// Reading the value whole says better what was expected than reading its tokens does.
+		_, cause := jsontext.NewDecoder(bytes.NewReader(text)).ReadValue()
+		err = fmt.Errorf("invalid JSON: %w", cmp.Or(cause, err))
 	}
 	return b.out, err
 }
