@@ -35,7 +35,7 @@ type jsonStream struct {
 
 // openJSON tells compression and encoding from the content, whatever the file's name.
 func openJSON(ctx context.Context, file io.Reader) (*jsonStream, error) {
-	d := &jsonStream{ctx: ctx, close: func() {}}
+	s := &jsonStream{ctx: ctx, close: func() {}}
 	buffered := bufio.NewReaderSize(file, 256<<10)
 	var plain io.Reader = buffered
 	start, _ := buffered.Peek(4) // an error comes again with the next read
@@ -45,7 +45,7 @@ func openJSON(ctx context.Context, file io.Reader) (*jsonStream, error) {
 		if err != nil {
 			return nil, err
 		}
-		plain, d.close = decoder, decoder.Close
+		plain, s.close = decoder, decoder.Close
 	case has("\x1f\x8b"):
 		decoder, err := gzip.NewReader(buffered)
 		if err != nil {
@@ -59,47 +59,47 @@ func openJSON(ctx context.Context, file io.Reader) (*jsonStream, error) {
 		}
 		plain = decoder
 	}
-	d.text = text.NewReader(plain)
+	s.text = text.NewReader(plain)
 	// Both are checked record by record, so that one bad record can be skipped.
-	d.Decoder = jsontext.NewDecoder(d, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
-	return d, nil
+	s.Decoder = jsontext.NewDecoder(s, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
+	return s, nil
 }
 
 // Read feeds the decoder.
-func (d *jsonStream) Read(p []byte) (int, error) {
+func (s *jsonStream) Read(p []byte) (int, error) {
 	switch {
-	case d.ctx.Err() != nil:
-		return 0, d.ctx.Err()
-	case d.read > maxRepodata:
+	case s.ctx.Err() != nil:
+		return 0, s.ctx.Err()
+	case s.read > maxRepodata:
 		return 0, fmt.Errorf("the file is over the limit of %d bytes", int64(maxRepodata))
-	case d.read-d.mark > maxValue:
-		return 0, fmt.Errorf("the value after byte %d is over the limit of %d bytes", d.mark, maxValue)
+	case s.read-s.mark > maxValue:
+		return 0, fmt.Errorf("the value after byte %d is over the limit of %d bytes", s.mark, maxValue)
 	}
-	n, err := d.text.Read(p[:min(len(p), 1<<20)])
-	d.read += int64(n)
+	n, err := s.text.Read(p[:min(len(p), 1<<20)])
+	s.read += int64(n)
 	return n, err
 }
 
 // value returns the next value, which lasts until the next call of any method.
-func (d *jsonStream) value() (jsontext.Value, error) {
-	d.mark = d.InputOffset()
-	return d.ReadValue()
+func (s *jsonStream) value() (jsontext.Value, error) {
+	s.mark = s.InputOffset()
+	return s.ReadValue()
 }
 
-func (d *jsonStream) token() (jsontext.Kind, error) {
-	d.mark = d.InputOffset()
-	token, err := d.ReadToken()
+func (s *jsonStream) token() (jsontext.Kind, error) {
+	s.mark = s.InputOffset()
+	token, err := s.ReadToken()
 	return token.Kind(), err
 }
 
 // string reads a member's name, or a string value.
-func (d *jsonStream) string() (string, error) {
-	quoted, err := d.value()
+func (s *jsonStream) string() (string, error) {
+	quoted, err := s.value()
 	if err != nil {
 		return "", err
 	}
 	if quoted.Kind() != '"' {
-		return "", fmt.Errorf("%.80s must be a string", d.StackPointer())
+		return "", fmt.Errorf("%.80s must be a string", s.StackPointer())
 	}
 	if bytes.IndexByte(quoted, '\\') < 0 {
 		return string(quoted[1 : len(quoted)-1]), nil
@@ -109,9 +109,9 @@ func (d *jsonStream) string() (string, error) {
 }
 
 // each calls entry until the object or list that starts here ends. Null is empty.
-func (d *jsonStream) each(opener jsontext.Kind, entry func() error) error {
-	kind, err := d.token()
-	if err != nil || kind == 'n' && d.StackDepth() > 0 {
+func (s *jsonStream) each(opener jsontext.Kind, entry func() error) error {
+	kind, err := s.token()
+	if err != nil || kind == 'n' && s.StackDepth() > 0 {
 		return err
 	}
 	closer, wanted := jsontext.KindEndObject, "a JSON object"
@@ -119,24 +119,24 @@ func (d *jsonStream) each(opener jsontext.Kind, entry func() error) error {
 		closer, wanted = ']', "a list"
 	}
 	if kind != opener {
-		if where := d.StackPointer(); where != "" {
+		if where := s.StackPointer(); where != "" {
 			return fmt.Errorf("%.80q must be %s", where.LastToken(), wanted)
 		}
 		return fmt.Errorf("repodata must be %s", wanted)
 	}
-	for d.PeekKind() != closer {
+	for s.PeekKind() != closer {
 		if err := entry(); err != nil {
 			return err
 		}
 	}
-	_, err = d.token()
+	_, err = s.token()
 	return err
 }
 
 // members calls member with each name of an object, to read its value.
-func (d *jsonStream) members(member func(name string) error) error {
-	return d.each('{', func() error {
-		name, err := d.string()
+func (s *jsonStream) members(member func(name string) error) error {
+	return s.each('{', func() error {
+		name, err := s.string()
 		if err != nil {
 			return err
 		}
@@ -145,16 +145,16 @@ func (d *jsonStream) members(member func(name string) error) error {
 }
 
 // all is members for the whole file. An empty file has none.
-func (d *jsonStream) all(member func(name string) error) error {
-	err := d.members(member)
-	if errors.Is(err, io.EOF) && d.InputOffset() == 0 {
+func (s *jsonStream) all(member func(name string) error) error {
+	err := s.members(member)
+	if errors.Is(err, io.EOF) && s.InputOffset() == 0 {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	end := d.InputOffset()
-	if _, err = d.token(); err == nil {
+	end := s.InputOffset()
+	if _, err = s.token(); err == nil {
 		return fmt.Errorf("more follows the JSON object, after byte %d", end)
 	} else if !errors.Is(err, io.EOF) {
 		return err
@@ -163,11 +163,11 @@ func (d *jsonStream) all(member func(name string) error) error {
 }
 
 // skip passes over a value of any size, and reports whether there was anything in it.
-func (d *jsonStream) skip() (filled bool, err error) {
-	depth := d.StackDepth()
+func (s *jsonStream) skip() (filled bool, err error) {
+	depth := s.StackDepth()
 	for n := 1; ; n++ {
-		kind, err := d.token()
-		if err != nil || d.StackDepth() == depth {
+		kind, err := s.token()
+		if err != nil || s.StackDepth() == depth {
 			return n > 2 || n == 1 && kind != 'n', err
 		}
 	}

@@ -17,7 +17,7 @@ const (
 type rawRecords struct {
 	text    []byte
 	arena   []byte
-	raw     []rawRecord
+	records []rawRecord
 	results []parsed
 }
 
@@ -37,25 +37,25 @@ var rawPool = sync.Pool{New: func() any { return new(rawRecords) }}
 
 func newRawRecords() *rawRecords { return rawPool.Get().(*rawRecords) }
 
-func (l *rawRecords) free() {
-	*l = rawRecords{l.text[:0], l.arena, l.raw[:0], l.results[:0]}
-	rawPool.Put(l)
+func (run *rawRecords) free() {
+	*run = rawRecords{run.text[:0], run.arena, run.records[:0], run.results[:0]}
+	rawPool.Put(run)
 }
 
-func (l *rawRecords) add(place record.Place, text []byte) (full bool) {
-	l.text = append(l.text, text...)
-	l.raw = append(l.raw, rawRecord{place, len(l.text)})
-	return len(l.text) >= maxRawBytes || len(l.raw) >= maxRawRecords || len(place.Key) > maxRawBytes/maxRawRecords
+func (run *rawRecords) add(place record.Place, text []byte) (full bool) {
+	run.text = append(run.text, text...)
+	run.records = append(run.records, rawRecord{place, len(run.text)})
+	return len(run.text) >= maxRawBytes || len(run.records) >= maxRawRecords || len(place.Key) > maxRawBytes/maxRawRecords
 }
 
-func (l *rawRecords) parse(parser *record.Parser) {
-	l.arena = slices.Grow(l.arena, len(l.text)) // msgpack is the shorter form
-	parser.Arena = l.arena
+func (run *rawRecords) parse(parser *record.Parser) {
+	run.arena = slices.Grow(run.arena, len(run.text)) // msgpack is the shorter form
+	parser.Arena = run.arena
 	defer func() { parser.Arena = nil }()
 	start := 0
-	for _, raw := range l.raw {
-		r, err := parser.FromJSON(raw.place, l.text[start:raw.end])
-		l.results, start = append(l.results, parsed{r, raw.place.FileName(), err}), raw.end
+	for _, raw := range run.records {
+		r, err := parser.FromJSON(raw.place, run.text[start:raw.end])
+		run.results, start = append(run.results, parsed{r, raw.place.FileName(), err}), raw.end
 	}
 }
 
