@@ -66,8 +66,13 @@ func (f *File) Commit() (err error) {
 	if err = errors.Join(err, f.Close()); err == nil {
 		err = rename(f.Name(), f.path)
 	}
-	if err == nil && f.durable {
-		err = SyncDir(filepath.Dir(f.path))
+	if err != nil || !f.durable {
+		return err
+	}
+	// The file is in place. Some mounts cannot sync a folder, and a drop box cannot be opened.
+	err = SyncDir(filepath.Dir(f.path))
+	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, syscall.EINVAL) || errors.Is(err, fs.ErrPermission) {
+		return nil
 	}
 	return err
 }
@@ -110,20 +115,14 @@ func rename(from, to string) (err error) {
 	return err
 }
 
-// SyncDir makes a folder's names durable, on the systems that can.
+// SyncDir makes a folder's names durable. Windows has no way to.
 func SyncDir(path string) error {
 	if runtime.GOOS == "windows" {
 		return nil
 	}
 	dir, err := os.Open(path)
-	if errors.Is(err, fs.ErrPermission) { // a drop box can be written but not opened
-		return nil
-	} else if err != nil {
+	if err != nil {
 		return err
 	}
-	defer dir.Close()
-	if err := dir.Sync(); !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, syscall.EINVAL) {
-		return err
-	}
-	return nil
+	return errors.Join(dir.Sync(), dir.Close())
 }
