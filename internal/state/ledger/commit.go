@@ -43,7 +43,8 @@ type Commit struct {
 	Also func(*sql.Tx) error
 }
 
-// Commit applies c and raises c.Channel.Revision, or changes nothing.
+// Commit applies c and raises c.Channel.Revision, or changes nothing. Of the
+// commits that were planned from one revision, only the first succeeds.
 func (l *Ledger) Commit(ctx context.Context, c *Commit) error {
 	err := l.transact(ctx, func(tx *sql.Tx) error {
 		for _, save := range []func(context.Context, *sql.Tx) error{

@@ -86,18 +86,27 @@ func (l *Ledger) Repos(ctx context.Context, paths ...layout.Repo) (map[layout.Re
 	return byPath, err
 }
 
-// RepoPage is how many repos ReposAfter returns at a time.
+// PackageRepos is Repos for packages by name.
+func (l *Ledger) PackageRepos(ctx context.Context, names ...string) (map[layout.Repo]*Repo, error) {
+	paths := make([]layout.Repo, len(names))
+	for i, name := range names {
+		paths[i] = layout.Package(name)
+	}
+	return l.Repos(ctx, paths...)
+}
+
+// RepoPage is how many repos reposAfter returns at a time.
 const RepoPage = 2000
 
-// ReposAfter returns the next page of all repos, in the order of their paths.
-func (l *Ledger) ReposAfter(ctx context.Context, after layout.Repo) ([]*Repo, error) {
+// reposAfter returns the next page of all repos, in the order of their paths.
+func (l *Ledger) reposAfter(ctx context.Context, after layout.Repo) ([]*Repo, error) {
 	return collect(ctx, l, sqlf(selectRepos+`WHERE path > $1 ORDER BY path LIMIT $2`, string(after), RepoPage), scanRepo)
 }
 
 // EachRepo visits every repo. Commits made meanwhile may or may not show.
 func (l *Ledger) EachRepo(ctx context.Context, visit func(*Repo) error) error {
 	for after := layout.Repo(""); ; {
-		page, err := l.ReposAfter(ctx, after)
+		page, err := l.reposAfter(ctx, after)
 		if err != nil || len(page) == 0 {
 			return err
 		}

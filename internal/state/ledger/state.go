@@ -1,11 +1,14 @@
 package ledger
 
 import (
+	"cmp"
 	"crypto/sha256"
+	"slices"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/keys"
+	"github.com/tufshard/tufshard/toplevel"
 )
 
 // The tags in this file are the stored format. Add members; never rename one.
@@ -62,6 +65,24 @@ type Channel struct {
 	FormerSecrets []string `json:"former_secrets,omitzero"`
 	// RevokedSecrets are those of them that count as stolen or lost.
 	RevokedSecrets []string `json:"revoked_secrets,omitzero"`
+}
+
+// Bins returns how the top-level repo spreads its targets.
+func (c *Channel) Bins() toplevel.Bins { return toplevel.Bins{Prefix: c.BinPrefix, Count: c.BinCount} }
+
+// NeedsNewRoot reports whether a rotation has yet to reach a sub-repo that the registry signs.
+func (c *Channel) NeedsNewRoot(r *Repo) bool {
+	return r.Path != layout.Top && !r.Owned && (r.Secrets != c.Secrets || c.Rotation != nil && slices.Contains(c.Rotation.Released, r.Path))
+}
+
+// OwnerMustSign reports whether an owned package still lists a former freshness key.
+func (c *Channel) OwnerMustSign(r *Repo) bool {
+	return r.Owned && r.Secrets.Freshness != c.Secrets.Freshness
+}
+
+// AnchorListsRevoked reports whether an owned package's anchor lists a revoked freshness key.
+func (c *Channel) AnchorListsRevoked(r *Repo) bool {
+	return r.Owned && slices.Contains(c.RevokedSecrets, r.FreshnessInAnchor())
 }
 
 // Ceremony is what a change of keys does beyond the roles that are signed for it.
@@ -152,6 +173,9 @@ type Repo struct {
 // Root returns the newest root.
 func (r *Repo) Root() Root { return r.Roots[len(r.Roots)-1] }
 
+// FreshnessInAnchor returns the secret whose freshness key the anchor lists.
+func (r *Repo) FreshnessInAnchor() string { return cmp.Or(r.AnchorFreshness, r.Secrets.Freshness) }
+
 // Shard returns the package's entry for a subdir, or the zero value.
 func (r *Repo) Shard(subdir string) Shard {
 	for _, s := range r.Shards {
@@ -174,6 +198,14 @@ type Shard struct {
 	Digest  []byte   `msgpack:"p,omitempty"`
 	Records int      `msgpack:"n"`
 	Depends []string `msgpack:"d"`
+}
+
+// ShardDigest is the SHA-256 of the uncompressed shard.
+func (s Shard) ShardDigest() [32]byte {
+	if len(s.Digest) == sha256.Size {
+		return [32]byte(s.Digest)
+	}
+	return s.SourceDigest
 }
 
 // Bin is the current version of one bin.
@@ -214,8 +246,8 @@ type Item struct {
 
 // Write is a file that the store is owed.
 type Write struct {
-	// Stage orders the writes: lower ones are durable first.
-	Stage int    `msgpack:"s"`
+	// Phase orders the writes: lower ones are durable first.
+	Phase int    `msgpack:"s"`
 	Path  string `msgpack:"p"`
 	Data  []byte `msgpack:"d"`
 	// Spooled names the spool entry that holds the bytes instead of Data.
