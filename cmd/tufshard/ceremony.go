@@ -13,7 +13,8 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 )
 
 const defaultCeremonyFile = "ceremony.json"
@@ -92,8 +93,8 @@ func withCeremonyFile(c *cli.Context, use func(file string) error) error {
 
 func beginCeremony(c *cli.Context, file string) error {
 	return withSubmissions(c.StringSlice("claim"), func(claims []*owner.Submission) error {
-		return withOfflineKeys(c, func(p *publish.Publisher, ring *keyring.Offline) (err error) {
-			request := publish.KeyRequest{
+		return withOfflineKeys(c, func(p *txn.Publisher, ring *keyring.Offline) (err error) {
+			request := rekey.Request{
 				Extend: c.Bool("extend"), Bins: c.Int("bins"), Claims: claims, Transfer: c.Bool("transfer"), Release: c.StringSlice("release"),
 				Revoke: c.Bool("revoke"), BreakChain: c.Bool("break-chain"),
 			}
@@ -205,7 +206,7 @@ func cancelCeremony(c *cli.Context) error {
 	if c.NArg() != 1 {
 		return usageError(c, "give the ID of one ceremony")
 	}
-	return withPublisher(c, func(p *publish.Publisher) error { return p.CancelCeremony(c.Context, c.Args().First()) })
+	return withPublisher(c, func(p *txn.Publisher) error { return rekey.CancelCeremony(c.Context, p, c.Args().First()) })
 }
 
 func finishCeremony(c *cli.Context) error {
@@ -213,8 +214,8 @@ func finishCeremony(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	return withPublisher(c, func(p *publish.Publisher) error {
-		outcome, err := p.FinishCeremony(c.Context, read)
+	return withPublisher(c, func(p *txn.Publisher) error {
+		outcome, err := rekey.FinishCeremony(c.Context, p, read)
 		return printOutcome(c, outcome, err)
 	})
 }

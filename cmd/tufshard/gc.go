@@ -4,7 +4,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 )
 
 func init() {
@@ -25,8 +26,8 @@ func runGC(c *cli.Context) error {
 	if c.Duration("keep") < 0 {
 		return usageError(c, "--keep must not be negative")
 	}
-	return withPublisher(c, func(p *publish.Publisher) error {
-		collection, err := p.GC(c.Context, c.Duration("keep"), c.Bool("dry-run"))
+	return withPublisher(c, func(p *txn.Publisher) error {
+		collection, err := upkeep.GC(c.Context, p, c.Duration("keep"), c.Bool("dry-run"))
 		switch {
 		case err != nil:
 			return err

@@ -10,7 +10,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -128,8 +129,8 @@ func printPublicKey(c *cli.Context) error {
 }
 
 func listKeys(c *cli.Context) error {
-	return withOfflineKeys(c, func(p *publish.Publisher, ring *keyring.Offline) error {
-		list, err := p.Keys(c.Context, ring)
+	return withOfflineKeys(c, func(p *txn.Publisher, ring *keyring.Offline) error {
+		list, err := rekey.ListKeys(c.Context, p, ring)
 		if err != nil {
 			return err
 		}
@@ -159,14 +160,14 @@ func listKeys(c *cli.Context) error {
 func rotateKeys(c *cli.Context) error {
 	roles := slices.Compact(slices.Sorted(slices.Values(c.Args().Slice())))
 	if len(roles) == 0 {
-		return usageError(c, "name a role: %s", strings.Join(publish.KeyRoles, ", "))
+		return usageError(c, "name a role: %s", strings.Join(rekey.Roles, ", "))
 	}
 	root, targets := slices.Contains(roles, "root"), slices.Contains(roles, "targets")
 	if (c.IsSet("new-key") || c.IsSet("threshold")) && root == targets {
 		return usageError(c, "--new-key and --threshold are for either root or targets")
 	}
-	return withOfflineKeys(c, func(p *publish.Publisher, ring *keyring.Offline) error {
-		request := publish.KeyRequest{
+	return withOfflineKeys(c, func(p *txn.Publisher, ring *keyring.Offline) error {
+		request := rekey.Request{
 			Rotate: roles, NewSecrets: c.StringSlice("new-secret"), Algorithm: keys.Algorithm(c.String("algorithm")),
 			Revoke: c.Bool("revoke"), BreakChain: c.Bool("break-chain"),
 		}

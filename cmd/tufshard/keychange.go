@@ -12,7 +12,8 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 )
 
 // This file holds what the commands that change keys or owners share.
@@ -45,9 +46,9 @@ func oneCommandFlags() []cli.Flag {
 		&cli.StringFlag{Name: "ceremony", TakesFile: true, Usage: "the offline keys are elsewhere: only start a ceremony, in `FILE`"})
 }
 
-func withOfflineKeys(c *cli.Context, use func(*publish.Publisher, *keyring.Offline) error) error {
-	return withPublisher(c, func(p *publish.Publisher) error {
-		dir := p.Config().OfflineKeys()
+func withOfflineKeys(c *cli.Context, use func(*txn.Publisher, *keyring.Offline) error) error {
+	return withPublisher(c, func(p *txn.Publisher) error {
+		dir := p.Config.OfflineKeys()
 		if c.IsSet("offline-keys") {
 			dir = c.String("offline-keys")
 			if _, err := os.ReadDir(dir); err != nil {
@@ -63,8 +64,8 @@ func withOfflineKeys(c *cli.Context, use func(*publish.Publisher, *keyring.Offli
 }
 
 // quorumChange reads the flags with these names.
-func quorumChange(c *cli.Context, ring *keyring.Offline, add, remove, threshold string) (publish.QuorumChange, error) {
-	change := publish.QuorumChange{Threshold: c.Int(threshold)}
+func quorumChange(c *cli.Context, ring *keyring.Offline, add, remove, threshold string) (rekey.QuorumChange, error) {
+	change := rekey.QuorumChange{Threshold: c.Int(threshold)}
 	if c.IsSet(threshold) && change.Threshold < 1 {
 		return change, usageError(c, "--%s must be at least 1", threshold)
 	}
@@ -94,13 +95,13 @@ type startedCeremony struct {
 }
 
 // changeKeys does the whole change, or with a file only starts its ceremony.
-func changeKeys(c *cli.Context, p *publish.Publisher, ring *keyring.Offline, request publish.KeyRequest, file string) error {
+func changeKeys(c *cli.Context, p *txn.Publisher, ring *keyring.Offline, request rekey.Request, file string) error {
 	if file == "" {
 		request.Memory = signerMemory(c)
-		outcome, err := p.ChangeKeys(c.Context, request, ring)
+		outcome, err := rekey.Change(c.Context, p, request, ring)
 		return printOutcome(c, outcome, err)
 	}
-	started, newFiles, err := p.StartCeremony(c.Context, request, ring, file)
+	started, newFiles, err := rekey.StartCeremony(c.Context, p, request, ring, file)
 	if err != nil {
 		return err
 	}
@@ -128,7 +129,7 @@ func printNewFiles(c *cli.Context, files []string) {
 	}
 }
 
-func printOutcome(c *cli.Context, outcome publish.KeyOutcome, err error) error {
+func printOutcome(c *cli.Context, outcome rekey.Outcome, err error) error {
 	if err != nil {
 		for _, file := range outcome.NewFiles {
 			note(c, "keep the new file %s", file)
@@ -147,7 +148,7 @@ func printOutcome(c *cli.Context, outcome publish.KeyOutcome, err error) error {
 	return err
 }
 
-func printChanges(c *cli.Context, outcome publish.KeyOutcome) {
+func printChanges(c *cli.Context, outcome rekey.Outcome) {
 	if outcome.Resumed {
 		say(c, "Finished the change that was interrupted, and began no other.")
 	}
@@ -166,7 +167,7 @@ func printChanges(c *cli.Context, outcome publish.KeyOutcome) {
 		say(c, "%s now holds the newest root; give that to new clients.", outcome.NewRootFile)
 	}
 	for _, name := range outcome.RevokedAnchors {
-		say(c, "%s", publish.RevokedAnchorAdvice(name, slices.Contains(outcome.OwnersMustSign, name)))
+		say(c, "%s", rekey.RevokedAnchorAdvice(name, slices.Contains(outcome.OwnersMustSign, name)))
 	}
 	for _, name := range outcome.OwnersMustSign {
 		if slices.Contains(outcome.RevokedAnchors, name) {

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/client"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/repair"
 )
 
 func TestPublishSurvivesKill(t *testing.T) {
@@ -60,9 +60,9 @@ func TestPublishSurvivesKill(t *testing.T) {
 		if output, err := exec.Command("tufshard", args...).CombinedOutput(); err != nil {
 			t.Fatalf("round %d: %v\n%s", round, err, output)
 		}
-		repair, err := c.Reindex(t.Context(), publish.ReindexOptions{})
-		if err != nil || len(repair.Files) > 0 || builds("p0") != round+1 || builds(fmt.Sprint("new", round)) != 1 {
-			t.Fatalf("round %d: running again left %v undone: %v", round, repair.Files, err)
+		repaired, err := repair.Reindex(t.Context(), c.Publisher, repair.ReindexOptions{})
+		if err != nil || len(repaired.Files) > 0 || builds("p0") != round+1 || builds(fmt.Sprint("new", round)) != 1 {
+			t.Fatalf("round %d: running again left %v undone: %v", round, repaired.Files, err)
 		}
 	}
 	if killed < rounds {

@@ -6,6 +6,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/config"
 )
 
@@ -28,11 +29,11 @@ func moveLedger(c *cli.Context) error {
 	if c.NArg() != 1 {
 		return usageError(c, "give one postgres:// URL")
 	}
-	return withPublisher(c, func(p *publish.Publisher) error {
-		if err := p.MoveLedger(c.Context, c.Args().First()); err != nil {
+	return withPublisher(c, func(p *txn.Publisher) error {
+		if err := publish.MoveLedger(c.Context, p, c.Args().First()); err != nil {
 			return err
 		}
-		say(c, "Moved the ledger, and changed %s. Restart the service; %s and spool/ are no longer used.", config.FileName, p.Config().Ledger)
+		say(c, "Moved the ledger, and changed %s. Restart the service; %s and spool/ are no longer used.", config.FileName, p.Config.Ledger)
 		return nil
 	})
 }
@@ -41,8 +42,8 @@ func printJournal(c *cli.Context) error {
 	if c.Int("limit") < 1 {
 		return usageError(c, "--limit must be at least 1")
 	}
-	return withPublisher(c, func(p *publish.Publisher) error {
-		entries, err := p.Ledger().Journal(c.Context, c.Int("limit"))
+	return withPublisher(c, func(p *txn.Publisher) error {
+		entries, err := p.Ledger.Journal(c.Context, c.Int("limit"))
 		if err != nil {
 			return err
 		}

@@ -10,12 +10,13 @@ import (
 
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/keys"
 )
 
 func init() {
-	const operator, publisher = "For the operator", "For the owner"
+	const operator, forOwner = "For the operator", "For the owner"
 	selectors := func(name, usage string) cli.Flag {
 		return &cli.StringSliceFlag{Name: name, Usage: usage + " the records of a `FILE`, SUBDIR/FILE or version"}
 	}
@@ -42,7 +43,7 @@ func init() {
 				Flags: oneCommandFlags(), Action: releasePackages,
 			},
 			{
-				Name: "init", Category: publisher, ArgsUsage: "NAME", Usage: "make the owner's keys and root, and the submission for the operator to claim",
+				Name: "init", Category: forOwner, ArgsUsage: "NAME", Usage: "make the owner's keys and root, and the submission for the operator to claim",
 				Flags: slices.Concat(ownerFlags(), ownerKeyFlags(), []cli.Flag{
 					&cli.StringFlag{Name: "handover", TakesFile: true, Usage: "the operator's `FILE` (default: NAME.handover)"},
 					switchFlag("again", "start over from a new handover, with the folder's keys"),
@@ -50,7 +51,7 @@ func init() {
 				Action: initOwner,
 			},
 			{
-				Name: "sign", Category: publisher, ArgsUsage: "[INPUT...]", Usage: "sign a release of archives or repodata; with none, renew the last",
+				Name: "sign", Category: forOwner, ArgsUsage: "[INPUT...]", Usage: "sign a release of archives or repodata; with none, renew the last",
 				Flags: append(ownerFlags(),
 					&cli.StringFlag{Name: "subdir", Usage: "the `SUBDIR` of an input that does not say"},
 					switchFlag("replace", "let a signed file name get other contents"),
@@ -59,7 +60,7 @@ func init() {
 				Action: signAsOwner,
 			},
 			{
-				Name: "rotate", Category: publisher, ArgsUsage: "[root] [targets]", Usage: "replace the owner's keys (default: both)",
+				Name: "rotate", Category: forOwner, ArgsUsage: "[root] [targets]", Usage: "replace the owner's keys (default: both)",
 				Flags: append(ownerFlags(), ownerKeyFlags()...), Action: rotateAsOwner,
 			},
 		},
@@ -90,8 +91,8 @@ func writeHandover(c *cli.Context) error {
 		return usageError(c, "name one package")
 	}
 	name := c.Args().First()
-	return withPublisher(c, func(p *publish.Publisher) error {
-		handover, err := p.Handover(c.Context, name)
+	return withPublisher(c, func(p *txn.Publisher) error {
+		handover, err := rekey.Handover(c.Context, p, name)
 		file := cmp.Or(c.String("output"), name+".handover")
 		if err == nil {
 			err = handover.Write(file)
@@ -108,8 +109,8 @@ func claimPackages(c *cli.Context) error {
 		return usageError(c, "name the submission that 'tufshard owner init' wrote")
 	}
 	return withSubmissions(c.Args().Slice(), func(claims []*owner.Submission) error {
-		return withOfflineKeys(c, func(p *publish.Publisher, ring *keyring.Offline) error {
-			return changeKeys(c, p, ring, publish.KeyRequest{Claims: claims, Transfer: c.Command.Name == "transfer"}, c.String("ceremony"))
+		return withOfflineKeys(c, func(p *txn.Publisher, ring *keyring.Offline) error {
+			return changeKeys(c, p, ring, rekey.Request{Claims: claims, Transfer: c.Command.Name == "transfer"}, c.String("ceremony"))
 		})
 	})
 }
@@ -118,8 +119,8 @@ func releasePackages(c *cli.Context) error {
 	if c.NArg() == 0 {
 		return usageError(c, "name a package")
 	}
-	return withOfflineKeys(c, func(p *publish.Publisher, ring *keyring.Offline) error {
-		return changeKeys(c, p, ring, publish.KeyRequest{Release: c.Args().Slice()}, c.String("ceremony"))
+	return withOfflineKeys(c, func(p *txn.Publisher, ring *keyring.Offline) error {
+		return changeKeys(c, p, ring, rekey.Request{Release: c.Args().Slice()}, c.String("ceremony"))
 	})
 }
 

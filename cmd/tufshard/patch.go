@@ -4,7 +4,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/conda/patch"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/publisher"
 )
 
 func init() {
@@ -24,15 +26,15 @@ func runPatch(c *cli.Context) error {
 	if c.NArg() != 1 {
 		return usageError(c, "name one file or folder of patch instructions")
 	}
-	return withPublisher(c, func(p *publish.Publisher) error {
+	return withPublisher(c, func(p *txn.Publisher) error {
 		instructions, err := patch.Read(c.Args().First(), c.String("subdir"))
 		if err != nil {
 			return err
 		}
-		report, err := p.Patch(c.Context, instructions, c.Bool("dry-run"))
+		report, err := release.Patch(c.Context, p, instructions, c.Bool("dry-run"))
 		if err != nil {
 			return err
 		}
-		return printReport(c, report)
+		return printReport(c, publisher.Report(report))
 	})
 }

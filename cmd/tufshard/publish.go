@@ -8,7 +8,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/publisher"
 )
 
 func init() {
@@ -32,8 +32,8 @@ func init() {
 }
 
 type publishResult struct {
-	publish.Report
-	Skipped []ingest.Problem `json:"skipped"`
+	reportResult
+	Skipped []publisher.Problem `json:"skipped"`
 }
 
 func runPublish(c *cli.Context) error {
@@ -46,24 +46,28 @@ func runPublish(c *cli.Context) error {
 	if usesQueue(c) {
 		return queueInputs(c)
 	}
-	return withPublisher(c, func(p *publish.Publisher) error {
-		batch, err := readInputs(c, c.Args().Slice())
+	var skipped []publisher.Problem
+	options := publisher.PublishOptions{Subdir: c.String("subdir"), Sync: c.Bool("sync"), Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")}
+	if c.Bool("skip-invalid") {
+		options.Skip = func(problem publisher.Problem) { skipped = append(skipped, problem) }
+	}
+	return withRepo(c, func(repo *publisher.Repo) error {
+		report, err := repo.Publish(c.Context, c.Args().Slice(), options)
 		if err != nil {
 			return err
 		}
-		defer batch.Close()
-		report, err := p.Publish(c.Context, batch, publish.AddOptions{Sync: c.Bool("sync"), Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
-		if err != nil {
-			return err
-		}
-		if c.Bool("json") {
-			return printJSON(c, publishResult{report, batch.Skipped})
-		}
-		for _, problem := range batch.Skipped {
-			note(c, "skipped %s", problem)
-		}
-		return printReport(c, report)
+		return printPublished(c, report, skipped)
 	})
+}
+
+func printPublished(c *cli.Context, report publisher.Report, skipped []publisher.Problem) error {
+	if c.Bool("json") {
+		return printJSON(c, publishResult{reportResult{c.Bool("dry-run"), report}, skipped})
+	}
+	for _, problem := range skipped {
+		note(c, "skipped %s", problem)
+	}
+	return printReport(c, report)
 }
 
 func readInputs(c *cli.Context, inputs []string) (*ingest.Batch, error) {

@@ -2,14 +2,14 @@ package main
 
 import (
 	"errors"
-	"os"
-	"os/user"
 	"sync"
 
 	"github.com/schollz/progressbar/v3"
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/publisher"
 )
 
 // This file holds what the publisher's commands share.
@@ -25,20 +25,31 @@ func switchFlag(name, usage string) cli.Flag {
 func dryRunFlag() cli.Flag { return switchFlag("dry-run", "say what would change, and change nothing") }
 
 // withPublisher opens the repo for the length of one call.
-func withPublisher(c *cli.Context, use func(*publish.Publisher) error) error {
+func withPublisher(c *cli.Context, use func(*txn.Publisher) error) error {
 	bars := new(progressBars)
 	defer bars.clear()
-	p, err := publish.Open(c.Context, c.String("repo"), publisherOptions(c, bars))
+	p, err := txn.Open(c.Context, c.String("repo"), publisherOptions(c, bars))
 	if err != nil {
 		return err
 	}
 	return errors.Join(use(p), p.Close())
 }
 
-func publisherOptions(c *cli.Context, bars *progressBars) publish.Options {
+// withRepo is withPublisher for what the public package can do.
+func withRepo(c *cli.Context, use func(*publisher.Repo) error) error {
+	bars := new(progressBars)
+	defer bars.clear()
+	repo, err := publisher.Open(c.Context, c.String("repo"), publisher.Options{Notify: publisherOptions(c, bars).Warn, Progress: bars.show})
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(repo), repo.Close())
+}
+
+func publisherOptions(c *cli.Context, bars *progressBars) txn.Options {
 	const maxWarnings = 50
 	warnings := 0
-	return publish.Options{Actor: localActor(), Progress: bars.show, Warn: func(message string) {
+	return txn.Options{Progress: bars.show, Warn: func(message string) {
 		bars.clear()
 		if warnings++; warnings <= maxWarnings {
 			note(c, "warning: %s", message)
@@ -46,16 +57,6 @@ func publisherOptions(c *cli.Context, bars *progressBars) publish.Options {
 			note(c, "warning: more warnings are not shown")
 		}
 	}}
-}
-
-// localActor is who the journal says ran a command.
-func localActor() string {
-	name := "unknown"
-	if current, err := user.Current(); err == nil {
-		name = current.Username
-	}
-	host, _ := os.Hostname()
-	return name + "@" + host
 }
 
 // progressBars shows one job at a time.
@@ -87,19 +88,25 @@ func (p *progressBars) clear() {
 	}
 }
 
+// reportResult is the JSON of a command that changes packages.
+type reportResult struct {
+	DryRun bool `json:"dry_run"`
+	publisher.Report
+}
+
 // printReport prints the result of a command that changes packages.
-func printReport(c *cli.Context, report publish.Report) error {
+func printReport(c *cli.Context, report publisher.Report) error {
 	if c.Bool("json") {
-		return printJSON(c, report)
+		return printJSON(c, reportResult{c.Bool("dry-run"), report})
 	}
 	for _, file := range report.Files {
 		say(c, "%s", file)
 	}
 	verb := "Signed"
-	if report.DryRun {
+	if c.Bool("dry-run") {
 		verb = "Would sign"
 	}
-	switch counts := report.String(); {
+	switch counts := release.Report(report).Counts(); {
 	case len(report.Packages) == 0 && counts == "":
 		say(c, "No package changed.")
 	case counts == "":

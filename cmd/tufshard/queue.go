@@ -7,11 +7,11 @@ import (
 	"os"
 	"slices"
 
+	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/publisher"
+
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/conda/ingest"
-	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/server/service"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/server/service/token"
@@ -51,7 +51,7 @@ func checkQueueFlags(c *cli.Context) error {
 func withQueue(c *cli.Context, use func(*api.Client) error) error {
 	if !c.IsSet("server") {
 		log := slog.New(slog.NewTextHandler(c.App.ErrWriter, &slog.HandlerOptions{Level: slog.LevelError}))
-		return service.WithLocal(c.Context, c.String("repo"), localActor(), log, use)
+		return service.WithLocal(c.Context, c.String("repo"), txn.LocalActor(), log, use)
 	}
 	client, err := api.NewClient(c.String("server"), os.Getenv("TUFSHARD_TOKEN"), nil)
 	if err != nil {
@@ -76,22 +76,11 @@ func queueInputs(c *cli.Context) error {
 		odd := batch.OddFiles[0]
 		return usageError(c, "the file name %q does not parse to its package, %s, which --server and --stage require", odd.FileName, odd.Name)
 	}
-	return deliver(c, api.Uploads(batch), batch.Skipped, false)
-}
-
-// queueSubmissions sends those of one package oldest first.
-func queueSubmissions(c *cli.Context, submissions []*owner.Submission) error {
-	paths := map[*owner.Submission]string{}
-	for i, submission := range submissions {
-		paths[submission] = c.Args().Get(i)
+	var skipped []publisher.Problem
+	for _, problem := range batch.Skipped {
+		skipped = append(skipped, publisher.Problem(problem))
 	}
-	var requests []api.Request
-	for _, submission := range slices.SortedStableFunc(slices.Values(submissions), func(a, b *owner.Submission) int {
-		return cmp.Compare(a.Targets.Version, b.Targets.Version)
-	}) {
-		requests = append(requests, api.Submission(submission.Name, paths[submission]))
-	}
-	return deliver(c, api.These(requests...), nil, true)
+	return deliver(c, api.Uploads(batch), skipped, false)
 }
 
 // queuedResult's report covers the changes that have been signed.
@@ -100,7 +89,7 @@ type queuedResult struct {
 	Changes []api.Change `json:"changes"`
 }
 
-func deliver(c *cli.Context, requests api.Requests, skipped []ingest.Problem, inOrder bool) error {
+func deliver(c *cli.Context, requests api.Requests, skipped []publisher.Problem, inOrder bool) error {
 	return withQueue(c, func(queue *api.Client) error {
 		changes, err := queue.Deliver(c.Context, requests, api.DeliverOptions{
 			SendOptions: api.SendOptions{Stage: c.String("stage"), Replace: c.Bool("replace")},
@@ -113,27 +102,13 @@ func deliver(c *cli.Context, requests api.Requests, skipped []ingest.Problem, in
 			note(c, "The indexer's heartbeat is stale. The change is queued, and goes ahead when the indexer is back.")
 		}
 		if c.Bool("json") {
-			return errors.Join(err, printJSON(c, queuedResult{publishResult{reportOf(changes), skipped}, changes}))
+			return errors.Join(err, printJSON(c, queuedResult{publishResult{reportResult{Report: publisher.Report(api.Total(changes))}, skipped}, changes}))
 		}
 		for _, problem := range skipped {
 			note(c, "skipped %s", problem)
 		}
 		return errors.Join(err, printQueued(c, changes))
 	})
-}
-
-func reportOf(changes []api.Change) (report publish.Report) {
-	for _, change := range changes {
-		r := change.Result
-		report.Added, report.Replaced, report.Removed = report.Added+r.Added, report.Replaced+r.Replaced, report.Removed+r.Removed
-		report.Deprecated, report.Undeprecated = report.Deprecated+r.Deprecated, report.Undeprecated+r.Undeprecated
-		report.Archives, report.Files = report.Archives+r.Archives, append(report.Files, r.Files...)
-		report.Packages, report.NewPackages = append(report.Packages, r.Packages...), report.NewPackages+r.NewPackages
-	}
-	slices.Sort(report.Files)
-	slices.Sort(report.Packages)
-	report.Packages = slices.Compact(report.Packages)
-	return report
 }
 
 func printQueued(c *cli.Context, changes []api.Change) error {
@@ -155,5 +130,5 @@ func printQueued(c *cli.Context, changes []api.Change) error {
 	if len(published) == 0 && len(changes) > 0 {
 		return nil
 	}
-	return printReport(c, reportOf(published))
+	return printReport(c, publisher.Report(api.Total(published)))
 }

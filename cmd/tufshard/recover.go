@@ -10,7 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/repair"
 )
 
 func init() {
@@ -34,7 +34,7 @@ func init() {
 func runRecover(c *cli.Context) error {
 	bars := new(progressBars)
 	defer bars.clear()
-	wanted := publish.RecoverOptions{RootFile: c.String("root"), Since: c.String("since"), Confirm: func(plan publish.Recovery) (bool, error) {
+	wanted := repair.RecoverOptions{RootFile: c.String("root"), Since: c.String("since"), Confirm: func(plan repair.Recovery) (bool, error) {
 		if !c.Bool("json") {
 			showRecovery(c, plan, say)
 		} else if !c.Bool("yes") && !c.Bool("dry-run") {
@@ -45,18 +45,18 @@ func runRecover(c *cli.Context) error {
 		}
 		return true, confirm(c, "Adopt this tree?")
 	}}
-	result, err := publish.Recover(c.Context, c.String("repo"), wanted, publisherOptions(c, bars))
+	result, err := repair.Recover(c.Context, c.String("repo"), wanted, publisherOptions(c, bars))
 	switch {
 	case err != nil && !result.Adopted:
 	case c.Bool("json"):
 		err = errors.Join(err, printJSON(c, result))
 	case result.Adopted:
-		say(c, "Adopted the tree, and advanced its online versions by %d.", publish.VersionMargin)
+		say(c, "Adopted the tree, and advanced its online versions by %d.", repair.VersionMargin)
 	}
 	return err
 }
 
-func showRecovery(c *cli.Context, plan publish.Recovery, line func(*cli.Context, string, ...any)) {
+func showRecovery(c *cli.Context, plan repair.Recovery, line func(*cli.Context, string, ...any)) {
 	line(c, "Channel %s verifies: %s and %s in %s.", plan.ChannelID,
 		plural(plan.Packages, "package"), plural(plan.Records, "record"), strings.Join(plan.Subdirs, ", "))
 	if !plan.HadLedger {

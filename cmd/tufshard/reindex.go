@@ -5,7 +5,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/repair"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 )
 
 func init() {
@@ -21,29 +22,29 @@ func init() {
 		},
 		Before: noArguments,
 		Action: func(c *cli.Context) error {
-			return withPublisher(c, func(p *publish.Publisher) error { return runReindex(c, p) })
+			return withPublisher(c, func(p *txn.Publisher) error { return runReindex(c, p) })
 		},
 	})
 }
 
-func runReindex(c *cli.Context, p *publish.Publisher) (err error) {
-	options := publish.ReindexOptions{Update: c.StringSlice("update")}
+func runReindex(c *cli.Context, p *txn.Publisher) (err error) {
+	options := repair.ReindexOptions{Update: c.StringSlice("update")}
 	if inputs := c.StringSlice("from"); len(inputs) > 0 {
 		if options.From, err = readInputs(c, inputs); err != nil {
 			return err
 		}
 		defer options.From.Close()
 	}
-	repair, err := p.Reindex(c.Context, options)
-	if err != nil && len(repair.Files) == 0 {
+	result, err := repair.Reindex(c.Context, p, options)
+	if err != nil && len(result.Files) == 0 {
 		return err
 	}
 	if c.Bool("json") {
-		return errors.Join(err, printJSON(c, repair))
+		return errors.Join(err, printJSON(c, result))
 	}
-	for _, file := range repair.Files {
+	for _, file := range result.Files {
 		say(c, "%s", file)
 	}
-	say(c, "Repaired %s.", plural(len(repair.Files), "file"))
+	say(c, "Repaired %s.", plural(len(result.Files), "file"))
 	return err
 }

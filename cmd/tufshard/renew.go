@@ -5,8 +5,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/base/fault"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/publisher"
 )
 
 func init() {
@@ -16,9 +15,9 @@ func init() {
 		Flags:  []cli.Flag{repoFlag(), switchFlag("all", "sign every online timestamp, snapshot, targets role and bin, due or not"), jsonFlag()},
 		Before: noArguments,
 		Action: func(c *cli.Context) error {
-			return withPublisher(c, func(p *publish.Publisher) error {
-				renewal, err := p.Renew(c.Context, c.Bool("all"))
-				if err != nil && !errors.Is(err, fault.Expired) {
+			return withRepo(c, func(repo *publisher.Repo) error {
+				renewal, err := repo.Renew(c.Context, publisher.RenewOptions{All: c.Bool("all")})
+				if err != nil && !errors.Is(err, publisher.ErrExpired) {
 					return err
 				}
 				return errors.Join(err, printRenewal(c, renewal))
@@ -27,7 +26,7 @@ func init() {
 	})
 }
 
-func printRenewal(c *cli.Context, r publish.Renewal) error {
+func printRenewal(c *cli.Context, r publisher.Renewal) error {
 	switch {
 	case c.Bool("json"):
 		return printJSON(c, r)

@@ -3,15 +3,16 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/publisher"
 )
 
 func init() {
-	for action, usage := range map[publish.Action]string{
-		publish.Remove:      "take records out of the channel for good; gc later deletes their archives",
-		publish.Deprecate:   "hide records from solvers, and keep their archives",
-		publish.Undeprecate: "bring deprecated records back",
+	for action, usage := range map[release.Action]string{
+		release.Remove:      "take records out of the channel for good; gc later deletes their archives",
+		release.Deprecate:   "hide records from solvers, and keep their archives",
+		release.Undeprecate: "bring deprecated records back",
 	} {
 		register(&cli.Command{
 			Name: string(action), Category: forPublishers, Usage: usage, ArgsUsage: "FILE|NAME|NAME/VERSION...",
@@ -24,7 +25,7 @@ func init() {
 	}
 }
 
-func runRetract(c *cli.Context, action publish.Action) error {
+func runRetract(c *cli.Context, action release.Action) error {
 	if c.NArg() == 0 {
 		return usageError(c, "name what to %s", action)
 	}
@@ -35,8 +36,15 @@ func runRetract(c *cli.Context, action publish.Action) error {
 		}
 		return deliver(c, api.These(requests...), nil, false)
 	}
-	return withPublisher(c, func(p *publish.Publisher) error {
-		report, err := p.Retract(c.Context, action, c.Args().Slice(), publish.RetractOptions{Subdir: c.String("subdir"), DryRun: c.Bool("dry-run")})
+	return withRepo(c, func(repo *publisher.Repo) error {
+		retract := repo.Remove
+		switch action {
+		case release.Deprecate:
+			retract = repo.Deprecate
+		case release.Undeprecate:
+			retract = repo.Undeprecate
+		}
+		report, err := retract(c.Context, c.Args().Slice(), publisher.RemoveOptions{Subdir: c.String("subdir"), DryRun: c.Bool("dry-run")})
 		if err != nil {
 			return err
 		}

@@ -18,8 +18,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 	"github.com/tufshard/tufshard/internal/dev/load"
+	"github.com/tufshard/tufshard/internal/server/indexer/kafka"
 	"github.com/tufshard/tufshard/internal/server/service/api"
-	"github.com/tufshard/tufshard/internal/server/service/kafka"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger/ledgertest"
 	"github.com/tufshard/tufshard/internal/state/store"

@@ -23,7 +23,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 	"github.com/tufshard/tufshard/internal/dev/load"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -124,10 +124,10 @@ func (s *site) reader(url string) *client.Client {
 // endure sends 60 releases a second during havoc, while a reader fetches from
 // tree, and then checks that each was published exactly once.
 func (s *site) endure(service *api.Client, tree string, duration time.Duration, havoc func()) {
-	p, err := publish.Open(s.Context(), s.repo, publish.Options{})
+	p, err := txn.Open(s.Context(), s.repo, txn.Options{})
 	s.check(err)
 	defer p.Close()
-	files, err := p.Config().OpenStore(s.Context())
+	files, err := p.Config.OpenStore(s.Context())
 	s.check(err)
 
 	ctx, stopWatching := context.WithCancel(s.Context())
@@ -150,8 +150,8 @@ func (s *site) endure(service *api.Client, tree string, duration time.Duration, 
 	s.run("audit", "--channel", tree, "--root", filepath.Join(s.repo, "root.json"))
 }
 
-func (s *site) checkExactlyOnce(p *publish.Publisher, service *api.Client, result load.Result) {
-	entries, err := p.Ledger().Journal(s.Context(), 1<<20)
+func (s *site) checkExactlyOnce(p *txn.Publisher, service *api.Client, result load.Result) {
+	entries, err := p.Ledger.Journal(s.Context(), 1<<20)
 	s.check(err)
 	signed := map[string]int{}
 	for _, entry := range entries {

@@ -10,7 +10,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 )
 
 func init() {
@@ -30,8 +31,8 @@ func runStatus(c *cli.Context) error {
 	if c.Duration("warn-within") < 0 {
 		return usageError(c, "--warn-within must not be negative")
 	}
-	return withPublisher(c, func(p *publish.Publisher) error {
-		status, err := p.Status(c.Context, c.Duration("warn-within"))
+	return withPublisher(c, func(p *txn.Publisher) error {
+		status, err := upkeep.ReadStatus(c.Context, p, c.Duration("warn-within"))
 		if err != nil {
 			return err
 		}
@@ -43,7 +44,7 @@ func runStatus(c *cli.Context) error {
 	})
 }
 
-func printStatus(c *cli.Context, status publish.Status) {
+func printStatus(c *cli.Context, status upkeep.Status) {
 	say(c, "Channel %s", status.ChannelID)
 	say(c, "%s (%d owned), %s, %s; subdirs: %s", plural(status.Packages, "package"), len(status.Owned),
 		plural(status.Records, "record"), plural(status.Bins, "bin"), strings.Join(status.Subdirs, ", "))
@@ -72,7 +73,7 @@ func timeLeft(left time.Duration) string {
 	return left.String()
 }
 
-func describePending(pending publish.Pending) string {
+func describePending(pending upkeep.Pending) string {
 	var parts []string
 	if pending.Writes > 0 {
 		parts = append(parts, plural(pending.Writes, "write"))

@@ -3,10 +3,14 @@ package main
 import (
 	"errors"
 
+	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/publisher"
+
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 )
 
 func publishSubmissions(c *cli.Context) error {
@@ -20,17 +24,14 @@ func publishSubmissions(c *cli.Context) error {
 	}
 	return withSubmissions(c.Args().Slice(), func(submissions []*owner.Submission) error {
 		if usesQueue(c) {
-			return queueSubmissions(c, submissions)
+			return deliver(c, api.Submissions(submissions, c.Args().Slice()), nil, true)
 		}
-		return withPublisher(c, func(p *publish.Publisher) error {
-			report, err := p.Submit(c.Context, submissions, publish.AddOptions{Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
+		return withPublisher(c, func(p *txn.Publisher) error {
+			report, err := release.Submit(c.Context, p, submissions, release.AddOptions{Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
 			if err != nil {
 				return err
 			}
-			if c.Bool("json") {
-				return printJSON(c, publishResult{Report: report})
-			}
-			return printReport(c, report)
+			return printPublished(c, publisher.Report(report), nil)
 		})
 	})
 }

@@ -6,7 +6,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/server/service/token"
 )
 
@@ -49,8 +49,8 @@ func createToken(c *cli.Context) error {
 	if (len(created.Scopes) == 0) != c.Bool("read-only") {
 		return usageError(c, "give either --scope, such as --scope '*', or --read-only")
 	}
-	return withPublisher(c, func(p *publish.Publisher) (err error) {
-		if created.Token, err = token.Create(c.Context, p.Ledger(), created.Name, created.Scopes, localActor()); err != nil {
+	return withPublisher(c, func(p *txn.Publisher) (err error) {
+		if created.Token, err = token.Create(c.Context, p.Ledger, created.Name, created.Scopes, txn.LocalActor()); err != nil {
 			return err
 		}
 		if c.Bool("json") {
@@ -63,8 +63,8 @@ func createToken(c *cli.Context) error {
 }
 
 func listTokens(c *cli.Context) error {
-	return withPublisher(c, func(p *publish.Publisher) error {
-		tokens, err := p.Ledger().Tokens(c.Context)
+	return withPublisher(c, func(p *txn.Publisher) error {
+		tokens, err := p.Ledger.Tokens(c.Context)
 		if err != nil {
 			return err
 		}
@@ -86,8 +86,8 @@ func listTokens(c *cli.Context) error {
 }
 
 func revokeToken(c *cli.Context) error {
-	return withPublisher(c, func(p *publish.Publisher) error {
-		if err := token.Revoke(c.Context, p.Ledger(), c.Args().First(), localActor()); err != nil {
+	return withPublisher(c, func(p *txn.Publisher) error {
+		if err := token.Revoke(c.Context, p.Ledger, c.Args().First(), txn.LocalActor()); err != nil {
 			return err
 		}
 		say(c, "Revoked %s.", c.Args().First())

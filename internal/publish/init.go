@@ -1,3 +1,16 @@
+// Package publish makes a repo ([Init]) and moves its ledger ([MoveLedger]).
+//
+// The packages below it are the one pipeline from changes to a signed tree, which
+// the command line, the service and package publisher share. Each does one job,
+// and imports only those listed before it:
+//
+//	txn      one transaction: read the ledger, sign, commit, write out; begin here
+//	index    what follows a release: top level, catalog, indexes
+//	release  changes to records
+//	repair   ledger and tree disagree
+//	rekey    changes to keys and owners
+//	upkeep   the passing of time
+//	queue    changes that wait
 package publish
 
 import (
@@ -13,6 +26,9 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
@@ -22,8 +38,6 @@ import (
 
 // DefaultBins suits channels of up to a few thousand names.
 const DefaultBins = 256
-
-const firstBinPrefix = "bin"
 
 // InitOptions describe a new channel.
 type InitOptions struct {
@@ -36,9 +50,9 @@ type InitOptions struct {
 
 // Init makes a repo with an empty channel and returns the channel's ID.
 // It never overwrites a repo or any part of one.
-func Init(ctx context.Context, wanted InitOptions, options Options) (id string, err error) {
+func Init(ctx context.Context, wanted InitOptions, options txn.Options) (id string, err error) {
 	c := wanted.Config
-	if err := errors.Join(c.Check(), toplevel.Bins{Prefix: firstBinPrefix, Count: wanted.Bins}.Check()); err != nil {
+	if err := errors.Join(c.Check(), toplevel.Bins{Prefix: index.FirstBinPrefix, Count: wanted.Bins}.Check()); err != nil {
 		return "", fault.Input.Wrap(err)
 	}
 	if err := checkUnused(ctx, c); err != nil {
@@ -53,16 +67,16 @@ func Init(ctx context.Context, wanted InitOptions, options Options) (id string, 
 	if err := os.MkdirAll(c.Dir, 0o755); err != nil {
 		return "", err
 	}
-	p, err := open(ctx, c, options, true)
+	p, err := txn.OpenParts(ctx, c, options, true)
 	if err != nil {
 		return "", err
 	}
 	defer func() { err = errors.Join(err, p.Close()) }()
-	err = p.exclusively(ctx, func() (err error) {
-		if id, err = p.create(ctx, wanted.Bins, passphrase); err != nil {
+	err = p.Exclusively(ctx, func() (err error) {
+		if id, err = create(ctx, p, wanted.Bins, passphrase); err != nil {
 			return err
 		}
-		return p.finish(ctx)
+		return release.FinishLocked(ctx, p)
 	})
 	return id, err
 }
@@ -95,93 +109,83 @@ func checkUnused(ctx context.Context, c config.Config) error {
 
 // create makes the keys, commits the channel, and writes root.json and the
 // config. The store is still untouched, and any later command can finish it.
-func (p *Publisher) create(ctx context.Context, bins int, passphrase []byte) (string, error) {
-	if _, err := p.ledger.Channel(ctx); err == nil {
+func create(ctx context.Context, p *txn.Publisher, bins int, passphrase []byte) (string, error) {
+	if _, err := p.Ledger.Channel(ctx); err == nil {
 		return "", fault.Input.Errorf("the ledger already holds a channel, and init never overwrites one")
 	} else if !errors.Is(err, ledger.ErrEmpty) {
 		return "", err
 	}
 	id := make([]byte, 16)
 	_, _ = rand.Read(id) // never fails
-	s := p.newStep(normal, &ledger.Channel{
-		ID: hex.EncodeToString(id), BinPrefix: firstBinPrefix, BinCount: bins, Subdirs: map[string]*ledger.Subdir{layout.Noarch: {}},
+	tx := p.Begin(txn.Normal, &ledger.Channel{
+		ID: hex.EncodeToString(id), BinPrefix: index.FirstBinPrefix, BinCount: bins, Subdirs: map[string]*ledger.Subdir{layout.Noarch: {}},
 	})
 	for _, role := range keyring.Roles {
-		secret, err := p.secrets.Generate(role)
+		secret, err := p.Secrets.Generate(role)
 		if err != nil {
 			return "", err
 		}
-		*s.channel.Secrets.Of(role) = secret.ID()
+		*tx.Channel.Secrets.Of(role) = secret.ID()
 	}
-	top := s.newRepo(layout.Top)
-	if err := s.signOfflineRoles(ctx, top, passphrase); err != nil {
+	top := tx.NewRepo(layout.Top)
+	if err := signOfflineRoles(ctx, tx, top, passphrase); err != nil {
 		return "", err
 	}
-	if err := s.signFirstBins(ctx, top); err != nil {
+	if err := signFirstBins(ctx, tx, top); err != nil {
 		return "", err
 	}
-	s.journal("init", "channel "+s.channel.ID)
-	settings, err := p.config.Marshal()
+	tx.Journal("init", "channel "+tx.Channel.ID)
+	settings, err := p.Config.Marshal()
 	if err == nil {
-		err = p.ledger.Commit(ctx, &s.commit)
+		err = p.Ledger.Commit(ctx, &tx.Commit)
 	}
 	if err == nil {
-		err = keyring.CreateFile(p.config.RootFile(), top.Root().Data, 0o644)
+		err = keyring.CreateFile(p.Config.RootFile(), top.Root().Data, 0o644)
 	}
 	if err == nil {
 		// A PostgreSQL URL may hold a password.
-		err = keyring.CreateFile(p.config.Path(config.FileName), settings, 0o600)
+		err = keyring.CreateFile(p.Config.Path(config.FileName), settings, 0o600)
 	}
-	return s.channel.ID, err
+	return tx.Channel.ID, err
 }
 
-func (s *step) signOfflineRoles(ctx context.Context, top *repo, passphrase []byte) error {
+func signOfflineRoles(ctx context.Context, tx *txn.Tx, top *txn.Repo, passphrase []byte) error {
 	offline := map[string]*keys.Signer{}
 	for _, role := range []string{metadata.ROOT, metadata.TARGETS} {
 		signer, err := keys.Generate(keys.Ed25519)
 		if err == nil {
-			err = keyring.SaveKey(keyring.KeyBase(s.config.OfflineKeys(), role, signer.Public()), signer, passphrase)
+			err = keyring.SaveKey(keyring.KeyBase(tx.Config.OfflineKeys(), role, signer.Public()), signer, passphrase)
 		}
 		if err != nil {
 			return err
 		}
 		offline[role] = signer
 	}
-	k := repoKeys{step: s, repo: top}
-	registrar, err := k.signers(ctx, keys.Registrar)
+	registrar, err := top.Signers(ctx, keys.Registrar)
 	if err != nil {
 		return err
 	}
-	freshness, err := k.signers(ctx, keys.Freshness)
+	freshness, err := top.Signers(ctx, keys.Freshness)
 	if err != nil {
 		return err
 	}
-	expires := s.expiry(s.config.Lifetimes.Root)
+	expires := tx.Expiry(tx.Config.Lifetimes.Root)
 	root, targets := offline[metadata.ROOT], offline[metadata.TARGETS]
 	return errors.Join(
 		top.SignRoot(subrepo.RootKeys{
 			Root: subrepo.Only(root.Public()), Targets: subrepo.Only(targets.Public()), Freshness: subrepo.Only(freshness[0].Public()),
 		}, expires, root),
-		top.top().SignTargets(toplevel.Delegation{Bins: s.bins(), Registrar: subrepo.Only(registrar[0].Public())}, expires, targets))
+		top.Top().SignTargets(toplevel.Delegation{Bins: tx.Channel.Bins(), Registrar: subrepo.Only(registrar[0].Public())}, expires, targets))
 }
 
 // signFirstBins signs the catalog, and bins that list it and the description.
-func (s *step) signFirstBins(ctx context.Context, top *repo) error {
-	if err := s.updateIndexes(ctx); err != nil {
+func signFirstBins(ctx context.Context, tx *txn.Tx, top *txn.Repo) error {
+	if err := index.UpdateIndexes(ctx, tx); err != nil {
 		return err
 	}
-	changes, err := s.waitingForBins(ctx)
+	changes, err := index.WaitingForBins(ctx, tx)
 	if err != nil {
 		return err
 	}
-	return s.signTop(ctx, top, s.withEveryBin(changes), signing{})
-}
-
-func (s *step) withEveryBin(changes binChanges) binChanges {
-	for _, name := range s.bins().Names() {
-		if changes[name] == nil {
-			changes[name] = nil
-		}
-	}
-	return changes
+	return index.SignTop(ctx, tx, top, index.WithEveryBin(tx, changes), txn.Roles{})
 }

@@ -7,18 +7,18 @@ import (
 	"os"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // MoveLedger moves an SQLite ledger, with its queue and spool, to PostgreSQL,
 // and puts the URL in the config. The publisher is of no use afterwards.
-func (p *Publisher) MoveLedger(ctx context.Context, url string) error {
-	spool, onFolder := p.spool.(folderSpool)
-	if !onFolder || !ledger.IsPostgres(url) {
+func MoveLedger(ctx context.Context, p *txn.Publisher, url string) error {
+	if p.Ledger.Shared() || !ledger.IsPostgres(url) {
 		return fault.Input.Errorf("a ledger moves from SQLite to a postgres:// URL")
 	}
-	save, err := p.config.WithLedger(url)
+	save, err := p.Config.WithLedger(url)
 	if err != nil {
 		return err
 	}
@@ -27,7 +27,7 @@ func (p *Publisher) MoveLedger(ctx context.Context, url string) error {
 		return err
 	}
 	defer to.Close()
-	err = p.exclusively(ctx, func() error { return p.ledger.MoveTo(ctx, to, func() error { return spool.copyTo(ctx, to) }) })
+	err = p.Exclusively(ctx, func() error { return p.Ledger.MoveTo(ctx, to, func() error { return copySpool(ctx, p, to) }) })
 	if errors.Is(err, ledger.ErrOccupied) {
 		return fault.Input.Errorf("%w; name an empty database, or an empty schema with ?search_path=", err)
 	} else if err != nil {
@@ -39,9 +39,14 @@ func (p *Publisher) MoveLedger(ctx context.Context, url string) error {
 	return nil
 }
 
-func (f folderSpool) copyTo(ctx context.Context, to *ledger.Ledger) error {
-	return f.folder.List(ctx, "", func(entry store.Entry) error {
-		file, err := os.Open(f.local(entry.Path))
+// copySpool copies the entries of a spool on a folder into a shared ledger.
+func copySpool(ctx context.Context, p *txn.Publisher, to *ledger.Ledger) error {
+	folder, err := store.OpenFolder(p.Config.Path(txn.SpoolDir))
+	if err != nil {
+		return err
+	}
+	return folder.List(ctx, "", func(entry store.Entry) error {
+		file, err := folder.Open(ctx, entry.Path)
 		if errors.Is(err, os.ErrNotExist) {
 			return nil // a running service is done with it
 		} else if err != nil {

@@ -83,7 +83,7 @@ func (u *Upstream) SignTarget(path layout.Repo, name string, target subrepo.Targ
 
 func (u *Upstream) signers(role keys.Role, repo string) (signers []*keys.Signer) {
 	u.t.Helper()
-	secrets, err := keyring.NewOnline(u.Config()).All(u.t.Context(), role)
+	secrets, err := keyring.NewOnline(u.Config).All(u.t.Context(), role)
 	u.check(err)
 	for _, secret := range secrets {
 		signers = append(signers, secret.Derive(role, repo))

@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 
 	"github.com/tufshard/tufshard/internal/conda/archive/archivetest"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
 )
 
 // Contents are those of a package that installs NAME.txt, which holds text.
@@ -22,7 +22,7 @@ func (u *Upstream) Installable(subdir, name, version, text string, extra ...stri
 	u.t.Helper()
 	dir, path := u.Archives(subdir, name, version)
 	u.write(filepath.Join(dir, path), archivetest.Build(u.t, filepath.Base(path), Contents(subdir, name, version, text, extra...)...))
-	_, err := u.Publish(u.t.Context(), publishtest.Read(u.t, dir), publish.AddOptions{})
+	_, err := release.Publish(u.t.Context(), u.Publisher, publishtest.Read(u.t, dir), release.AddOptions{})
 	u.check(err)
 	return path
 }

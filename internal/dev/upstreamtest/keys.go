@@ -5,21 +5,22 @@ import (
 
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/keys"
 )
 
 // Change holds a ceremony with the channel's own offline keys.
-func (u *Upstream) Change(request publish.KeyRequest) {
+func (u *Upstream) Change(request rekey.Request) {
 	u.t.Helper()
 	request.Algorithm = keys.Ed25519
-	_, err := u.ChangeKeys(u.t.Context(), request, &keyring.Offline{Dir: filepath.Join(u.Dir, "keys", "offline")})
+	_, err := rekey.Change(u.t.Context(), u.Publisher, request, &keyring.Offline{Dir: filepath.Join(u.Dir, "keys", "offline")})
 	u.check(err)
 }
 
 // Own hands a package to an owner, and returns what releases a version as that owner.
-func (u *Upstream) Own(name string) (release func(subdir, version string) (path string)) {
+func (u *Upstream) Own(name string) (sign func(subdir, version string) (path string)) {
 	u.t.Helper()
 	dir := u.t.TempDir()
 	folder := func() owner.Folder {
@@ -33,13 +34,13 @@ func (u *Upstream) Own(name string) (release func(subdir, version string) (path 
 		u.t.Cleanup(func() { u.check(read.Close()) })
 		return []*owner.Submission{read}
 	}
-	handover, err := u.Handover(u.t.Context(), name)
+	handover, err := rekey.Handover(u.t.Context(), u.Publisher, name)
 	u.check(err)
-	u.Change(publish.KeyRequest{Claims: submission(folder().Init(u.t.Context(), name, handover, owner.NewKeys{}, false))})
+	u.Change(rekey.Request{Claims: submission(folder().Init(u.t.Context(), name, handover, owner.NewKeys{}, false))})
 	return func(subdir, version string) string {
 		input, path := u.Archives(subdir, name, version)
 		signed := submission(folder().Sign(u.t.Context(), owner.Edit{Add: publishtest.Read(u.t, input)}))
-		_, err := u.Submit(u.t.Context(), signed, publish.AddOptions{})
+		_, err := release.Submit(u.t.Context(), u.Publisher, signed, release.AddOptions{})
 		u.check(err)
 		return path
 	}

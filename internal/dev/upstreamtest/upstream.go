@@ -15,6 +15,8 @@ import (
 	"github.com/tufshard/tufshard/internal/conda/archive/archivetest"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/server/static"
 )
@@ -92,22 +94,22 @@ func (u *Upstream) Archives(subdir, name, version string, extra ...string) (dir,
 func (u *Upstream) Release(subdir, name, version string, extra ...string) (path string) {
 	u.t.Helper()
 	dir, path := u.Archives(subdir, name, version, extra...)
-	_, err := u.Publish(u.t.Context(), publishtest.Read(u.t, dir), publish.AddOptions{Replace: true})
+	_, err := release.Publish(u.t.Context(), u.Publisher, publishtest.Read(u.t, dir), release.AddOptions{Replace: true})
 	u.check(err)
 	return path
 }
 
 // Take retracts what a selector matches.
-func (u *Upstream) Take(action publish.Action, selector string) {
+func (u *Upstream) Take(action release.Action, selector string) {
 	u.t.Helper()
-	_, err := u.Retract(u.t.Context(), action, []string{selector}, publish.RetractOptions{})
+	_, err := release.Retract(u.t.Context(), u.Publisher, action, []string{selector}, release.RetractOptions{})
 	u.check(err)
 }
 
 // RenewDue renews what is due.
 func (u *Upstream) RenewDue() {
 	u.t.Helper()
-	_, err := u.Renew(u.t.Context(), false)
+	_, err := upkeep.Renew(u.t.Context(), u.Publisher, false)
 	u.check(err)
 }
 

@@ -1,19 +1,19 @@
-package publish
+package index
 
 import (
 	"context"
 	"slices"
-	"sync"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 )
 
-// graphCache is the part of the dependency graph that has been seen since
-// hints were last written. It may lag behind other hosts; hints may be stale.
-type graphCache struct {
-	mu    sync.Mutex
+// graph is the part of the dependency graph that has been read for one run of
+// UpdateHints. It may lag behind other hosts; hints may be stale.
+type graph struct {
 	ids   map[string]int32
 	nodes []graphNode
 }
@@ -30,28 +30,16 @@ type subdirEdges struct {
 	to     []int32
 }
 
-func (g *graphCache) id(name string) int32 {
+func (g *graph) id(name string) int32 {
 	id, ok := g.ids[name]
 	if !ok {
-		if g.ids == nil {
-			g.ids = map[string]int32{}
-		}
 		id = int32(len(g.nodes))
 		g.ids[name], g.nodes = id, append(g.nodes, graphNode{name: name})
 	}
 	return id
 }
 
-// remember spares reading back what has just been committed.
-func (g *graphCache) remember(rows []*ledger.Repo) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	for _, row := range rows {
-		g.add(row)
-	}
-}
-
-func (g *graphCache) add(row *ledger.Repo) {
+func (g *graph) add(row *ledger.Repo) {
 	name, ok := row.Path.PackageName()
 	if !ok {
 		return
@@ -68,14 +56,8 @@ func (g *graphCache) add(row *ledger.Repo) {
 	g.nodes[id] = node
 }
 
-func (g *graphCache) forget() {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.ids, g.nodes = nil, nil
-}
-
 // load makes sure of every node that can be reached from the names.
-func (g *graphCache) load(ctx context.Context, s *step, names []string) error {
+func (g *graph) load(ctx context.Context, tx *txn.Tx, names []string) error {
 	reached := map[int32]bool{}
 	var frontier []int32
 	for _, name := range names {
@@ -88,7 +70,7 @@ func (g *graphCache) load(ctx context.Context, s *step, names []string) error {
 				node.loaded, unknown = true, append(unknown, node.name)
 			}
 		}
-		rows, err := s.packageRows(ctx, unknown)
+		rows, err := tx.Ledger.PackageRepos(ctx, unknown...)
 		if err != nil {
 			return err
 		}
@@ -100,7 +82,7 @@ func (g *graphCache) load(ctx context.Context, s *step, names []string) error {
 	return nil
 }
 
-func (g *graphCache) unreached(from []int32, reached map[int32]bool) (next []int32) {
+func (g *graph) unreached(from []int32, reached map[int32]bool) (next []int32) {
 	for _, id := range from {
 		for _, edges := range g.nodes[id].edges {
 			for _, to := range edges.to {
@@ -115,7 +97,7 @@ func (g *graphCache) unreached(from []int32, reached map[int32]bool) (next []int
 
 // closure lists what a client of a subdir will need after the package itself,
 // nearest first, and reports whether any of it is more than one step away.
-func (g *graphCache) closure(start int32, subdir string, marks []bool) (names []string, deep bool) {
+func (g *graph) closure(start int32, subdir string, marks []bool) (names []string, deep bool) {
 	queue, direct := []int32{start}, 0
 	marks[start] = true
 	for i := 0; i < len(queue) && len(queue) <= bundle.MaxHints; i++ {
@@ -141,7 +123,7 @@ func (g *graphCache) closure(start int32, subdir string, marks []bool) (names []
 }
 
 // hints returns a package's hints file, or nil where it would save no round trip.
-func (g *graphCache) hints(name string, subdirs []string, marks []bool) []byte {
+func (g *graph) hints(name string, subdirs []string, marks []bool) []byte {
 	noarch, worthwhile := g.closure(g.ids[name], layout.Noarch, marks)
 	closures := map[string][]string{layout.Noarch: noarch}
 	for _, subdir := range subdirs {
@@ -156,49 +138,47 @@ func (g *graphCache) hints(name string, subdirs []string, marks []bool) []byte {
 	return bundle.EncodeHints(closures)
 }
 
-// updateHints writes the hints of the packages that were released or renewed.
+// UpdateHints writes the hints of the packages that were released or renewed.
 // Those of their dependents wait for their own turn, as invariant 5 demands.
-func (p *Publisher) updateHints(ctx context.Context) error {
-	defer p.graph.forget()
-	return p.workOff(ctx, ledger.WriteHints, func(s *step, items []ledger.Item) error {
+func UpdateHints(ctx context.Context, p *txn.Publisher) error {
+	g := &graph{ids: map[string]int32{}}
+	return p.WorkOff(ctx, ledger.WriteHints, func(tx *txn.Tx, items []ledger.Item) error {
 		names := make([]string, len(items))
 		for i, item := range items {
 			names[i] = item.Name
 		}
 		slices.Sort(names)
-		return s.writeHints(ctx, slices.Compact(names))
+		return g.writeHints(ctx, tx, slices.Compact(names))
 	})
 }
 
-func (s *step) writeHints(ctx context.Context, names []string) error {
-	g := &s.graph
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if err := g.load(ctx, s, names); err != nil {
+func (g *graph) writeHints(ctx context.Context, tx *txn.Tx, names []string) error {
+	if err := g.load(ctx, tx, names); err != nil {
 		return err
 	}
 	var subdirs, obsolete []string
-	for subdir := range s.channel.Subdirs {
+	for subdir := range tx.Channel.Subdirs {
 		if subdir != layout.Noarch {
 			subdirs = append(subdirs, subdir)
 		}
 	}
-	marks := sync.Pool{New: func() any { return new(make([]bool, len(g.nodes))) }}
-	err := inParallel(ctx, len(names), func(i int) error {
-		scratch := marks.Get().(*[]bool)
-		defer marks.Put(scratch)
-		path, data := layout.Package(names[i]).Hints(), g.hints(names[i], subdirs, *scratch)
-		stored, err := s.readUpTo(ctx, path, int64(len(data)))
+	marks := make([][]bool, txn.Workers())
+	err := parallel.Numbered(ctx, len(marks), len(names), func(_ context.Context, worker, i int) error {
+		if marks[worker] == nil {
+			marks[worker] = make([]bool, len(g.nodes))
+		}
+		path, data := layout.Package(names[i]).Hints(), g.hints(names[i], subdirs, marks[worker])
+		stored, err := tx.Tree.ReadUpTo(ctx, path, int64(len(data)))
 		switch {
 		case data == nil && stored != nil:
-			s.record(func(*ledger.Commit) { obsolete = append(obsolete, path) })
+			tx.Record(func(*ledger.Commit) { obsolete = append(obsolete, path) })
 		case !slices.Equal(data, stored):
-			s.write(stageIndexes, path, data)
+			tx.Write(txn.PhaseIndexes, path, data)
 		}
 		return err
 	})
 	if len(obsolete) > 0 {
-		s.commit.Pending.Deletes = append(s.commit.Pending.Deletes, obsolete)
+		tx.Commit.Pending.Deletes = append(tx.Commit.Pending.Deletes, obsolete)
 	}
 	return err
 }

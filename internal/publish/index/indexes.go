@@ -1,4 +1,4 @@
-package publish
+package index
 
 import (
 	"context"
@@ -11,6 +11,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo"
@@ -31,19 +33,15 @@ const (
 
 func indexTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z07:00") }
 
-// updateIndexes writes the indexes of the subdirs that changed, and signs them in the catalog.
-func (p *Publisher) updateIndexes(ctx context.Context) error {
-	return p.step(ctx, normal, func(s *step) error { return s.updateIndexes(ctx) })
-}
-
-func (s *step) updateIndexes(ctx context.Context) error {
-	items, err := s.takeTasks(ctx, ledger.UpdateIndexes, allTasks)
+// UpdateIndexes writes the indexes of the subdirs that changed, and signs them in the catalog.
+func UpdateIndexes(ctx context.Context, tx *txn.Tx) error {
+	items, _, err := tx.TakeTasks(ctx, ledger.UpdateIndexes, txn.AllTasks)
 	if err != nil {
 		return err
 	}
 	changes := map[string]map[string]ledger.Blob{}
-	for name, state := range s.channel.Subdirs {
-		if state.Stale || state.Index.IsZero() || state.BaseURL != layout.ArchiveBaseURL(s.config.BaseURL, name) {
+	for name, state := range tx.Channel.Subdirs {
+		if state.Stale || state.Index.IsZero() || state.BaseURL != layout.ArchiveBaseURL(tx.Config.BaseURL, name) {
 			changes[name] = map[string]ledger.Blob{}
 		}
 	}
@@ -56,43 +54,43 @@ func (s *step) updateIndexes(ctx context.Context) error {
 	if len(changes) == 0 {
 		return nil
 	}
-	catalog, targets, err := s.loadCatalog(ctx)
+	catalog, targets, err := loadCatalog(ctx, tx)
 	if err != nil {
 		return err
 	}
 	for _, subdir := range slices.Sorted(maps.Keys(changes)) {
-		if err := s.updateIndex(ctx, subdir, changes[subdir], targets); err != nil {
+		if err := updateIndex(ctx, tx, subdir, changes[subdir], targets); err != nil {
 			return err
 		}
 	}
-	return s.signRelease(ctx, catalog, targets)
+	return catalog.SignRelease(ctx, targets)
 }
 
 // loadCatalog returns the catalog and its targets; for a new channel, empty ones.
-func (s *step) loadCatalog(ctx context.Context) (*repo, map[string]subrepo.Target, error) {
-	if s.channel.Revision == 0 {
-		return s.newRepo(layout.Catalog), map[string]subrepo.Target{}, nil
+func loadCatalog(ctx context.Context, tx *txn.Tx) (*txn.Repo, map[string]subrepo.Target, error) {
+	if tx.Channel.Revision == 0 {
+		return tx.NewRepo(layout.Catalog), map[string]subrepo.Target{}, nil
 	}
-	catalog, err := s.loadRepo(ctx, layout.Catalog)
+	catalog, err := tx.LoadRepo(ctx, layout.Catalog)
 	if err != nil {
 		return nil, nil, err
 	}
-	targets, err := targetsIn(catalog.Targets.Data)
+	targets, err := txn.TargetsIn(catalog.Targets.Data)
 	return catalog, targets, err
 }
 
-func (s *step) updateIndex(ctx context.Context, subdir string, changes map[string]ledger.Blob, targets map[string]subrepo.Target) error {
-	state := s.channel.Subdirs[subdir]
-	old, err := s.publishedIndex(ctx, subdir)
-	if isDamage(err) {
-		old, err = s.indexFromLedger(ctx, subdir)
+func updateIndex(ctx context.Context, tx *txn.Tx, subdir string, changes map[string]ledger.Blob, targets map[string]subrepo.Target) error {
+	state := tx.Channel.Subdirs[subdir]
+	old, err := Published(ctx, tx, subdir)
+	if txn.IsDamage(err) {
+		old, err = indexFromLedger(ctx, tx, subdir)
 	}
 	if err != nil {
 		return err
 	}
 	// created_at must rise even when the clock does not.
-	state.CreatedAt = later(s.now.Truncate(time.Millisecond), state.CreatedAt.Add(time.Millisecond))
-	state.BaseURL, state.Stale = layout.ArchiveBaseURL(s.config.BaseURL, subdir), false
+	state.CreatedAt = later(tx.Now.Truncate(time.Millisecond), state.CreatedAt.Add(time.Millisecond))
+	state.BaseURL, state.Stale = layout.ArchiveBaseURL(tx.Config.BaseURL, subdir), false
 	update := shard.Index{Info: indexInfo(subdir, state)}
 	names := slices.Sorted(maps.Keys(changes))
 	for _, name := range names {
@@ -103,23 +101,23 @@ func (s *step) updateIndex(ctx context.Context, subdir string, changes map[strin
 	if state.Index.IsZero() && len(names) == 0 || len(names) > max(bulkNames, len(index.Shards)/2) {
 		state.ChangesSince, names = state.CreatedAt, nil
 	}
-	s.commit.Changed[subdir] = names
+	tx.Commit.Changed[subdir] = names
 
 	encoded := index.Marshal()
 	if len(encoded) > condaIndexLimit*3/4 {
-		s.warnf("the index of %s is %d MiB decoded, and conda refuses one over 128 MiB", subdir, len(encoded)>>20)
+		tx.Warnf("the index of %s is %d MiB decoded, and conda refuses one over 128 MiB", subdir, len(encoded)>>20)
 	}
 	digest := sha256.Sum256(encoded)
-	s.writeIndexFile(layout.Index(subdir), &state.Index, encoded)
-	targets[layout.Index(subdir)], err = targetOf(state.Index, role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})
+	writeIndexFile(tx, layout.Index(subdir), &state.Index, encoded)
+	targets[layout.Index(subdir)], err = txn.TargetOf(state.Index, role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})
 	if err != nil {
 		return err
 	}
 	delete(targets, layout.PatchTarget(subdir))
 	if !state.Patch.IsZero() {
-		targets[layout.PatchTarget(subdir)] = plainTarget(state.Patch)
+		targets[layout.PatchTarget(subdir)] = txn.PlainTarget(state.Patch)
 	}
-	return s.writeUpdates(ctx, index, names, targets)
+	return writeUpdates(ctx, tx, index, names, targets)
 }
 
 func later(a, b time.Time) time.Time {
@@ -133,13 +131,13 @@ func indexInfo(subdir string, state *ledger.Subdir) shard.Info {
 	return shard.Info{Subdir: subdir, BaseURL: state.BaseURL, ShardsBaseURL: "./shards/", CreatedAt: indexTime(state.CreatedAt), Extra: state.Extra}
 }
 
-// publishedIndex returns the subdir's current index, which is empty if it has none yet.
-func (s *step) publishedIndex(ctx context.Context, subdir string) (shard.Index, error) {
-	file := s.channel.Subdirs[subdir].Index
+// Published returns the subdir's current index, which is empty if it has none yet.
+func Published(ctx context.Context, tx *txn.Tx, subdir string) (shard.Index, error) {
+	file := tx.Channel.Subdirs[subdir].Index
 	if file.IsZero() {
 		return shard.Index{}, nil
 	}
-	data, err := s.readBlob(ctx, layout.Hashed(layout.Index(subdir), file.SHA256), file)
+	data, err := tx.Tree.ReadBlob(ctx, layout.Hashed(layout.Index(subdir), file.SHA256), file)
 	if err != nil {
 		return shard.Index{}, err
 	}
@@ -147,8 +145,8 @@ func (s *step) publishedIndex(ctx context.Context, subdir string) (shard.Index, 
 }
 
 // indexFromLedger is the slow way to the same entries.
-func (s *step) indexFromLedger(ctx context.Context, subdir string) (index shard.Index, err error) {
-	err = s.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+func indexFromLedger(ctx context.Context, tx *txn.Tx, subdir string) (index shard.Index, err error) {
+	err = tx.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
 		if file := row.Shard(subdir).File; !file.IsZero() {
 			name, _ := row.Path.PackageName()
 			index.Shards = append(index.Shards, shard.Entry{Name: name, SHA256: file.SHA256})
@@ -160,10 +158,10 @@ func (s *step) indexFromLedger(ctx context.Context, subdir string) (index shard.
 }
 
 // writeUpdates writes the daily and weekly files that lead to index.
-func (s *step) writeUpdates(ctx context.Context, index shard.Index, justChanged []string, targets map[string]subrepo.Target) error {
+func writeUpdates(ctx context.Context, tx *txn.Tx, index shard.Index, justChanged []string, targets map[string]subrepo.Target) error {
 	subdir := index.Info.Subdir
-	state := s.channel.Subdirs[subdir]
-	changed, err := s.ledger.ChangedNames(ctx, subdir)
+	state := tx.Channel.Subdirs[subdir]
+	changed, err := tx.Ledger.ChangedNames(ctx, subdir)
 	if err != nil {
 		return err
 	}
@@ -180,39 +178,37 @@ func (s *step) writeUpdates(ctx context.Context, index shard.Index, justChanged 
 		update := shard.Index{Info: index.Info}
 		for _, name := range names {
 			if changed[name].After(since) {
-				update.Shards = append(update.Shards, entryFor(index, name))
+				update.Shards = append(update.Shards, repodata.Entry(index, name))
 			}
 		}
-		s.writeIndexFile(period.target, period.file, update.Marshal())
-		if targets[period.target], err = targetOf(*period.file, role.UpdateCustom{Since: indexTime(since)}); err != nil {
+		writeIndexFile(tx, period.target, period.file, update.Marshal())
+		if targets[period.target], err = txn.TargetOf(*period.file, role.UpdateCustom{Since: indexTime(since)}); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func entryFor(index shard.Index, name string) shard.Entry {
-	i, found := slices.BinarySearchFunc(index.Shards, name, func(e shard.Entry, name string) int { return strings.Compare(e.Name, name) })
-	if !found {
-		return shard.Entry{Name: name, Gone: true}
-	}
-	return index.Shards[i]
-}
-
 // writeIndexFile writes the catalog's copy of an index, and the one that stock clients read.
-func (s *step) writeIndexFile(target string, current *ledger.Blob, encoded []byte) {
+func writeIndexFile(tx *txn.Tx, target string, current *ledger.Blob, encoded []byte) {
 	data := zst.CompressTightly(encoded)
 	file := ledger.BlobOf(data)
-	s.replaceCatalogFile(target, *current, file, data)
-	s.write(stageIndexes, target, data)
+	ReplaceCatalogFile(tx, target, *current, file, data)
+	tx.Write(txn.PhaseIndexes, target, data)
 	*current = file
 }
 
-func (s *step) replaceCatalogFile(target string, old, file ledger.Blob, data []byte) {
+// ReplaceCatalogFile writes the catalog's copy of a target, and retires the old one. Either may be zero.
+func ReplaceCatalogFile(tx *txn.Tx, target string, old, file ledger.Blob, data []byte) {
 	if !old.IsZero() {
-		s.retire(layout.Catalog, layout.Hashed(target, old.SHA256))
+		tx.Retire(layout.Catalog, layout.Hashed(target, old.SHA256))
 	}
 	if !file.IsZero() {
-		s.write(stageContent, layout.Hashed(target, file.SHA256), data)
+		tx.Write(txn.PhaseContent, layout.Hashed(target, file.SHA256), data)
 	}
+}
+
+// Files returns a subdir's index and its updates, by target.
+func Files(subdir string, state *ledger.Subdir) map[string]ledger.Blob {
+	return map[string]ledger.Blob{layout.Index(subdir): state.Index, layout.DailyIndex(subdir): state.Daily, layout.WeeklyIndex(subdir): state.Weekly}
 }

@@ -1,108 +1,90 @@
-package publish
+// Package index does what follows a release, from the tasks that it has left. Begin
+// at [Update], which signs the top-level repo (top.go), then the catalog with its
+// indexes (indexes.go), and then writes what nothing signs (hints.go, repodata.go).
+package index
 
 import (
 	"context"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
-// This file holds the phases of Finish, for a service that runs each at its own pace.
-
-// IndexBatch brings the top-level repo, the catalog and the indexes up to all
-// that is signed, and returns a revision that they cover. It calls halfway
-// when the top-level repo is done.
-func (p *Publisher) IndexBatch(ctx context.Context, halfway func()) (covered int64, err error) {
-	err = p.exclusively(ctx, func() error {
-		if err := p.applyPatches(ctx); err != nil {
-			return err
+// Cover brings the top-level repo, the catalog and the indexes up to all that is
+// signed, and returns a revision that they cover. It calls halfway when the
+// top-level repo is done.
+func Cover(ctx context.Context, p *txn.Publisher, halfway func()) (covered int64, err error) {
+	for covered == 0 && err == nil {
+		if err := UpdateTop(ctx, p); err != nil {
+			return 0, err
 		}
-		for covered == 0 {
-			if err := p.updateTop(ctx); err != nil {
+		halfway()
+		err = p.Run(ctx, txn.Normal, func(tx *txn.Tx) error {
+			covered = 0
+			// Another host may have signed a new name just now, and no index may list it before a bin does.
+			anchors, err := tx.Ledger.Tasks(ctx, ledger.SignAnchors, 1)
+			if err != nil || len(anchors) > 0 {
 				return err
 			}
-			halfway()
-			err := p.step(ctx, normal, func(s *step) error {
-				covered = 0
-				// Another host may have signed a new name just now, and no index may list it before a bin does.
-				anchors, err := s.ledger.Tasks(ctx, ledger.SignAnchors, 1)
-				if err != nil || len(anchors) > 0 {
-					return err
-				}
-				description, err := s.description()
-				if err != nil || ledger.BlobOf(description) != s.channel.Description {
-					return err
-				}
-				covered = s.channel.Revision
-				return s.updateIndexes(ctx)
-			})
-			if err != nil {
+			description, err := describeChannel(tx)
+			if err != nil || ledger.BlobOf(description) != tx.Channel.Description {
 				return err
 			}
-		}
-		return nil
-	})
+			covered = tx.Channel.Revision
+			return UpdateIndexes(ctx, tx)
+		})
+	}
 	return covered, err
 }
 
-// WriteHints writes the hints of the packages that were released or renewed.
-func (p *Publisher) WriteHints(ctx context.Context) error {
-	return p.exclusively(ctx, func() error { return p.updateHints(ctx) })
-}
-
-// WriteRepodata brings each repodata.json up to its index, and holds up nothing else.
-func (p *Publisher) WriteRepodata(ctx context.Context) error { return p.updateRepodata(ctx) }
-
-// CheckIndexes has the next IndexBatch and WriteRepodata make anew what is
-// missing or altered, or with all, everything.
-func (p *Publisher) CheckIndexes(ctx context.Context, all bool) error {
-	return p.exclusively(ctx, func() error {
-		return p.step(ctx, normal, func(s *step) error {
-			for subdir, state := range s.channel.Subdirs {
-				intact, err := s.indexesIntact(ctx, subdir, state)
-				if err == nil {
-					err = s.checkRepodata(ctx, subdir)
-				}
-				if err != nil {
-					return err
-				}
-				if all || !intact {
-					state.Stale = true
-				}
+// Check has the next Cover and UpdateRepodata make anew what is missing
+// or altered, or with all, everything.
+func Check(ctx context.Context, p *txn.Publisher, all bool) error {
+	return p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
+		for subdir, state := range tx.Channel.Subdirs {
+			damaged, err := Damaged(ctx, tx, subdir)
+			if err == nil {
+				err = checkRepodata(ctx, tx, subdir)
 			}
-			return nil
-		})
+			if err != nil {
+				return err
+			}
+			state.Stale = state.Stale || all || len(damaged) > 0
+		}
+		return nil
 	})
 }
 
-func (s *step) indexesIntact(ctx context.Context, subdir string, state *ledger.Subdir) (bool, error) {
-	for target, file := range indexFiles(subdir, state) {
+// Damaged returns those of a subdir's Files of which a copy is missing or altered.
+func Damaged(ctx context.Context, tx *txn.Tx, subdir string) (targets []string, err error) {
+	for target, file := range Files(subdir, tx.Channel.Subdirs[subdir]) {
 		for _, path := range []string{target, layout.Hashed(target, file.SHA256)} {
-			if _, err := s.readBlob(ctx, path, file); isDamage(err) {
-				return false, nil
+			if _, err := tx.Tree.ReadBlob(ctx, path, file); txn.IsDamage(err) {
+				targets = append(targets, target)
 			} else if err != nil {
-				return false, err
+				return nil, err
 			}
 		}
 	}
-	return true, nil
+	return targets, nil
 }
 
-func (s *step) checkRepodata(ctx context.Context, subdir string) error {
+func checkRepodata(ctx context.Context, tx *txn.Tx, subdir string) error {
 	for _, path := range []string{layout.Repodata(subdir), layout.Compressed(layout.Repodata(subdir))} {
-		if stored, err := s.exists(ctx, path); err != nil {
+		if stored, err := tx.Tree.Exists(ctx, path); err != nil {
 			return err
-		} else if !stored && s.config.RepodataJSON {
-			return s.ledger.RepodataLost(ctx, subdir)
+		} else if !stored && tx.Config.RepodataJSON {
+			return tx.Ledger.RepodataLost(ctx, subdir)
 		}
 	}
 	return nil
 }
 
-// IndexesStale reports whether IndexBatch has work that no task shows.
-func (p *Publisher) IndexesStale(ctx context.Context) (bool, error) {
-	channel, err := p.ledger.Channel(ctx)
+// Stale reports whether Cover has work that no task shows.
+func Stale(ctx context.Context, p *txn.Publisher) (bool, error) {
+	channel, err := p.Ledger.Channel(ctx)
 	if err != nil {
 		return false, err
 	}
@@ -116,15 +98,15 @@ func (p *Publisher) IndexesStale(ctx context.Context) (bool, error) {
 
 // RepodataBehind reports whether some repodata.json lacks what was indexed by
 // a time, or should be deleted.
-func (p *Publisher) RepodataBehind(ctx context.Context, by time.Time) (bool, error) {
-	channel, err := p.ledger.Channel(ctx)
+func RepodataBehind(ctx context.Context, p *txn.Publisher, by time.Time) (bool, error) {
+	channel, err := p.Ledger.Channel(ctx)
 	if err != nil {
 		return false, err
 	}
 	for subdir, index := range channel.Subdirs {
-		state, err := p.ledger.Repodata(ctx, subdir)
+		state, err := p.Ledger.Repodata(ctx, subdir)
 		behind := !state.Claimed.IsZero()
-		if p.config.RepodataJSON {
+		if p.Config.RepodataJSON {
 			behind = !state.Written.Equal(index.CreatedAt) && state.Written.Before(by)
 		}
 		if err != nil || behind {
@@ -132,4 +114,21 @@ func (p *Publisher) RepodataBehind(ctx context.Context, by time.Time) (bool, err
 		}
 	}
 	return false, nil
+}
+
+// Update brings all that follows a release up to date. Call it inside [txn.Publisher.Exclusively].
+//
+// Invariant 3, across transactions: the sub-repos are written by now, and the
+// top-level repo goes before the catalog, and that before what stock clients read.
+func Update(ctx context.Context, p *txn.Publisher) error {
+	if err := UpdateTop(ctx, p); err != nil {
+		return err
+	}
+	if err := p.Run(ctx, txn.Normal, func(tx *txn.Tx) error { return UpdateIndexes(ctx, tx) }); err != nil {
+		return err
+	}
+	if err := UpdateHints(ctx, p); err != nil {
+		return err
+	}
+	return UpdateRepodata(ctx, p, func() {})
 }

@@ -14,6 +14,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
@@ -40,7 +42,7 @@ func NewRecord(subdir, name, version string, depends ...string) Record {
 
 // Channel is a repo with unencrypted keys, open for the length of a test.
 type Channel struct {
-	*publish.Publisher
+	*txn.Publisher
 	// Dir is the repo folder, and Public its published tree.
 	Dir, Public string
 	// Root is what clients are given.
@@ -77,8 +79,8 @@ func (c *Channel) check(err error) {
 }
 
 // Options gives a publisher the channel's clock, and collects its warnings.
-func (c *Channel) Options() publish.Options {
-	return publish.Options{Actor: "test", Now: c.Now, Warn: func(message string) {
+func (c *Channel) Options() txn.Options {
+	return txn.Options{Actor: "test", Now: c.Now, Warn: func(message string) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.warnings = append(c.warnings, message)
@@ -86,11 +88,11 @@ func (c *Channel) Options() publish.Options {
 }
 
 // Open returns another publisher, which uses the given store unless that is nil.
-func (c *Channel) Open(tree store.Store) *publish.Publisher {
+func (c *Channel) Open(tree store.Store) *txn.Publisher {
 	c.t.Helper()
 	options := c.Options()
 	options.Store = tree
-	p, err := publish.Open(c.t.Context(), c.Dir, options)
+	p, err := txn.Open(c.t.Context(), c.Dir, options)
 	c.check(err)
 	c.t.Cleanup(func() { c.check(p.Close()) })
 	return p
@@ -118,9 +120,9 @@ func (c *Channel) Warnings() []string {
 }
 
 // Add publishes records.
-func (c *Channel) Add(records ...Record) publish.Report {
+func (c *Channel) Add(records ...Record) release.Report {
 	c.t.Helper()
-	report, err := c.Publish(c.t.Context(), Read(c.t, Folder(c.t, records...)), publish.AddOptions{})
+	report, err := release.Publish(c.t.Context(), c.Publisher, Read(c.t, Folder(c.t, records...)), release.AddOptions{})
 	c.check(err)
 	return report
 }

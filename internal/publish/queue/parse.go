@@ -1,4 +1,4 @@
-package service
+package queue
 
 import (
 	"bytes"
@@ -19,87 +19,90 @@ import (
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// parse turns an upload into the edit that the publisher applies, or fails its change.
-func (c *channel) parse(ctx context.Context, id int64) error {
-	found, err := c.ledger.Whole(ctx, id)
+// Parse turns a change's upload into the edit that Sign applies. If the upload
+// is at fault, it fails the change and returns it.
+func Parse(ctx context.Context, p *txn.Publisher, id int64) (refused *ledger.Change, err error) {
+	found, err := p.Ledger.Whole(ctx, id)
 	if err != nil || len(found) == 0 || !found[0].Waiting() || found[0].EditSize > 0 {
-		return err
+		return nil, err
 	}
 	change := found[0]
-	defer c.arrived.send()
-	defer c.progressed.send()
-	edit, err := c.parseUpload(ctx, change)
-	if errors.Is(err, fs.ErrNotExist) && !c.publisher.HasReceived(ctx, change.Spooled[0]) {
-		err = fault.Input.Errorf("the service has lost the upload; send it again")
+	edit, err := parseUpload(ctx, p, change)
+	if errors.Is(err, fs.ErrNotExist) {
+		if has, hasErr := p.Spool.Has(ctx, change.Spooled[0]); !has && hasErr == nil {
+			err = fault.Input.Errorf("the service has lost the upload; send it again")
+		}
 	}
-	if isUploadsFault(err) && ctx.Err() == nil {
-		return c.refuseUpload(ctx, change, err)
+	if IsUploadsFault(err) && ctx.Err() == nil {
+		return refuseUpload(ctx, p, change, err)
 	} else if err != nil {
-		return err
+		return nil, err
 	}
-	return c.keepEdit(ctx, change, edit)
+	return nil, keepEdit(ctx, p, change, edit)
 }
 
-// isUploadsFault leaves out a failing disk, which the readers also report as bad input.
-func isUploadsFault(err error) bool {
+// IsUploadsFault reports whether an upload is to be refused. That leaves out a failing disk, which the readers also report as bad input.
+func IsUploadsFault(err error) bool {
 	_, isSystem := errors.AsType[syscall.Errno](err)
-	return publish.IsRefusal(err) && !isSystem
+	return release.IsRefusal(err) && !isSystem
 }
 
-func (c *channel) refuseUpload(ctx context.Context, change ledger.Change, cause error) error {
-	change.State, change.Outcome = ledger.Failed, publish.Failure(cause).Marshal()
-	failed, err := c.ledger.Unparsable(ctx, change.ID, change.Outcome, time.Now())
-	if failed {
-		c.publisher.Discard(ctx, change.Spooled...)
-		c.noteSettled(change)
+func refuseUpload(ctx context.Context, p *txn.Publisher, change ledger.Change, cause error) (*ledger.Change, error) {
+	change.State, change.Outcome = ledger.Failed, Failure(cause).Marshal()
+	failed, err := p.Ledger.Unparsable(ctx, change.ID, change.Outcome, time.Now())
+	if !failed {
+		return nil, err
 	}
-	return err
+	Discard(ctx, p, change.Spooled...)
+	return &change, err
 }
 
 // keepEdit leaves in the spool only what the edit needs.
-func (c *channel) keepEdit(ctx context.Context, change ledger.Change, edit publish.Edit) error {
+func keepEdit(ctx context.Context, p *txn.Publisher, change ledger.Change, edit release.Edit) error {
 	data, err := edit.Marshal()
 	if err != nil {
 		return err
 	}
-	kept, err := c.ledger.Parsed(ctx, change.ID, data, edit.Spooled())
+	kept, err := p.Ledger.Parsed(ctx, change.ID, data, edit.Spooled())
 	switch {
-	case err != nil || change.Kind == kindArchive: // the upload is the archive
+	case err != nil || change.Kind == KindArchive: // the upload is the archive
 	case kept:
-		c.publisher.Discard(ctx, change.Spooled...)
+		Discard(ctx, p, change.Spooled...)
 	default:
-		c.publisher.Discard(ctx, edit.Spooled()...)
+		Discard(ctx, p, edit.Spooled()...)
 	}
 	return err
 }
 
-func (c *channel) parseUpload(ctx context.Context, change ledger.Change) (edit publish.Edit, err error) {
-	var asked request
+func parseUpload(ctx context.Context, p *txn.Publisher, change ledger.Change) (edit release.Edit, err error) {
+	var asked Upload
 	if err := json.Unmarshal(change.Request, &asked, json.RejectUnknownMembers(true)); err != nil || len(change.Spooled) != 1 {
 		return edit, fmt.Errorf("change %d comes from a newer tufshard; upgrade this one", change.ID)
 	}
-	path, release, err := c.publisher.Received(ctx, change.Spooled[0])
+	local, done, err := p.Spool.Fetch(ctx, change.Spooled)
 	if err != nil {
 		return edit, err
 	}
-	defer release()
+	defer done()
+	path := local(change.Spooled[0])
 	switch change.Kind {
-	case kindArchive:
+	case KindArchive:
 		return parseArchive(ctx, change, asked, path)
-	case kindSubmission:
-		return c.parseSubmission(ctx, change.Name, asked, path)
-	case kindRecords:
+	case KindSubmission:
+		return parseSubmission(ctx, p, change.Name, asked, path)
+	case KindRecords:
 		file, err := os.Open(path)
 		if err != nil {
 			return edit, err
 		}
 		defer file.Close()
-		return parseRecords(ctx, change.Name, asked, file)
+		return ParseRecords(ctx, change.Name, asked, file)
 	}
 	return edit, fmt.Errorf("change %d is of the unknown kind %q; upgrade tufshard", change.ID, change.Kind)
 }
@@ -125,13 +128,15 @@ func checkRecords(name string, records ...shard.Record) error {
 	return nil
 }
 
-func addition(subdir string, records shard.Shard, replace bool) publish.Edit {
-	return publish.Edit{Subdir: subdir, Shard: zst.Compress(records.Marshal()), Replace: replace}
+// Addition is the edit that adds records to a subdir.
+func Addition(subdir string, records shard.Shard, replace bool) release.Edit {
+	return release.Edit{Subdir: subdir, Shard: zst.Compress(records.Marshal()), Replace: replace}
 }
 
-func parseRecords(ctx context.Context, name string, asked request, content io.Reader) (publish.Edit, error) {
+// ParseRecords turns a repodata.json of one package into an edit.
+func ParseRecords(ctx context.Context, name string, asked Upload, content io.Reader) (release.Edit, error) {
 	found, err := readRecords(ctx, name, asked.Subdir, content)
-	return addition(asked.Subdir, found, asked.Replace), err
+	return Addition(asked.Subdir, found, asked.Replace), err
 }
 
 func readRecords(ctx context.Context, name, subdir string, content io.Reader) (found shard.Shard, err error) {
@@ -157,11 +162,11 @@ func readRecords(ctx context.Context, name, subdir string, content io.Reader) (f
 	return found, checkRecords(name, found.Records...)
 }
 
-func parseArchive(ctx context.Context, change ledger.Change, asked request, path string) (edit publish.Edit, err error) {
+func parseArchive(ctx context.Context, change ledger.Change, asked Upload, path string) (edit release.Edit, err error) {
 	record, archive, err := ingest.ReadArchive(ctx, path, asked.File, ingest.Options{Subdir: asked.Subdir, Now: change.Accepted})
 	if err == nil {
 		err = checkRecords(change.Name, record)
-	} else if asked.Repodata != nil && asked.Subdir != "" && isUploadsFault(err) {
+	} else if asked.Repodata != nil && asked.Subdir != "" && IsUploadsFault(err) {
 		// As on the command line, a file that has a record need not be one that tufshard can open.
 		archive, err = hashFile(path, asked)
 	}
@@ -172,12 +177,12 @@ func parseArchive(ctx context.Context, change ledger.Change, asked request, path
 	if err != nil {
 		return edit, err
 	}
-	edit = addition(archive.Subdir, shard.Shard{Records: []shard.Record{record}}, asked.Replace)
+	edit = Addition(archive.Subdir, shard.Shard{Records: []shard.Record{record}}, asked.Replace)
 	edit.AddArchive(archive, change.Spooled[0])
 	return edit, nil
 }
 
-func hashFile(path string, asked request) (ingest.Archive, error) {
+func hashFile(path string, asked Upload) (ingest.Archive, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return ingest.Archive{}, err
@@ -204,9 +209,9 @@ func givenRecord(ctx context.Context, name string, repodata []byte, archive inge
 	return record, nil
 }
 
-func (c *channel) parseSubmission(ctx context.Context, name string, asked request, path string) (edit publish.Edit, err error) {
+func parseSubmission(ctx context.Context, p *txn.Publisher, name string, asked Upload, path string) (edit release.Edit, err error) {
 	submission, err := owner.ReadSubmission(path)
-	if isUploadsFault(err) {
+	if IsUploadsFault(err) {
 		return edit, fault.Input.Errorf("%s", strings.ReplaceAll(err.Error(), path, "the upload"))
 	} else if err != nil {
 		return edit, err
@@ -215,13 +220,30 @@ func (c *channel) parseSubmission(ctx context.Context, name string, asked reques
 	if err := checkInside(name, submission.Name); err != nil {
 		return edit, err
 	}
-	spooled, err := c.publisher.ReceiveArchives(ctx, submission.Archives)
+	spooled, err := p.Spool.Put(ctx, submission.Archives)
 	if err != nil {
 		return edit, err
 	}
-	edit = publish.Edit{Release: new(submission.Release()), Replace: asked.Replace}
+	edit = release.Edit{Release: new(submission.Release()), Replace: asked.Replace}
 	for i, archive := range submission.Archives {
 		edit.AddArchive(archive, spooled[i])
 	}
 	return edit, nil
 }
+
+// Upload is what a worker must know about an upload. The tags are the stored format.
+type Upload struct {
+	Subdir  string `json:"subdir,omitzero"`
+	File    string `json:"file,omitzero"`
+	Replace bool   `json:"replace,omitzero"`
+	// Repodata gives an archive's record, in place of the one that would be made from it.
+	Repodata []byte `json:"repodata,omitzero"`
+}
+
+// The kinds of change, beside release's actions and ledger.KindCommit. The values are stored.
+const (
+	KindArchive    = "archive"
+	KindRecords    = "records"
+	KindSubmission = "submission"
+	KindUpdate     = "update"
+)

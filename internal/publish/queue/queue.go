@@ -1,12 +1,21 @@
-package publish
+// Package queue works off the changes that wait in the ledger. Begin at [Sign].
+//
+// An upload is kept in the spool ([Receive]), turned into an edit ([Parse]), and signed
+// together with those around it, or with the rest of its stage. Each of those is
+// one write to the ledger, so a process can stop anywhere.
+package queue
 
 import (
 	"context"
+	"encoding/json/v2"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
-	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
@@ -16,31 +25,26 @@ const (
 	bytesPerCommit   = 16 << 20
 )
 
-// Ledger gives the service its queue and tokens.
-func (p *Publisher) Ledger() *ledger.Ledger { return p.ledger }
-
-// SignQueued signs the next changes of the queue in one commit, and returns
+// Sign signs the next changes of the queue in one commit, and returns
 // those that it settled. A change that is refused fails alone. After any other
 // error the change stays queued, as do the later ones of its package.
-func (p *Publisher) SignQueued(ctx context.Context) (settled []ledger.Change, err error) {
+func Sign(ctx context.Context, p *txn.Publisher) (settled []ledger.Change, err error) {
 	var run queueRun
-	err = p.exclusively(ctx, func() error {
-		return p.step(ctx, normal, func(s *step) error {
-			run = queueRun{step: s}
-			return run.plan(ctx)
-		})
+	err = p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
+		run = queueRun{Tx: tx}
+		return run.plan(ctx)
 	})
 	if err != nil {
 		return nil, err
 	}
 	// What this leaves behind, gc drops.
-	_ = p.spool.drop(ctx, run.unused)
-	return run.settled, joinSome(run.postponed)
+	_ = p.Spool.Drop(ctx, run.unused)
+	return run.settled, txn.JoinSome(run.postponed)
 }
 
-// queueRun is one attempt at SignQueued.
+// queueRun is one attempt at Sign.
 type queueRun struct {
-	*step
+	*txn.Tx
 	settled   []ledger.Change
 	postponed []error
 	// unused holds the spool entries of the settled changes, but for those that the commit writes to the store.
@@ -48,34 +52,29 @@ type queueRun struct {
 }
 
 func (r *queueRun) plan(ctx context.Context) error {
-	queue, err := r.ledger.Queue(ctx)
+	queue, err := r.Ledger.Queue(ctx)
 	if err != nil {
 		return err
 	}
 	next, commit := nextInQueue(queue)
-	whole, err := r.ledger.Whole(ctx, ledger.IDs(next)...)
+	whole, err := r.Ledger.Whole(ctx, ledger.IDs(next)...)
 	if err != nil || len(whole) == 0 && commit == nil {
 		return err
 	}
-	all, changes := make([]*queued, len(whole)), make([]change, len(whole))
-	for i := range whole {
-		all[i] = &queued{Change: whole[i]}
-		changes[i] = all[i]
-	}
-	drafted, err := r.draft(ctx, changes, nil)
+	drafted, err := release.DraftQueued(ctx, r.Tx, whole)
 	switch {
 	case err != nil:
 		return err
 	case commit != nil:
-		return r.planStage(ctx, *commit, all, drafted)
+		return r.planStage(ctx, *commit, whole, drafted)
 	}
-	return r.planEach(ctx, all, drafted)
+	return r.planEach(ctx, whole, drafted)
 }
 
 // nextInQueue picks either single changes, or one stage with its commit. It
 // passes over a change that is not parsed yet, and all that must follow it.
 func nextInQueue(queue []ledger.Change) (next []ledger.Change, commit *ledger.Change) {
-	held, size, first := map[string]bool{}, 0, 0
+	blocked, size, first := map[string]bool{}, 0, 0
 	for i, c := range queue {
 		if c.CommitID != 0 {
 			continue // its commit comes after it
@@ -86,9 +85,9 @@ func nextInQueue(queue []ledger.Change) (next []ledger.Change, commit *ledger.Ch
 		}
 		first = i + 1
 		switch {
-		case slices.ContainsFunc(unit, func(c ledger.Change) bool { return c.EditSize == 0 || held[c.Name] }):
+		case slices.ContainsFunc(unit, func(c ledger.Change) bool { return c.EditSize == 0 || blocked[c.Name] }):
 			for _, member := range unit {
-				held[member.Name] = true
+				blocked[member.Name] = true
 			}
 		case isStage && len(next) == 0:
 			return unit, &queue[i]
@@ -101,67 +100,53 @@ func nextInQueue(queue []ledger.Change) (next []ledger.Change, commit *ledger.Ch
 	return next, nil
 }
 
-func (r *queueRun) planEach(ctx context.Context, all []*queued, drafted drafts) error {
-	held := map[string]bool{}
-	for i, err := range drafted.errs {
-		if err != nil && !IsRefusal(err) {
-			held[all[i].Name], r.postponed = true, append(r.postponed, fmt.Errorf("change %d: %w", all[i].ID, err))
+func (r *queueRun) planEach(ctx context.Context, all []ledger.Change, drafted release.Queued) error {
+	blocked := map[string]bool{}
+	for i, err := range drafted.Errs {
+		if err != nil && !release.IsRefusal(err) {
+			blocked[all[i].Name], r.postponed = true, append(r.postponed, fmt.Errorf("change %d: %w", all[i].ID, err))
 		}
 	}
 	for i, q := range all {
-		switch err := drafted.errs[i]; {
-		case held[q.Name]:
+		switch err := drafted.Errs[i]; {
+		case blocked[q.Name]:
 		case err != nil:
-			r.settle(q.Change, ledger.Failed, Failure(err))
+			r.settle(q, ledger.Failed, Failure(err))
 		default:
-			r.settle(q.Change, ledger.Signed, q.outcome)
+			r.settle(q, ledger.Signed, Outcome{Report: drafted.Reports[i]})
 		}
 	}
-	return r.signQueued(ctx, slices.DeleteFunc(drafted.all, func(d *draft) bool { return held[d.name] }))
+	return r.sign(ctx, drafted, blocked)
 }
 
-func (r *queueRun) signQueued(ctx context.Context, all []*draft) error {
-	r.adoptSpooled(all)
-	_, err := r.signDrafts(ctx, all)
+func (r *queueRun) sign(ctx context.Context, drafted release.Queued, except map[string]bool) error {
+	adopted, err := drafted.Sign(ctx, except)
+	r.unused = slices.DeleteFunc(r.unused, func(name string) bool { return adopted[name] })
 	return err
 }
 
-// adoptSpooled owes the store the uploads where they lie, so that no archive is copied during a step.
-func (r *queueRun) adoptSpooled(all []*draft) {
-	adopted := map[string]bool{}
-	for _, d := range all {
-		for key, archive := range d.archives {
-			adopted[archive.Path] = true
-			r.commit.Pending.Writes = append(r.commit.Pending.Writes,
-				ledger.Write{Stage: int(stageArchives), Path: layout.Archive(key.Subdir, key.FileName), Spooled: archive.Path})
-		}
-		clear(d.archives)
-	}
-	r.unused = slices.DeleteFunc(r.unused, func(name string) bool { return adopted[name] })
-}
-
 func (r *queueRun) settle(c ledger.Change, state ledger.State, outcome Outcome) {
-	c.State, c.Outcome, c.Finished, c.Edit = state, outcome.Marshal(), r.now, nil
-	r.commit.Settled = append(r.commit.Settled, ledger.Settlement{ID: c.ID, State: state, Outcome: c.Outcome, At: r.now})
+	c.State, c.Outcome, c.Finished, c.Edit = state, outcome.Marshal(), r.Now, nil
+	r.Commit.Settled = append(r.Commit.Settled, ledger.Settlement{ID: c.ID, State: state, Outcome: c.Outcome, At: r.Now})
 	r.settled, r.unused = append(r.settled, c), append(r.unused, c.Spooled...)
 	if state != ledger.Signed {
 		return
 	}
-	subject, counts := c.Name, outcome.String()
+	subject, counts := c.Name, outcome.Counts()
 	if c.Kind == ledger.KindCommit {
 		subject = "stage " + c.Stage
 	}
 	if counts == "" {
 		counts = "no file changed"
 	}
-	r.commit.Journal = append(r.commit.Journal,
-		ledger.Entry{Time: r.now, Actor: c.Actor, Action: c.Kind, Detail: fmt.Sprintf("change %d: %s: %s", c.ID, subject, counts)})
+	r.Commit.Journal = append(r.Commit.Journal,
+		ledger.Entry{Time: r.Now, Actor: c.Actor, Action: c.Kind, Detail: fmt.Sprintf("change %d: %s: %s", c.ID, subject, counts)})
 }
 
 // planStage signs all of a stage or none. If none, the changes that are not at fault go back to the stage.
-func (r *queueRun) planStage(ctx context.Context, commit ledger.Change, all []*queued, drafted drafts) error {
-	if i := slices.IndexFunc(drafted.errs, func(err error) bool { return err != nil && !IsRefusal(err) }); i >= 0 {
-		return drafted.errs[i]
+func (r *queueRun) planStage(ctx context.Context, commit ledger.Change, all []ledger.Change, drafted release.Queued) error {
+	if i := slices.IndexFunc(drafted.Errs, func(err error) bool { return err != nil && !release.IsRefusal(err) }); i >= 0 {
+		return drafted.Errs[i]
 	}
 	refusals, err := r.refusalsInStage(ctx, commit, all, drafted)
 	if err != nil {
@@ -170,36 +155,62 @@ func (r *queueRun) planStage(ctx context.Context, commit ledger.Change, all []*q
 	var total Outcome
 	for i, q := range all {
 		switch {
-		case drafted.errs[i] != nil:
-			r.settle(q.Change, ledger.Failed, Failure(drafted.errs[i]))
+		case drafted.Errs[i] != nil:
+			r.settle(q, ledger.Failed, Failure(drafted.Errs[i]))
 		case len(refusals) > 0:
-			r.commit.Settled = append(r.commit.Settled, ledger.Settlement{ID: q.ID, State: ledger.Staged})
+			r.Commit.Settled = append(r.Commit.Settled, ledger.Settlement{ID: q.ID, State: ledger.Staged})
 		default:
-			r.settle(q.Change, ledger.Signed, q.outcome)
-			total.add(q.outcome.Counts)
-			total.Packages, total.NewPackages = append(total.Packages, q.outcome.Packages...), total.NewPackages+q.outcome.NewPackages
+			r.settle(q, ledger.Signed, Outcome{Report: drafted.Reports[i]})
+			total.Add(drafted.Reports[i])
 		}
 	}
 	if len(refusals) > 0 {
-		r.settle(commit, ledger.Failed, Failure(fmt.Errorf("nothing of the stage %s is published, and its other changes are still staged:\n%w", commit.Stage, joinSome(refusals))))
+		r.settle(commit, ledger.Failed, Failure(fmt.Errorf("nothing of the stage %s is published, and its other changes are still staged:\n%w", commit.Stage, txn.JoinSome(refusals))))
 		return nil
 	}
-	total.Packages = slices.Compact(slices.Sorted(slices.Values(total.Packages)))
+	total.Packages, total.Files = slices.Compact(slices.Sorted(slices.Values(total.Packages))), nil // its changes list the files
 	r.settle(commit, ledger.Signed, total)
-	return r.signQueued(ctx, drafted.all)
+	return r.sign(ctx, drafted, nil)
 }
 
-func (r *queueRun) refusalsInStage(ctx context.Context, commit ledger.Change, all []*queued, drafted drafts) (refusals []error, err error) {
-	members, err := r.ledger.Members(ctx, commit)
+func (r *queueRun) refusalsInStage(ctx context.Context, commit ledger.Change, all []ledger.Change, drafted release.Queued) (refusals []error, err error) {
+	members, err := r.Ledger.Members(ctx, commit)
 	for _, member := range members {
 		if member.State == ledger.Failed { // while it was parsed
 			refusals = append(refusals, fault.Input.Errorf("change %d: %s", member.ID, OutcomeOf(member).Error))
 		}
 	}
-	for i, refusal := range drafted.errs {
+	for i, refusal := range drafted.Errs {
 		if refusal != nil {
 			refusals = append(refusals, fmt.Errorf("change %d: %w", all[i].ID, refusal))
 		}
 	}
 	return refusals, err
+}
+
+// Outcome says what a queued change did, or why it failed. The tags are the stored format.
+type Outcome struct {
+	release.Report
+	Error string `json:"error,omitzero"`
+	// Fault is the exit code of Error.
+	Fault int `json:"fault,omitzero"`
+}
+
+// Failure is the outcome of a change that is refused.
+func Failure(err error) Outcome {
+	const maxLength = 4000
+	message := err.Error()
+	return Outcome{Error: text.Lines(strings.ToValidUTF8(message[:min(len(message), maxLength)], "?")), Fault: int(fault.KindOf(err))}
+}
+
+// Marshal returns the outcome as the queue holds it.
+func (o Outcome) Marshal() string {
+	data, _ := json.Marshal(o) // its texts are valid UTF-8
+	return string(data)
+}
+
+// OutcomeOf is zero for a change that has none yet.
+func OutcomeOf(c ledger.Change) (o Outcome) {
+	_ = json.Unmarshal([]byte(c.Outcome), &o)
+	return o
 }

@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"slices"
@@ -6,18 +6,19 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 )
 
 // wantFlagged checks what status and the list of keys say of app's anchor.
-func (w *world) wantFlagged(want bool, state publish.KeyState) {
+func (w *world) wantFlagged(want bool, state rekey.KeyState) {
 	w.t.Helper()
 	status := w.status()
 	if slices.Contains(status.RevokedAnchors, "app") != want || strings.Contains(strings.Join(status.Advice, ""), "owner claim") != want {
 		w.t.Errorf("status has %v and %q", status.RevokedAnchors, status.Advice)
 	}
-	list := must(w.Keys(w.t.Context(), w.ring()))
-	if i := slices.IndexFunc(list, func(key publish.KeyInfo) bool { return slices.Contains(key.RevokedAnchors, "app") }); i >= 0 != want || want && list[i].State != state {
+	list := must(rekey.ListKeys(w.t.Context(), w.Publisher, w.ring()))
+	if i := slices.IndexFunc(list, func(key rekey.KeyInfo) bool { return slices.Contains(key.RevokedAnchors, "app") }); i >= 0 != want || want && list[i].State != state {
 		w.t.Errorf("keys: %+v", list)
 	}
 }
@@ -28,17 +29,17 @@ func TestARevokedKeyIsFlaggedUntilTheAnchorMoves(t *testing.T) {
 	if outcome := w.change(rotation(true, "freshness")); !slices.Equal(outcome.RevokedAnchors, []string{"app"}) {
 		t.Errorf("got %+v", outcome)
 	}
-	w.wantFlagged(true, publish.KeyFormer)
+	w.wantFlagged(true, rekey.KeyFormer)
 	w.change(claim(alice.read(alice.folder().Rotate(t.Context(), true, true, owner.NewKeys{}))))
-	w.wantFlagged(true, publish.KeyFormer) // the new anchor lists the same key
+	w.wantFlagged(true, rekey.KeyFormer) // the new anchor lists the same key
 
 	var followed *owner.Submission
 	for range 2 {
 		w.change(rotation(false, "freshness"))
 		followed = alice.edit(owner.Edit{Handover: w.handover("app")})
 		check(w.submit(followed))
-		must(w.Renew(t.Context(), true))
-		w.wantFlagged(true, publish.KeyTrusted)
+		must(upkeep.Renew(t.Context(), w.Publisher, true))
+		w.wantFlagged(true, rekey.KeyTrusted)
 	}
 	w.change(claim(followed))
 	w.wantFlagged(false, "")
@@ -53,7 +54,7 @@ func TestARevocationCoversTheEarlierKeyInAnAnchor(t *testing.T) {
 	w.wantFlagged(false, "")
 	w.change(rotation(true, "freshness"))
 	check(w.submit(alice.edit(owner.Edit{Handover: w.handover("app")})))
-	w.wantFlagged(true, publish.KeyTrusted)
-	w.change(publish.KeyRequest{Release: []string{"app"}})
+	w.wantFlagged(true, rekey.KeyTrusted)
+	w.change(rekey.Request{Release: []string{"app"}})
 	w.wantFlagged(false, "")
 }

@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"testing"
@@ -8,6 +8,8 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
 )
 
 // BenchmarkRotation compares replacing all three secrets with the channel's first publish.
@@ -18,11 +20,11 @@ func BenchmarkRotation(b *testing.B) {
 	for b.Loop() {
 		c := publishtest.New(b, func(o *publish.InitOptions) { o.Bins = publish.DefaultBins })
 		start := time.Now()
-		must(c.Publish(b.Context(), publishtest.Read(b, input), publish.AddOptions{}))
+		must(release.Publish(b.Context(), c.Publisher, publishtest.Read(b, input), release.AddOptions{}))
 		first += time.Since(start)
 		for _, total := range []*time.Duration{&routine, &revoking} {
 			start = time.Now()
-			must(c.ChangeKeys(b.Context(), rotation(total == &revoking, "content", "freshness", "registrar"), &keyring.Offline{Dir: c.Config().OfflineKeys()}))
+			must(rekey.Change(b.Context(), c.Publisher, rotation(total == &revoking, "content", "freshness", "registrar"), &keyring.Offline{Dir: c.Config.OfflineKeys()}))
 			*total += time.Since(start)
 		}
 	}

@@ -1,4 +1,10 @@
-package publish
+// Package rekey changes keys and owners. Begin at [Change].
+//
+// Every such change is a ceremony, even one with nothing for offline keys to
+// sign. It is drafted (plan.go), signed, and enacted in the top-level repo
+// (enact.go). That commit records a rotation, which is then carried through the
+// sub-repos (rotate.go). A revocation first sweeps the tree of a thief's files (sweep.go).
+package rekey
 
 import (
 	"context"
@@ -12,19 +18,16 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
-
-// Every change of keys or owners is a ceremony, even one with nothing for
-// offline keys to sign. It is drafted (ceremony_plan.go), signed, and enacted
-// in the top-level repo (ceremony_enact.go). That commit records a rotation,
-// which is then carried through the sub-repos (rotate.go).
 
 // maxOpenCeremonies keeps abandoned ones from filling the channel's state.
 const maxOpenCeremonies = 32
 
-// KeyOutcome says what a change of keys did.
-type KeyOutcome struct {
+// Outcome says what a change of keys did.
+type Outcome struct {
 	// Resumed says that an interrupted change was finished, and no other begun.
 	Resumed bool     `json:"resumed"`
 	Changes []string `json:"changes"`
@@ -45,16 +48,16 @@ type KeyOutcome struct {
 	RevokedAnchors []string `json:"revoked_anchors"`
 }
 
-// ChangeKeys does a whole ceremony with the keys at hand, and changes nothing
+// Change does a whole ceremony with the keys at hand, and changes nothing
 // unless they are enough. If the same was interrupted, it finishes that instead.
-func (p *Publisher) ChangeKeys(ctx context.Context, request KeyRequest, ring *keyring.Offline) (outcome KeyOutcome, err error) {
-	if outcome.Resumed, err = p.isUnderWay(ctx, request); err != nil {
+func Change(ctx context.Context, p *txn.Publisher, request Request, ring *keyring.Offline) (outcome Outcome, err error) {
+	if outcome.Resumed, err = isUnderWay(ctx, p, request); err != nil {
 		return outcome, err
 	}
 	if outcome.Resumed {
-		return outcome, p.completeRotation(ctx, &outcome)
+		return outcome, completeRotation(ctx, p, &outcome)
 	}
-	plan, err := p.planKeys(ctx, request, ring)
+	plan, err := planKeys(ctx, p, request, ring)
 	if err != nil {
 		return outcome, err
 	}
@@ -69,7 +72,7 @@ func (p *Publisher) ChangeKeys(ctx context.Context, request KeyRequest, ring *ke
 		return outcome, err
 	}
 	recalled.Signed()
-	if err = p.publishCeremony(ctx, plan.ceremony, plan.intent, request.Claims, &outcome); err == nil {
+	if err = publishCeremony(ctx, p, plan.ceremony, plan.intent, request.Claims, &outcome); err == nil {
 		recalled.Published()
 	}
 	outcome.Changes = slices.Concat(recalled.Reversals, outcome.Changes)
@@ -85,14 +88,14 @@ func (plan *keyPlan) sign(ctx context.Context) (recalled *ceremony.Recollection,
 	return recalled, err
 }
 
-func (p *Publisher) isUnderWay(ctx context.Context, request KeyRequest) (bool, error) {
-	channel, err := p.ledger.Channel(ctx)
+func isUnderWay(ctx context.Context, p *txn.Publisher, request Request) (bool, error) {
+	channel, err := p.Ledger.Channel(ctx)
 	if err != nil || channel.Rotation == nil {
 		return false, err
 	}
 	for _, role := range keyring.Roles {
 		// The secret that was being rotated to can be lost as well.
-		if _, err := p.secrets.Secret(ctx, role, *channel.Secrets.Of(role)); errors.Is(err, keyring.ErrMissing) && request.Revoke && request.rotates(string(role)) {
+		if _, err := p.Secrets.Secret(ctx, role, *channel.Secrets.Of(role)); errors.Is(err, keyring.ErrMissing) && request.Revoke && request.rotates(string(role)) {
 			return false, nil
 		}
 	}
@@ -101,17 +104,17 @@ func (p *Publisher) isUnderWay(ctx context.Context, request KeyRequest) (bool, e
 		begun = channel.Rotation.Revoked
 	}
 	covered := len(request.Rotate) > 0 && !slices.ContainsFunc(request.Rotate, func(role string) bool { return !slices.Contains(begun, role) })
-	plain := KeyRequest{Rotate: request.Rotate, Revoke: request.Revoke}
+	plain := Request{Rotate: request.Rotate, Revoke: request.Revoke}
 	return channel.Rotation.Request == request.id() || covered && plain.id() == request.id(), nil
 }
 
 // StartCeremony writes the file for key holders to sign, and returns the
 // ceremony and the files of any keys and secrets that were generated for it.
-func (p *Publisher) StartCeremony(ctx context.Context, request KeyRequest, ring *keyring.Offline, file string) (*ceremony.Ceremony, []string, error) {
+func StartCeremony(ctx context.Context, p *txn.Publisher, request Request, ring *keyring.Offline, file string) (*ceremony.Ceremony, []string, error) {
 	if err := keyring.CheckAbsent(file); err != nil {
 		return nil, nil, err
 	}
-	plan, err := p.planKeys(ctx, request, ring)
+	plan, err := planKeys(ctx, p, request, ring)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -120,11 +123,11 @@ func (p *Publisher) StartCeremony(ctx context.Context, request KeyRequest, ring 
 	}
 	newFiles, err := plan.store()
 	if err == nil {
-		err = p.keyStep(ctx, plan.ceremony.Revoke, func(s *step) error {
-			open := slices.DeleteFunc(s.channel.Ceremonies, func(c ledger.Ceremony) bool { return c.ID == plan.intent.ID })
+		err = p.RunAlone(ctx, keyMode(plan.ceremony.Revoke), func(tx *txn.Tx) error {
+			open := slices.DeleteFunc(tx.Channel.Ceremonies, func(c ledger.Ceremony) bool { return c.ID == plan.intent.ID })
 			open = append(open, plan.intent)
-			s.channel.Ceremonies = open[max(0, len(open)-maxOpenCeremonies):]
-			s.journal("ceremony", "started "+plan.intent.ID)
+			tx.Channel.Ceremonies = open[max(0, len(open)-maxOpenCeremonies):]
+			tx.Journal("ceremony", "started "+plan.intent.ID)
 			return nil
 		})
 	}
@@ -136,62 +139,61 @@ func (p *Publisher) StartCeremony(ctx context.Context, request KeyRequest, ring 
 
 // FinishCeremony publishes a ceremony that this repo started, once it has
 // enough signatures. If that was interrupted, it finishes it.
-func (p *Publisher) FinishCeremony(ctx context.Context, c *ceremony.Ceremony) (outcome KeyOutcome, err error) {
+func FinishCeremony(ctx context.Context, p *txn.Publisher, c *ceremony.Ceremony) (outcome Outcome, err error) {
 	var intent ledger.Ceremony
-	err = p.step(ctx, rehearsal, func(s *step) error {
-		if outcome.Resumed = s.channel.Rotation != nil && s.channel.Rotation.Ceremony == c.ID(); outcome.Resumed {
+	err = p.Run(ctx, txn.Rehearsal, func(tx *txn.Tx) error {
+		if outcome.Resumed = tx.Channel.Rotation != nil && tx.Channel.Rotation.Ceremony == c.ID(); outcome.Resumed {
 			return nil
 		}
-		if _, err := s.loadTopFor(ctx, c); err != nil {
+		if _, err := loadTopFor(ctx, tx, c); err != nil {
 			return err
 		}
-		i := slices.IndexFunc(s.channel.Ceremonies, func(open ledger.Ceremony) bool { return open.ID == c.ID() })
+		i := slices.IndexFunc(tx.Channel.Ceremonies, func(open ledger.Ceremony) bool { return open.ID == c.ID() })
 		if i < 0 {
 			return fault.Input.Errorf("this repo did not start ceremony %s, or has cancelled it; the file may have been altered, so start another", c.ID())
 		}
-		intent = s.channel.Ceremonies[i]
+		intent = tx.Channel.Ceremonies[i]
 		if err := c.CheckSigned(); err != nil {
 			return fmt.Errorf("%w\nhave more key holders run 'tufshard ceremony sign'", err)
 		}
-		return s.checkFeasible(ctx, c, intent, nil)
+		return checkFeasible(ctx, tx, c, intent, nil)
 	})
 	if err == nil && !outcome.Resumed {
-		err = p.checkSecrets(ctx, intent.Secrets)
+		err = checkSecrets(ctx, p, intent.Secrets)
 	}
 	switch {
 	case err != nil:
 		return outcome, err
 	case outcome.Resumed:
-		return outcome, p.completeRotation(ctx, &outcome)
+		return outcome, completeRotation(ctx, p, &outcome)
 	}
-	return outcome, p.publishCeremony(ctx, c, intent, nil, &outcome)
+	return outcome, publishCeremony(ctx, p, c, intent, nil, &outcome)
 }
 
 // CancelCeremony forgets an open ceremony, which can then no longer be finished.
-func (p *Publisher) CancelCeremony(ctx context.Context, id string) error {
-	return p.keyStep(ctx, false, func(s *step) error {
-		open := len(s.channel.Ceremonies)
-		s.channel.Ceremonies = slices.DeleteFunc(s.channel.Ceremonies, func(c ledger.Ceremony) bool { return c.ID == id })
-		if len(s.channel.Ceremonies) == open {
+func CancelCeremony(ctx context.Context, p *txn.Publisher, id string) error {
+	return p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
+		open := len(tx.Channel.Ceremonies)
+		tx.Channel.Ceremonies = slices.DeleteFunc(tx.Channel.Ceremonies, func(c ledger.Ceremony) bool { return c.ID == id })
+		if len(tx.Channel.Ceremonies) == open {
 			return fault.Input.Errorf("no open ceremony has the ID %.64q; 'tufshard status' lists them", id)
 		}
-		s.journal("ceremony", "cancelled "+id)
+		tx.Journal("ceremony", "cancelled "+id)
 		return nil
 	})
 }
 
-// keyStep takes its turn for one step, which for a revocation overrules the tree.
-func (p *Publisher) keyStep(ctx context.Context, revoke bool, plan func(*step) error) error {
-	m := normal
+// keyMode has a revocation overrule the tree.
+func keyMode(revoke bool) txn.Mode {
 	if revoke {
-		m = overruling
+		return txn.Overruling
 	}
-	return p.exclusively(ctx, func() error { return p.step(ctx, m, plan) })
+	return txn.Normal
 }
 
 // loadTopFor returns the top-level repo if it is the one that c continues.
-func (s *step) loadTopFor(ctx context.Context, c *ceremony.Ceremony) (*repo, error) {
-	top, err := s.loadRepo(ctx, layout.Top)
+func loadTopFor(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony) (*txn.Repo, error) {
+	top, err := tx.LoadRepo(ctx, layout.Top)
 	if err != nil {
 		return nil, err
 	}
@@ -208,23 +210,23 @@ func (s *step) loadTopFor(ctx context.Context, c *ceremony.Ceremony) (*repo, err
 		return nil, fault.Input.Errorf("the ceremony is outdated: it continues root %d and targets %d, and the channel has root %d and targets %d; "+
 			"unless it has been published already, start another", c.Root().Version, c.Targets.Version, root.Version, targets.Version)
 	}
-	return top, c.CheckExpiry(s.now)
+	return top, c.CheckExpiry(tx.Now)
 }
 
 // checkFeasible rehearses whatever could stop a ceremony half-way, apart from its new secrets.
-func (s *step) checkFeasible(ctx context.Context, c *ceremony.Ceremony, intent ledger.Ceremony, submissions []*owner.Submission) error {
-	if err := s.checkSecrets(ctx, s.secretsNeededBy(c, intent)); err != nil {
+func checkFeasible(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony, intent ledger.Ceremony, submissions []*owner.Submission) error {
+	if err := checkSecrets(ctx, tx.Publisher, secretsNeededBy(tx, c, intent)); err != nil {
 		return err
 	}
-	if _, err := s.edit(ctx, "claim", claimsOf(c, submissions), nil); err != nil {
+	if err := release.Claim(ctx, tx, c.Claims, submissions); err != nil {
 		return err
 	}
 	if !c.Revoke {
-		return s.checkTree(ctx)
+		return tx.CheckTree(ctx)
 	}
-	top, err := s.ledger.Repos(ctx, layout.Top)
-	if err == nil && intent.Secrets.Freshness == "" && errors.Is(s.checkNotAhead(ctx, layout.Top, top[layout.Top]), fault.Verification) {
-		s.warnf("the tree has a top-level timestamp that the ledger has not signed; " +
+	top, err := tx.Ledger.Repos(ctx, layout.Top)
+	if err == nil && intent.Secrets.Freshness == "" && errors.Is(tx.CheckNotAhead(ctx, layout.Top, top[layout.Top]), fault.Verification) {
+		tx.Warnf("the tree has a top-level timestamp that the ledger has not signed; " +
 			"clients that saw it recover only after 'tufshard key rotate freshness --revoke'")
 	}
 	return err

@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"encoding/json/v2"
@@ -13,14 +13,15 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/state/store/storetest"
 	"github.com/tufshard/tufshard/keys"
 )
 
-func (w *world) start(request publish.KeyRequest) string {
+func (w *world) start(request rekey.Request) string {
 	file := filepath.Join(w.t.TempDir(), "ceremony.json")
-	_, _, err := w.StartCeremony(w.t.Context(), request, w.ring(), file)
+	_, _, err := rekey.StartCeremony(w.t.Context(), w.Publisher, request, w.ring(), file)
 	check(err)
 	return file
 }
@@ -35,12 +36,12 @@ func (w *world) signed(file string, holders ...*keyring.Offline) string {
 	return signed
 }
 
-func (w *world) finish(file string, copies ...string) (publish.KeyOutcome, error) {
+func (w *world) finish(file string, copies ...string) (rekey.Outcome, error) {
 	c, err := ceremony.Read(file, copies...)
 	if err != nil {
-		return publish.KeyOutcome{}, err
+		return rekey.Outcome{}, err
 	}
-	return w.FinishCeremony(w.t.Context(), c)
+	return rekey.FinishCeremony(w.t.Context(), w.Publisher, c)
 }
 
 func (w *world) refusesToFinish(file, text string) {
@@ -63,9 +64,9 @@ func TestBothThresholdsMustBeMet(t *testing.T) {
 	w := newWorld(t)
 	warm, first := w.newReader(), must(strict.ReadRoot(w.Root)).Keys
 	h, public := newHolders(keys.Ed25519, keys.ECDSAP256, keys.RSAPSS)
-	file := w.start(publish.KeyRequest{
-		Root:    publish.QuorumChange{Add: public, Remove: strict.IDs(first.Root), Threshold: 2},
-		Targets: publish.QuorumChange{Add: public, Remove: strict.IDs(first.Targets), Threshold: 2},
+	file := w.start(rekey.Request{
+		Root:    rekey.QuorumChange{Add: public, Remove: strict.IDs(first.Root), Threshold: 2},
+		Targets: rekey.QuorumChange{Add: public, Remove: strict.IDs(first.Targets), Threshold: 2},
 	})
 	w.refusesToFinish(w.signed(file, h...), "from the current root keys")
 	w.refusesToFinish(w.signed(file, h...), "from the current targets keys")
@@ -83,7 +84,7 @@ func TestBothThresholdsMustBeMet(t *testing.T) {
 	})
 	file = w.signed(w.start(request), h[0], h[2])
 	w.Add(record("meanwhile", "1"))
-	_, err := w.Open(storetest.FailAt(w.tree(), 12)).FinishCeremony(t.Context(), must(ceremony.Read(file)))
+	_, err := rekey.FinishCeremony(t.Context(), w.Open(storetest.FailAt(w.tree(), 12)), must(ceremony.Read(file)))
 	wantError(t, err, storetest.ErrInjected, "")
 	if outcome := must(w.finish(file)); !outcome.Resumed || len(outcome.Revoked) != 2 {
 		t.Errorf("got %+v", outcome)
@@ -98,7 +99,7 @@ func TestATransferByCeremonyResumes(t *testing.T) {
 	for _, write := range []int{3, 9} {
 		_, first := w.newOwner("app")
 		file := w.signed(w.start(transfer(first)), w.ring())
-		_, err := w.Open(storetest.FailAt(w.tree(), write)).FinishCeremony(t.Context(), must(ceremony.Read(file)))
+		_, err := rekey.FinishCeremony(t.Context(), w.Open(storetest.FailAt(w.tree(), write)), must(ceremony.Read(file)))
 		wantError(t, err, storetest.ErrInjected, "")
 		if claims := w.status().Pending.Claims; len(claims) != 1 {
 			t.Errorf("pending claims: %v", claims)
@@ -112,8 +113,8 @@ func TestChangesThatWouldLockClientsOut(t *testing.T) {
 	w := newWorld(t)
 	listed := must(strict.ReadRoot(w.Root)).Keys
 	_, absent := newHolders(keys.Ed25519)
-	type quorum = publish.QuorumChange
-	for text, request := range map[string]publish.KeyRequest{
+	type quorum = rekey.QuorumChange
+	for text, request := range map[string]rekey.Request{
 		"lock clients out: role root":    {Root: quorum{Remove: strict.IDs(listed.Root)}},
 		"lock clients out: role targets": {Targets: quorum{Threshold: 2}},
 		"from the new root keys":         {Root: quorum{Add: absent, Threshold: 2}},
@@ -137,20 +138,20 @@ func TestChangesThatWouldLockClientsOut(t *testing.T) {
 
 func TestOutdatedCeremonies(t *testing.T) {
 	w := newWorld(t)
-	overtaken, winner := w.signed(w.start(publish.KeyRequest{Bins: 4}), w.ring()), w.signed(w.start(publish.KeyRequest{Bins: 8}), w.ring())
+	overtaken, winner := w.signed(w.start(rekey.Request{Bins: 4}), w.ring()), w.signed(w.start(rekey.Request{Bins: 8}), w.ring())
 	_, err := w.finish(winner, overtaken)
 	wantError(t, err, fault.Input, "different ceremonies")
 	must(w.finish(winner))
 	w.refusesToFinish(overtaken, "outdated")
 
-	cancelled := w.signed(w.start(publish.KeyRequest{Extend: true}), w.ring())
-	check(w.CancelCeremony(t.Context(), w.status().Pending.Ceremonies[0]))
+	cancelled := w.signed(w.start(rekey.Request{Extend: true}), w.ring())
+	check(rekey.CancelCeremony(t.Context(), w.Publisher, w.status().Pending.Ceremonies[0]))
 	w.refusesToFinish(cancelled, "cancelled")
-	wantError(t, w.CancelCeremony(t.Context(), must(ceremony.Read(cancelled)).ID()), fault.Input, "no open ceremony")
+	wantError(t, rekey.CancelCeremony(t.Context(), w.Publisher, must(ceremony.Read(cancelled)).ID()), fault.Input, "no open ceremony")
 
 	secretless := w.signed(w.start(rotation(false, "registrar")), w.ring())
-	for _, key := range must(w.Keys(t.Context(), w.ring())) {
-		if key.State == publish.KeyWaiting {
+	for _, key := range must(rekey.ListKeys(t.Context(), w.Publisher, w.ring())) {
+		if key.State == rekey.KeyWaiting {
 			check(os.Remove(key.Where))
 		}
 	}
@@ -164,7 +165,7 @@ func TestACeremonyFileIsUntrustedInput(t *testing.T) {
 	w := newWorld(t)
 	_, first := w.newOwner("app")
 	_, added := newHolders(keys.Ed25519)
-	file := w.start(publish.KeyRequest{Claims: []*owner.Submission{first}, Bins: 4, Targets: publish.QuorumChange{Add: added}})
+	file := w.start(rekey.Request{Claims: []*owner.Submission{first}, Bins: 4, Targets: rekey.QuorumChange{Add: added}})
 	edited := func(edit func(members map[string]any)) string {
 		var members map[string]any
 		check(json.Unmarshal(must(os.ReadFile(file)), &members))
@@ -219,14 +220,14 @@ func TestMoreBinsRetireTheOldOnes(t *testing.T) {
 	w.owned("app")
 	warm := w.newReader()
 	warm.want("lib", "1")
-	w.change(publish.KeyRequest{Bins: 8})
-	w.change(publish.KeyRequest{Bins: 2})
+	w.change(rekey.Request{Bins: 8})
+	w.change(rekey.Request{Bins: 2})
 	w.Add(record("new", "1"))
 	count := func(pattern string) int { return len(must(filepath.Glob(w.file("tuf/top/" + pattern)))) }
 	if count("*.bin2-*.json") != 8 {
 		t.Error("slow clients still need the old bins")
 	}
-	must(w.GC(t.Context(), 0, false))
+	must(upkeep.GC(t.Context(), w.Publisher, 0, false))
 	if count("*.bin-*")+count("*.bin2-*") != 0 || count("*.bin3-*.json") != 2 {
 		t.Errorf("left: %v", must(filepath.Glob(w.file("tuf/top/*bin*"))))
 	}

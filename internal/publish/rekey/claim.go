@@ -1,4 +1,4 @@
-package publish
+package rekey
 
 import (
 	"context"
@@ -12,8 +12,10 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
-	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
@@ -42,7 +44,7 @@ func (plan *keyPlan) planOwners(ctx context.Context, next *toplevel.Delegation) 
 		}
 		seen[name] = true
 	}
-	rows, err := plan.packageRows(ctx, names)
+	rows, err := plan.Ledger.PackageRepos(ctx, names...)
 	if err != nil {
 		return nil, err
 	}
@@ -66,14 +68,14 @@ func (plan *keyPlan) planClaim(ctx context.Context, row *ledger.Repo, claim owne
 	target := layout.Package(claim.Name).AnchorTarget()
 	claim.Roots = slices.Clone(claim.Roots)
 	if row != nil {
-		r, err := plan.unpack(row)
+		r, err := plan.Unpack(row)
 		if err == nil {
-			err = plan.joinChain(ctx, r, &claim)
+			err = joinChain(ctx, r, &claim)
 		}
 		if err != nil {
 			return err
 		}
-		if bridge, needed := bridgeOf(r, &claim); needed && !plan.request.Transfer {
+		if bridge, needed := release.BridgeOf(r, &claim); needed && !plan.request.Transfer {
 			return fault.Input.Errorf("%s has another owner; take it from them with 'tufshard owner transfer'", claim.Name)
 		} else if needed {
 			bridges[target] = subrepo.NewTarget(bridge.Raw)
@@ -88,60 +90,30 @@ func (plan *keyPlan) planClaim(ctx context.Context, row *ledger.Repo, claim owne
 }
 
 // joinChain gives a claim's roles the signatures that they are published with.
-func (s *step) joinChain(ctx context.Context, r *repo, claim *owner.Roles) error {
-	if r.row.Owned {
+func joinChain(ctx context.Context, r *txn.Repo, claim *owner.Roles) error {
+	if r.Row.Owned {
 		if current, err := strict.ReadRoot(r.Root().Data); err == nil && current.Same(claim.Root().Role) {
 			claim.Roots[len(claim.Roots)-1] = current
 		}
 		return nil
 	}
-	k := repoKeys{step: s, repo: r}
-	if _, err := k.rootKeys(ctx); err != nil {
+	_, registrar, err := r.RootKeys(ctx)
+	if err != nil {
+		return err
+	}
+	content, err := r.Signers(ctx, keys.Content)
+	if err != nil {
 		return err
 	}
 	// These signatures are valid for ever, so they go only where they belong.
 	if claim.Targets.Repo != r.Name || claim.Roots[0].Version != r.Root().Version+1 || claim.Base != r.Targets.Version {
-		return outdatedClaim(claim)
+		return release.OutdatedClaim(claim)
 	}
-	return errors.Join(claim.Roots[0].Cosign(k.derived[keys.Registrar]...), claim.Targets.Cosign(k.derived[keys.Content]...))
-}
-
-func outdatedClaim(claim *owner.Roles) error {
-	return fault.Input.Errorf("the claim for %s is outdated: the package has changed since its handover, or that was another channel's; "+
-		"send the owner a new one for 'tufshard owner init --again'", claim.Name)
-}
-
-// bridgeOf returns a claim's first root if the package's owner has not signed it.
-func bridgeOf(r *repo, claim *owner.Roles) (strict.Root, bool) {
-	first := claim.Roots[0]
-	current, err := strict.ReadRoot(r.Root().Data)
-	return first, err == nil && r.row.Owned && first.Version == current.Version+1 && !first.Meets(current.Keys.Root)
-}
-
-// crossBridge makes a claim's first root the anchor, if it has to be.
-func crossBridge(r *repo, claim *owner.Roles) error {
-	bridge, needed := bridgeOf(r, claim)
-	if !needed {
-		return nil
-	}
-	if bridge.Repo != r.Name || claim.Base != r.Targets.Version {
-		return outdatedClaim(claim)
-	}
-	targets, targetsErr := role.Decode[role.Targets](r.Targets.Data)
-	timestamp, err := role.Decode[role.Timestamp](r.Timestamp.Data)
-	if err = errors.Join(err, targetsErr); err != nil {
-		return err
-	}
-	err = errors.Join(bridge.CheckSelfSigned(), targets.Verify(strict.Authority(bridge.Keys.Targets)), timestamp.Verify(strict.Authority(bridge.Keys.Freshness)))
-	if err != nil || len(claim.Roots) < 2 {
-		return fault.Verification.Errorf("the claim for %s would lock clients out: its first root does not accept the published release", claim.Name)
-	}
-	r.Roots, r.movesAnchor, r.unchained = append(slices.Clip(r.Roots), bridge.File()), true, true
-	return nil
+	return errors.Join(claim.Roots[0].Cosign(registrar...), claim.Targets.Cosign(content...))
 }
 
 // publishBridges is the first half of a transfer.
-func (s *step) publishBridges(ctx context.Context, top *repo, c *ceremony.Ceremony) error {
+func publishBridges(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.Ceremony) error {
 	if len(c.NextTargets) < 2 || top.Targets.Version == c.NextTargets[0].Version {
 		return nil
 	}
@@ -151,78 +123,41 @@ func (s *step) publishBridges(ctx context.Context, top *repo, c *ceremony.Ceremo
 		if interim.Owned[path.AnchorTarget()].SHA256 == c.Targets.Owned[path.AnchorTarget()].SHA256 {
 			continue
 		}
-		r, err := s.loadRepo(ctx, path)
+		r, err := tx.LoadRepo(ctx, path)
 		if err == nil {
-			err = crossBridge(r, claim)
+			err = release.CrossBridge(r, claim)
 		}
-		if err == nil && !r.movesAnchor {
-			err = outdatedClaim(claim)
+		if err == nil && !r.MovesAnchor {
+			err = release.OutdatedClaim(claim)
 		}
 		if err != nil {
 			return err
 		}
-		s.save(r)
-		s.journal("transfer", claim.Name)
+		r.Save()
+		tx.Journal("transfer", claim.Name)
 	}
 	top.Targets = interim.File()
-	return s.signTop(ctx, top, nil, signing{})
-}
-
-// claimed is the change that publishes a new owner's first release.
-type claimed struct{ submitted }
-
-// claimsOf takes the archives from submissions, where the caller still has those.
-func claimsOf(c *ceremony.Ceremony, submissions []*owner.Submission) (changes []change) {
-	for i, claim := range c.Claims {
-		submission := &owner.Submission{Roles: claim}
-		if submissions != nil {
-			submission.Archives = submissions[i].Archives
-		}
-		changes = append(changes, claimed{submitted{Submission: submission}})
-	}
-	return changes
-}
-
-func (u claimed) apply(ctx context.Context, d *draft) error {
-	r, err := d.open()
-	if err != nil {
-		return err
-	}
-	if !r.row.Owned && u.Base != r.Targets.Version {
-		return outdatedClaim(u.Roles)
-	}
-	if d.mode == rehearsal { // otherwise publishBridges has done it
-		if err := crossBridge(r, u.Roles); err != nil {
-			return err
-		}
-	}
-	r.row.Owned, r.movesAnchor, r.row.AnchorFreshness = true, true, ""
-	r.row.Secrets.Registrar, r.row.Secrets.Content = "", ""
-	return u.applyTo(ctx, d, r)
+	return index.SignTop(ctx, tx, top, nil, txn.Roles{})
 }
 
 // checkAnchors makes sure that the sub-repos are what the new targets say.
-func (s *step) checkAnchors(ctx context.Context, c *ceremony.Ceremony) error {
+func checkAnchors(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony) error {
 	for _, claim := range c.Claims {
-		r, err := s.loadRepo(ctx, layout.Package(claim.Name))
+		r, err := tx.LoadRepo(ctx, layout.Package(claim.Name))
 		if err != nil {
 			return err
 		}
-		if !r.row.Owned || !isAnchoredIn(r, c.FinalTargets().Owned) {
-			return outdatedClaim(claim)
+		if !r.Row.Owned || !r.IsAnchoredIn(c.FinalTargets().Owned) {
+			return release.OutdatedClaim(claim)
 		}
 	}
 	return nil
 }
 
-func isAnchoredIn(r *repo, owned map[string]subrepo.Target) bool {
-	return owned[r.row.Path.AnchorTarget()].SHA256 == ledger.BlobOf(r.Roots[0].Data).SHA256
-}
-
 // takeBack anchors an owned package in a bridge of the registry's. The rotation
 // that follows signs it afresh.
-func (s *step) takeBack(ctx context.Context, path layout.Repo) error {
-	r, err := s.loadRepo(ctx, path)
+func takeBack(ctx context.Context, tx *txn.Tx, path layout.Repo) error {
+	r, err := tx.LoadRepo(ctx, path)
 	if err != nil {
 		return err
 	}
@@ -230,20 +165,19 @@ func (s *step) takeBack(ctx context.Context, path layout.Repo) error {
 	if err != nil {
 		return err
 	}
-	r.row.Owned, r.row.Secrets, r.movesAnchor, r.unchained = false, s.channel.Secrets, true, true
-	r.row.AnchorFreshness = ""
-	k := repoKeys{step: s, repo: r}
-	listed, err := k.rootKeys(ctx)
+	r.Row.Owned, r.Row.Secrets, r.MovesAnchor, r.Unchained = false, tx.Channel.Secrets, true, true
+	r.Row.AnchorFreshness = ""
+	listed, registrar, err := r.RootKeys(ctx)
 	if err == nil {
-		err = r.SignRoot(strict.Bridge(old.Keys, listed), s.expiry(s.config.Lifetimes.Root), k.derived[keys.Registrar][0])
+		err = r.SignRoot(strict.Bridge(old.Keys, listed), tx.Expiry(tx.Config.Lifetimes.Root), registrar[0])
 	}
 	if err != nil {
 		return fmt.Errorf("releasing %s: %w", path, err)
 	}
-	s.save(r)
+	r.Save()
 	name, _ := path.PackageName()
-	for _, entry := range r.row.Shards {
-		s.leave(ledger.ApplyPatches, ledger.Item{Name: name, Subdir: entry.Subdir})
+	for _, entry := range r.Row.Shards {
+		tx.Leave(ledger.ApplyPatches, ledger.Item{Name: name, Subdir: entry.Subdir})
 	}
 	return nil
 }

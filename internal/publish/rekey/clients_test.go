@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"errors"

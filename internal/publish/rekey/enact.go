@@ -1,4 +1,4 @@
-package publish
+package rekey
 
 import (
 	"context"
@@ -10,91 +10,91 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
 )
 
-// publishCeremony takes a signed ceremony through its steps. Each leaves a
+// publishCeremony takes a signed ceremony through its transactions. Each leaves a
 // channel that verifies, and may be repeated.
-func (p *Publisher) publishCeremony(ctx context.Context, c *ceremony.Ceremony, intent ledger.Ceremony, submissions []*owner.Submission, outcome *KeyOutcome) error {
+func publishCeremony(ctx context.Context, p *txn.Publisher, c *ceremony.Ceremony, intent ledger.Ceremony, submissions []*owner.Submission, outcome *Outcome) error {
 	outcome.Changes = c.Summary().Changes
-	for _, phase := range []func(*step, *repo) error{
-		func(s *step, top *repo) error { return s.publishBridges(ctx, top, c) },
-		func(s *step, _ *repo) error {
-			_, err := s.edit(ctx, "claim", claimsOf(c, submissions), nil)
-			return err
-		},
-		func(s *step, top *repo) error { return s.enact(ctx, top, c, intent) },
+	for _, part := range []func(*txn.Tx, *txn.Repo) error{
+		func(tx *txn.Tx, top *txn.Repo) error { return publishBridges(ctx, tx, top, c) },
+		func(tx *txn.Tx, _ *txn.Repo) error { return release.Claim(ctx, tx, c.Claims, submissions) },
+		func(tx *txn.Tx, top *txn.Repo) error { return enact(ctx, tx, top, c, intent) },
 	} {
-		err := p.keyStep(ctx, c.Revoke, func(s *step) error {
-			top, err := s.loadTopFor(ctx, c)
+		err := p.RunAlone(ctx, keyMode(c.Revoke), func(tx *txn.Tx) error {
+			top, err := loadTopFor(ctx, tx, c)
 			if err != nil {
 				return err
 			}
-			return phase(s, top)
+			return part(tx, top)
 		})
 		if err != nil {
 			return err
 		}
 	}
-	return p.completeRotation(ctx, outcome)
+	return completeRotation(ctx, p, outcome)
 }
 
 // enact publishes the offline-signed roles, and records what must follow.
-func (s *step) enact(ctx context.Context, top *repo, c *ceremony.Ceremony, intent ledger.Ceremony) error {
+func enact(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.Ceremony, intent ledger.Ceremony) error {
 	if c.Revoke {
-		if err := s.recordRevoked(ctx, intent); err != nil {
+		if err := recordRevoked(ctx, tx, intent); err != nil {
 			return err
 		}
 	}
-	s.beginRotation(c, intent)
+	beginRotation(tx, c, intent)
 	if !c.HasDrafts() {
 		return nil
 	}
-	s.channel.Ceremonies = nil // they are all outdated now
-	if err := s.checkAnchors(ctx, c); err != nil {
+	tx.Channel.Ceremonies = nil // they are all outdated now
+	if err := checkAnchors(ctx, tx, c); err != nil {
 		return err
 	}
 	for _, path := range intent.Released {
-		if err := s.takeBack(ctx, path); err != nil {
+		if err := takeBack(ctx, tx, path); err != nil {
 			return err
 		}
 	}
-	top.row.Secrets = s.channel.Secrets
+	top.Row.Secrets = tx.Channel.Secrets
 	if c.NextRoot != nil {
 		top.Roots = append(slices.Clip(top.Roots), c.NextRoot.File())
 	}
 	if len(c.NextTargets) > 0 {
 		top.Targets = c.FinalTargets().File()
 	}
-	changes, err := s.binsAfter(ctx, c, intent)
+	changes, err := binsAfter(ctx, tx, c, intent)
 	if err != nil {
 		return err
 	}
-	return s.signTop(ctx, top, changes, signing{roles: roles{snapshot: true}})
+	return index.SignTop(ctx, tx, top, changes, txn.Roles{Snapshot: true})
 }
 
-func (s *step) beginRotation(c *ceremony.Ceremony, intent ledger.Ceremony) {
-	if s.channel.Rotation == nil {
-		s.channel.Rotation = &ledger.Rotation{}
+func beginRotation(tx *txn.Tx, c *ceremony.Ceremony, intent ledger.Ceremony) {
+	if tx.Channel.Rotation == nil {
+		tx.Channel.Rotation = &ledger.Rotation{}
 	}
-	rotation := s.channel.Rotation
+	rotation := tx.Channel.Rotation
 	rotation.Ceremony, rotation.Request = intent.ID, intent.Request
 	rotation.Roles, rotation.Released = union(rotation.Roles, intent.Roles), union(rotation.Released, intent.Released)
 	if c.Revoke {
 		rotation.Revoked = union(rotation.Revoked, intent.Roles)
 	}
 	for _, role := range keyring.Roles {
-		if id, current := *intent.Secrets.Of(role), s.channel.Secrets.Of(role); id != "" {
-			s.channel.FormerSecrets, *current = append(s.channel.FormerSecrets, *current), id
+		if id, current := *intent.Secrets.Of(role), tx.Channel.Secrets.Of(role); id != "" {
+			tx.Channel.FormerSecrets, *current = append(tx.Channel.FormerSecrets, *current), id
 		}
 	}
 	if len(intent.Roles) > 0 {
-		s.journal(map[bool]string{false: "rotate", true: "revoke"}[c.Revoke], strings.Join(intent.Roles, " "))
+		tx.Journal(map[bool]string{false: "rotate", true: "revoke"}[c.Revoke], strings.Join(intent.Roles, " "))
 	}
 	if c.HasDrafts() {
-		s.journal("ceremony", intent.ID+": "+strings.Join(c.Summary().Changes, " "))
+		tx.Journal("ceremony", intent.ID+": "+strings.Join(c.Summary().Changes, " "))
 	}
 }
 
@@ -105,46 +105,46 @@ func union[T ~string](a, b []T) []T {
 }
 
 // binsAfter returns the bins that must change together with the delegation.
-func (s *step) binsAfter(ctx context.Context, c *ceremony.Ceremony, intent ledger.Ceremony) (binChanges, error) {
+func binsAfter(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony, intent ledger.Ceremony) (index.BinChanges, error) {
 	next := c.FinalTargets()
-	renamed, rekeyed := next.Bins != s.bins(), !strict.SameQuorum(next.Registrar, c.Targets.Registrar)
+	renamed, rekeyed := next.Bins != tx.Channel.Bins(), !strict.SameQuorum(next.Registrar, c.Targets.Registrar)
 	if !renamed && !rekeyed && len(intent.Released) == 0 {
 		return nil, nil
 	}
 	var moved map[string]subrepo.Target
 	var err error
 	if renamed {
-		if moved, err = s.replaceBins(ctx, next.Bins); err != nil {
+		if moved, err = replaceBins(ctx, tx, next.Bins); err != nil {
 			return nil, err
 		}
 	}
-	changes, err := s.waitingForBins(ctx)
+	changes, err := index.WaitingForBins(ctx, tx)
 	if err != nil || !renamed && !rekeyed {
 		return changes, err
 	}
 	for path, target := range moved {
-		if _, newer := changes[s.bins().For(path)][path]; !newer {
-			s.addToBin(changes, path, target)
+		if _, newer := changes[tx.Channel.Bins().For(path)][path]; !newer {
+			index.AddToBin(tx, changes, path, target)
 		}
 	}
-	return s.withEveryBin(changes), nil
+	return index.WithEveryBin(tx, changes), nil
 }
 
 // replaceBins retires every bin, and returns what they listed.
-func (s *step) replaceBins(ctx context.Context, next toplevel.Bins) (map[string]subrepo.Target, error) {
-	bins, err := s.ledger.Bins(ctx, s.bins().Names())
+func replaceBins(ctx context.Context, tx *txn.Tx, next toplevel.Bins) (map[string]subrepo.Target, error) {
+	bins, err := tx.Ledger.Bins(ctx, tx.Channel.Bins().Names())
 	if err != nil {
 		return nil, err
 	}
 	listed := map[string]subrepo.Target{}
 	for _, bin := range bins {
-		targets, err := targetsIn(bin.Data)
+		targets, err := txn.TargetsIn(bin.Data)
 		if err != nil {
 			return nil, err
 		}
 		maps.Copy(listed, targets)
-		s.retireBin(bin.Name, bin.Version)
+		index.RetireBin(tx, bin.Name, bin.Version)
 	}
-	s.commit.DropBins, s.channel.BinPrefix, s.channel.BinCount = true, next.Prefix, next.Count
+	tx.Commit.DropBins, tx.Channel.BinPrefix, tx.Channel.BinCount = true, next.Prefix, next.Count
 	return listed, nil
 }

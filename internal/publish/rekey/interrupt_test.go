@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"context"
@@ -9,21 +9,21 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/state/store/storetest"
 )
 
 // failEachWrite fails the first write of a change, then the second of another, and so on.
 // Each time the channel must verify, and asking again must finish that change and begin no other.
-func failEachWrite(w *world, counted layout.Repo, rootsPerChange int64, next func(n int) publish.KeyRequest) {
+func failEachWrite(w *world, counted layout.Repo, rootsPerChange int64, next func(n int) rekey.Request) {
 	warm := w.newReader()
 	for n := 1; ; n++ {
 		request := next(n)
 		before := w.rootVersion(counted)
 		failing := storetest.FailAt(w.tree(), n)
-		_, err := w.Open(failing).ChangeKeys(w.t.Context(), request, w.ring())
+		_, err := rekey.Change(w.t.Context(), w.Open(failing), request, w.ring())
 		if failing.Failed() != errors.Is(err, storetest.ErrInjected) || !failing.Failed() && (err != nil || n == 1) {
 			w.t.Fatalf("write %d: %v", n, err)
 		}
@@ -44,8 +44,8 @@ func failEachWrite(w *world, counted layout.Repo, rootsPerChange int64, next fun
 
 func TestAnInterruptedChangeVerifiesAndResumes(t *testing.T) {
 	t.Parallel()
-	always := func(request publish.KeyRequest) func(int) publish.KeyRequest {
-		return func(int) publish.KeyRequest { return request }
+	always := func(request rekey.Request) func(int) rekey.Request {
+		return func(int) rekey.Request { return request }
 	}
 	t.Run("offline keys", func(t *testing.T) {
 		failEachWrite(newWorld(t), layout.Top, 1, always(rotation(false, "root", "targets")))
@@ -56,16 +56,16 @@ func TestAnInterruptedChangeVerifiesAndResumes(t *testing.T) {
 	t.Run("transfer", func(t *testing.T) {
 		w := newWorld(t)
 		w.owned("app")
-		failEachWrite(w, app, 2, func(int) publish.KeyRequest {
+		failEachWrite(w, app, 2, func(int) rekey.Request {
 			_, first := w.newOwner("app")
 			return transfer(first)
 		})
 	})
 	t.Run("claim", func(t *testing.T) {
 		w := newWorld(t)
-		failEachWrite(w, app, 1, func(n int) publish.KeyRequest {
+		failEachWrite(w, app, 1, func(n int) rekey.Request {
 			if n > 1 {
-				w.change(publish.KeyRequest{Release: []string{"app"}})
+				w.change(rekey.Request{Release: []string{"app"}})
 			}
 			_, first := w.newOwner("app")
 			return claim(first)
@@ -73,9 +73,9 @@ func TestAnInterruptedChangeVerifiesAndResumes(t *testing.T) {
 	})
 	t.Run("release", func(t *testing.T) {
 		w := newWorld(t)
-		failEachWrite(w, app, 2, func(int) publish.KeyRequest {
+		failEachWrite(w, app, 2, func(int) rekey.Request {
 			w.owned("app")
-			return publish.KeyRequest{Release: []string{"app"}}
+			return rekey.Request{Release: []string{"app"}}
 		})
 	})
 }
@@ -110,10 +110,10 @@ func TestClientsVerifyAfterEverySingleWrite(t *testing.T) {
 			w := newWorld(t)
 			warm := w.newReader()
 			w.Publisher = w.Open(watched{w.tree(), backwards, func(path string) { w.verifies(warm, "after "+path, "app") }})
-			for _, role := range publish.KeyRoles {
+			for _, role := range rekey.Roles {
 				w.change(rotation(backwards, role))
 			}
-			w.change(publish.KeyRequest{Bins: 4, Extend: true})
+			w.change(rekey.Request{Bins: 4, Extend: true})
 			alice := w.owned("app")
 			check(w.submit(alice.read(alice.folder().Rotate(t.Context(), true, true, owner.NewKeys{}))))
 			w.change(rotation(false, "freshness"))
@@ -121,7 +121,7 @@ func TestClientsVerifyAfterEverySingleWrite(t *testing.T) {
 			w.change(transfer(first))
 			w.change(rotation(false, "freshness"))
 			check(w.submit(bob.edit(owner.Edit{Handover: w.handover("app")})))
-			w.change(publish.KeyRequest{Release: []string{"app"}, Rotate: []string{"freshness"}})
+			w.change(rekey.Request{Release: []string{"app"}, Rotate: []string{"freshness"}})
 			w.healthy(warm, "app", "lib")
 		})
 	}
@@ -143,8 +143,8 @@ func TestPublishingGoesOnDuringARotation(t *testing.T) {
 	check(<-done)
 	w.healthy(warm, "app", "lib", "new0", "new3", "new5")
 	warm.want("app", "1 2 3 4 5 6 7")
-	for _, key := range must(w.Keys(t.Context(), w.ring())) {
-		if key.State == publish.KeyFormer {
+	for _, key := range must(rekey.ListKeys(t.Context(), w.Publisher, w.ring())) {
+		if key.State == rekey.KeyFormer {
 			t.Errorf("%d repos were left on the %s secret %s", key.Repos, key.Role, key.ID)
 		}
 	}
@@ -153,7 +153,7 @@ func TestPublishingGoesOnDuringARotation(t *testing.T) {
 func TestARevocationOvertakesAnInterruptedRotation(t *testing.T) {
 	w := newWorld(t)
 	warm := w.newReader()
-	_, err := w.Open(storetest.FailAt(w.tree(), 2)).ChangeKeys(t.Context(), rotation(false, "registrar"), w.ring())
+	_, err := rekey.Change(t.Context(), w.Open(storetest.FailAt(w.tree(), 2)), rotation(false, "registrar"), w.ring())
 	wantError(t, err, storetest.ErrInjected, "")
 	if left := w.status().Pending.Rotation; left == nil || left.ReposLeft != 3 {
 		t.Fatalf("pending: %+v", left)

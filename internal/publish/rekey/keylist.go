@@ -1,4 +1,4 @@
-package publish
+package rekey
 
 import (
 	"context"
@@ -10,6 +10,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
@@ -46,21 +47,21 @@ type KeyInfo struct {
 	Where string `json:"where"`
 }
 
-// Keys lists what the channel is signed with, and what else is at hand. It asks for no passphrase.
-func (p *Publisher) Keys(ctx context.Context, ring *keyring.Offline) ([]KeyInfo, error) {
-	s, err := p.reader(ctx)
+// ListKeys lists what the channel is signed with, and what else is at hand. It asks for no passphrase.
+func ListKeys(ctx context.Context, p *txn.Publisher, ring *keyring.Offline) ([]KeyInfo, error) {
+	tx, err := p.Read(ctx)
 	if err != nil {
 		return nil, err
 	}
-	list, err := s.offlineKeys(ctx, ring)
+	list, err := offlineKeys(ctx, tx, ring)
 	if err != nil {
 		return nil, err
 	}
 	uses, anchors := map[string]int{}, map[string][]string{}
 	roleOfSecret := map[keys.Role]map[string]bool{keys.Registrar: {}, keys.Content: {}, keys.Freshness: {}}
-	err = p.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
-		if name, _ := row.Path.PackageName(); anchorListsRevoked(s.channel, row) {
-			id := anchorFreshness(row)
+	err = p.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+		if name, _ := row.Path.PackageName(); tx.Channel.AnchorListsRevoked(row) {
+			id := row.FreshnessInAnchor()
 			anchors[id], roleOfSecret[keys.Freshness][id] = append(anchors[id], name), true
 		}
 		for _, role := range keyring.Roles {
@@ -72,13 +73,13 @@ func (p *Publisher) Keys(ctx context.Context, ring *keyring.Offline) ([]KeyInfo,
 		return nil
 	})
 	for _, role := range keyring.Roles {
-		list = append(list, s.secretsOf(ctx, role, slices.Collect(maps.Keys(roleOfSecret[role])), uses, anchors)...)
+		list = append(list, secretsOf(ctx, tx, role, slices.Collect(maps.Keys(roleOfSecret[role])), uses, anchors)...)
 	}
 	return list, err
 }
 
-func (s *step) offlineKeys(ctx context.Context, ring *keyring.Offline) (list []KeyInfo, err error) {
-	top, err := s.loadRepo(ctx, layout.Top)
+func offlineKeys(ctx context.Context, tx *txn.Tx, ring *keyring.Offline) (list []KeyInfo, err error) {
+	top, err := tx.LoadRepo(ctx, layout.Top)
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +100,7 @@ func (s *step) offlineKeys(ctx context.Context, ring *keyring.Offline) (list []K
 	add(metadata.ROOT, root.Keys.Root)
 	add(metadata.TARGETS, root.Keys.Targets)
 	spare := KeyUnused
-	if len(s.channel.Ceremonies) > 0 || s.channel.Rotation != nil {
+	if len(tx.Channel.Ceremonies) > 0 || tx.Channel.Rotation != nil {
 		spare = KeyWaiting
 	}
 	for _, file := range files {
@@ -110,12 +111,12 @@ func (s *step) offlineKeys(ctx context.Context, ring *keyring.Offline) (list []K
 	return list, err
 }
 
-func (s *step) secretsOf(ctx context.Context, role keys.Role, used []string, uses map[string]int, anchors map[string][]string) (list []KeyInfo) {
-	where, err := s.secrets.Where(ctx, role)
+func secretsOf(ctx context.Context, tx *txn.Tx, role keys.Role, used []string, uses map[string]int, anchors map[string][]string) (list []KeyInfo) {
+	where, err := tx.Secrets.Where(ctx, role)
 	if err != nil {
-		s.warnf("%v", err)
+		tx.Warnf("%v", err)
 	}
-	current := *s.channel.Secrets.Of(role)
+	current := *tx.Channel.Secrets.Of(role)
 	for _, id := range union(append(used, current), slices.Collect(maps.Keys(where))) {
 		info := KeyInfo{Role: string(role), ID: id, State: KeyUnused, Repos: uses[id], RevokedAnchors: anchors[id], Where: where[id]}
 		switch {
@@ -125,7 +126,7 @@ func (s *step) secretsOf(ctx context.Context, role keys.Role, used []string, use
 			info.State = KeyFormer
 		case len(anchors[id]) > 0:
 			info.State = KeyTrusted
-		case slices.ContainsFunc(s.channel.Ceremonies, func(c ledger.Ceremony) bool { return *c.Secrets.Of(role) == id }):
+		case slices.ContainsFunc(tx.Channel.Ceremonies, func(c ledger.Ceremony) bool { return *c.Secrets.Of(role) == id }):
 			info.State = KeyWaiting
 		}
 		list = append(list, info)

@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"os"
@@ -9,12 +9,12 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/toplevel"
 )
 
-var extension = publish.KeyRequest{Extend: true}
+var extension = rekey.Request{Extend: true}
 
 // holderSigns signs a file with the world's keys, as 'ceremony sign' does.
 func (w *world) holderSigns(file string, memory ceremony.Memory) (ceremony.Summary, error) {
@@ -27,7 +27,7 @@ func (w *world) holderSigns(file string, memory ceremony.Memory) (ceremony.Summa
 	return recalled.Summary(), c.Write(file)
 }
 
-func (w *world) byCeremony(request publish.KeyRequest) {
+func (w *world) byCeremony(request rekey.Request) {
 	file := w.start(request)
 	must(w.holderSigns(file, ceremony.Memory{}))
 	must(w.finish(file))
@@ -42,15 +42,15 @@ func (w *world) holderRefuses(file, text string) {
 func TestASignerNoticesACeremonyFromBeforeAChange(t *testing.T) {
 	w := newWorld(t)
 	_, added := newHolders(keys.Ed25519)
-	claimApp := func() publish.KeyRequest { _, first := w.newOwner("app"); return transfer(first) }
-	fixed := func(r publish.KeyRequest) func() publish.KeyRequest { return func() publish.KeyRequest { return r } }
+	claimApp := func() rekey.Request { _, first := w.newOwner("app"); return transfer(first) }
+	fixed := func(r rekey.Request) func() rekey.Request { return func() rekey.Request { return r } }
 	for _, tc := range []struct {
 		text    string
-		request func() publish.KeyRequest
+		request func() rekey.Request
 	}{
 		{"DROPS the owned package app", claimApp},
 		{"CHANGES the anchor of the owned package app", claimApp},
-		{"GIVES the package app", fixed(publish.KeyRequest{Release: []string{"app"}})},
+		{"GIVES the package app", fixed(rekey.Request{Release: []string{"app"}})},
 		{"BRINGS BACK the registrar key", fixed(rotation(true, "registrar"))},
 		{"BRINGS BACK the freshness key", fixed(rotation(true, "freshness"))},
 	} {
@@ -58,18 +58,18 @@ func TestASignerNoticesACeremonyFromBeforeAChange(t *testing.T) {
 		w.byCeremony(tc.request())
 		w.holderRefuses(stale, tc.text)
 	}
-	w.byCeremony(publish.KeyRequest{Root: publish.QuorumChange{Add: added}})
-	must(w.holderSigns(w.start(publish.KeyRequest{Root: publish.QuorumChange{Threshold: 2}}), ceremony.Memory{}))
+	w.byCeremony(rekey.Request{Root: rekey.QuorumChange{Add: added}})
+	must(w.holderSigns(w.start(rekey.Request{Root: rekey.QuorumChange{Threshold: 2}}), ceremony.Memory{}))
 	w.holderRefuses(w.start(extension), "CHANGES the root threshold to 1")
 }
 
 func TestASignerRefusesAnOlderOrAnotherHistory(t *testing.T) {
 	w := newWorld(t)
 	fork, stale := w.stolen(false), w.start(extension)
-	w.byCeremony(publish.KeyRequest{Bins: 4})
+	w.byCeremony(rekey.Request{Bins: 4})
 	w.byCeremony(rotation(false, "freshness"))
 	w.holderRefuses(stale, "is older than")
-	fork.change(publish.KeyRequest{Bins: 8})
+	fork.change(rekey.Request{Bins: 8})
 	w.holderRefuses(fork.start(extension), "does not continue")
 
 	fork = w.stolen(false)
@@ -79,7 +79,7 @@ func TestASignerRefusesAnOlderOrAnotherHistory(t *testing.T) {
 	fork.change(extension)
 	w.holderRefuses(fork.start(extension), "does not continue")
 
-	w.byCeremony(publish.KeyRequest{Rotate: []string{"root"}, Revoke: true, BreakChain: true})
+	w.byCeremony(rekey.Request{Rotate: []string{"root"}, Revoke: true, BreakChain: true})
 	w.byCeremony(extension)
 }
 
@@ -91,14 +91,14 @@ func TestKeysAtHandNoticeALedgerThatWasSetBack(t *testing.T) {
 	request.Memory = &ceremony.Memory{}
 	w.change(request)
 	before.unchangedBy(func() {
-		_, err := before.ChangeKeys(t.Context(), publish.KeyRequest{Extend: true, Memory: request.Memory}, w.ring())
+		_, err := rekey.Change(t.Context(), before.Publisher, rekey.Request{Extend: true, Memory: request.Memory}, w.ring())
 		wantError(t, err, fault.Verification, "is older than")
 	})
 }
 
 func TestAnAbandonedCeremonyLocksNoSignerOut(t *testing.T) {
 	w := newWorld(t)
-	for _, abandoned := range []publish.KeyRequest{extension, rotation(false, "registrar")} {
+	for _, abandoned := range []rekey.Request{extension, rotation(false, "registrar")} {
 		must(w.holderSigns(w.start(abandoned), ceremony.Memory{}))
 	}
 	w.byCeremony(rotation(false, "registrar"))
@@ -108,7 +108,7 @@ func TestAnAbandonedCeremonyLocksNoSignerOut(t *testing.T) {
 	if last := summary.Afterwards[len(summary.Afterwards)-1]; !strings.HasPrefix(last, "owned package app: anchor ") {
 		t.Errorf("got %q", last)
 	}
-	check(w.CancelCeremony(t.Context(), summary.ID))
+	check(rekey.CancelCeremony(t.Context(), w.Publisher, summary.ID))
 	w.byCeremony(rotation(false, "freshness")) // it signs no targets
 	file := w.start(extension)
 	_, err := w.holderSigns(file, ceremony.Memory{Accept: []string{"lib"}})
@@ -164,7 +164,7 @@ func TestOnlyATransferHasTwoNewTargets(t *testing.T) {
 	w.owned("lib")
 	_, unowned := w.newOwner("app")
 	_, owned := w.newOwner("lib")
-	for _, request := range []publish.KeyRequest{extension, {Bins: 4}, {Release: []string{"lib"}}, claim(unowned), transfer(owned)} {
+	for _, request := range []rekey.Request{extension, {Bins: 4}, {Release: []string{"lib"}}, claim(unowned), transfer(owned)} {
 		file := w.start(request)
 		c := must(ceremony.Read(file))
 		first := c.NextTargets[0]

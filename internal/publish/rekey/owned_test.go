@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"os"
@@ -13,7 +13,9 @@ import (
 	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
@@ -27,7 +29,7 @@ func TestAnOwnersReleases(t *testing.T) {
 	alice, warm := w.owned("new"), w.newReader("new")
 	skipped, second := alice.sign(record("new", "1", "lib")), alice.sign(record("new", "2"))
 	w.unchangedBy(func() {
-		if report := must(w.Submit(t.Context(), []*owner.Submission{second}, publish.AddOptions{DryRun: true})); report.Added != 2 {
+		if report := must(release.Submit(t.Context(), w.Publisher, []*owner.Submission{second}, release.AddOptions{DryRun: true})); report.Added != 2 {
 			t.Errorf("dry run: %+v", report)
 		}
 	})
@@ -52,8 +54,8 @@ func TestAnUnsignedChangeIsRefused(t *testing.T) {
 	w.owned("app")
 	w.unchangedBy(func() {
 		wantError(t, w.publish(record("app", "2")), fault.Input, "owner sign")
-		for _, action := range []publish.Action{publish.Remove, publish.Deprecate} {
-			_, err := w.Retract(t.Context(), action, []string{"app"}, publish.RetractOptions{})
+		for _, action := range []release.Action{release.Remove, release.Deprecate} {
+			_, err := release.Retract(t.Context(), w.Publisher, action, []string{"app"}, release.RetractOptions{})
 			wantError(t, err, fault.Input, "owner sign")
 		}
 		_, unclaimed := w.newOwner("lib")
@@ -65,7 +67,7 @@ func TestPatchesStopAtAClaimAndReturnAtARelease(t *testing.T) {
 	w := newWorld(t)
 	w.Add(record("app", "2"), record("app", "3"))
 	remove := func(files string) {
-		must(w.Patch(t.Context(), map[string]*patch.Instructions{layout.Noarch: must(patch.Parse([]byte(
+		must(release.Patch(t.Context(), w.Publisher, map[string]*patch.Instructions{layout.Noarch: must(patch.Parse([]byte(
 			`{"patch_instructions_version":1,"packages.conda":{"app-1-0.conda":{"depends":["lib"]}},"remove":[` + files + `]}`)))}, false))
 	}
 	remove(`"app-2-0.conda"`)
@@ -77,7 +79,7 @@ func TestPatchesStopAtAClaimAndReturnAtARelease(t *testing.T) {
 	remove(`"app-3-0.conda"`)
 	check(w.submit(alice.edit(owner.Edit{Undeprecate: []string{"2"}})))
 	warm.want("app", "1 2 3")
-	w.change(publish.KeyRequest{Release: []string{"app"}})
+	w.change(rekey.Request{Release: []string{"app"}})
 	warm.want("app", "1 2")
 	wantError(t, w.submit(alice.sign()), fault.Input, "not an owned package")
 	w.newReader("app").refuses("app", "must be owned")
@@ -152,7 +154,7 @@ func TestOwnersFollowAFreshnessRotation(t *testing.T) {
 		t.Errorf("owners: %v", outcome.OwnersMustSign)
 	}
 	w.Advance(8 * 24 * time.Hour)
-	must(w.Renew(t.Context(), false))
+	must(upkeep.Renew(t.Context(), w.Publisher, false))
 	check(w.submit(alice.sign(record("app", "2"))))
 	if late := w.status().OwnersMustSign; !slices.Equal(late, []string{"app"}) {
 		t.Errorf("owners: %v", late)
@@ -170,7 +172,7 @@ func TestEveryOnlineSecretCannotForgeAnOwnedPackage(t *testing.T) {
 	beforeClaim := w.stolen(false)
 	check(beforeClaim.publish(record("app", "666")))
 	for range 5 {
-		must(beforeClaim.Renew(t.Context(), true))
+		must(upkeep.Renew(t.Context(), beforeClaim.Publisher, true))
 	}
 	w.owned("app")
 	next := w.stolen(false)
@@ -226,7 +228,7 @@ func TestAnOwnerHealsALostFreshnessSecret(t *testing.T) {
 	w.lose("freshness")
 	w.change(rotation(true, "freshness"))
 	w.Advance(8 * day)
-	_, err := w.Renew(t.Context(), false)
+	_, err := upkeep.Renew(t.Context(), w.Publisher, false)
 	wantError(t, err, fault.Expired, "owner sign --handover")
 	wantError(t, w.submit(alice.sign()), fault.Input, "freshness key")
 	check(w.submit(alice.edit(owner.Edit{Handover: w.handover("app")})))

@@ -1,4 +1,4 @@
-package publish
+package rekey
 
 import (
 	"cmp"
@@ -18,6 +18,8 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/keys"
@@ -25,12 +27,12 @@ import (
 	"github.com/tufshard/tufshard/toplevel"
 )
 
-// KeyRoles lists what can be rotated.
-var KeyRoles = []string{metadata.ROOT, metadata.TARGETS, string(keys.Registrar), string(keys.Content), string(keys.Freshness)}
+// Roles lists what can be rotated.
+var Roles = []string{metadata.ROOT, metadata.TARGETS, string(keys.Registrar), string(keys.Content), string(keys.Freshness)}
 
-// KeyRequest asks for a change of keys, or of anything else that offline keys sign.
-type KeyRequest struct {
-	// Rotate names roles of KeyRoles, whose keys or secrets are all replaced.
+// Request asks for a change of keys, or of anything else that offline keys sign.
+type Request struct {
+	// Rotate names roles of Roles, whose keys or secrets are all replaced.
 	Rotate []string
 	// NewSecrets are the IDs of stored secrets to rotate to. Others are generated.
 	NewSecrets []string
@@ -62,10 +64,10 @@ type QuorumChange struct {
 	Threshold int
 }
 
-func (r KeyRequest) rotates(role string) bool { return slices.Contains(r.Rotate, role) }
+func (r Request) rotates(role string) bool { return slices.Contains(r.Rotate, role) }
 
 // id is the same whenever the same is asked for.
-func (r KeyRequest) id() string {
+func (r Request) id() string {
 	text := fmt.Appendln(nil, r.Rotate, r.NewSecrets, r.Revoke, r.BreakChain, r.Extend, r.Bins, r.Release)
 	for _, change := range []QuorumChange{r.Root, r.Targets} {
 		text = fmt.Appendln(text, strict.IDs(subrepo.Quorum{Keys: change.Add}), change.Remove, change.Threshold)
@@ -78,10 +80,10 @@ func (r KeyRequest) id() string {
 
 // keyPlan is a ceremony while it is drafted. Nothing of it is stored yet.
 type keyPlan struct {
-	*step
-	request KeyRequest
+	*txn.Tx
+	request Request
 	ring    *keyring.Offline
-	top     *repo
+	top     *txn.Repo
 
 	ceremony *ceremony.Ceremony
 	intent   ledger.Ceremony
@@ -89,13 +91,13 @@ type keyPlan struct {
 	next, generated map[keys.Role]*keys.Secret
 }
 
-func (p *Publisher) planKeys(ctx context.Context, request KeyRequest, ring *keyring.Offline) (plan *keyPlan, err error) {
-	err = p.step(ctx, rehearsal, func(s *step) error {
+func planKeys(ctx context.Context, p *txn.Publisher, request Request, ring *keyring.Offline) (plan *keyPlan, err error) {
+	err = p.Run(ctx, txn.Rehearsal, func(tx *txn.Tx) error {
 		ring.ForgetUnsaved()
 		plan = &keyPlan{
-			step: s, request: request, ring: ring, next: map[keys.Role]*keys.Secret{}, generated: map[keys.Role]*keys.Secret{},
+			Tx: tx, request: request, ring: ring, next: map[keys.Role]*keys.Secret{}, generated: map[keys.Role]*keys.Secret{},
 			ceremony: &ceremony.Ceremony{Revoke: request.Revoke, BreakChain: request.BreakChain},
-			intent:   ledger.Ceremony{Started: s.now, Request: request.id()},
+			intent:   ledger.Ceremony{Started: tx.Now, Request: request.id()},
 		}
 		for _, part := range []func(context.Context) error{plan.readPublished, plan.chooseSecrets, plan.draftRoot, plan.draftTargets, plan.check} {
 			if err := part(ctx); err != nil {
@@ -108,11 +110,11 @@ func (p *Publisher) planKeys(ctx context.Context, request KeyRequest, ring *keyr
 }
 
 func (plan *keyPlan) readPublished(ctx context.Context) (err error) {
-	if plan.top, err = plan.loadRepo(ctx, layout.Top); err != nil {
+	if plan.top, err = plan.LoadRepo(ctx, layout.Top); err != nil {
 		return err
 	}
 	c := plan.ceremony
-	for _, stored := range plan.top.row.Roots {
+	for _, stored := range plan.top.Row.Roots {
 		root, err := strict.ReadRoot(stored.Data)
 		if err != nil {
 			return err
@@ -143,7 +145,7 @@ func (plan *keyPlan) draftRoot(context.Context) (err error) {
 		return nil
 	}
 	draft := plan.top.Repo
-	if err := draft.SignRoot(listed, plan.expiry(plan.config.Lifetimes.Root)); err != nil {
+	if err := draft.SignRoot(listed, plan.Expiry(plan.Config.Lifetimes.Root)); err != nil {
 		return fault.Input.Errorf("the change would lock clients out: %w", err)
 	}
 	root, err := strict.ReadRoot(draft.Root().Data)
@@ -215,7 +217,7 @@ func (plan *keyPlan) draftTargets(ctx context.Context) error {
 func (plan *keyPlan) addTargets(d toplevel.Delegation) error {
 	c := plan.ceremony
 	draft := toplevel.Repo{Name: plan.top.Name, Targets: c.FinalTargets().File()}
-	if err := draft.SignTargets(d, plan.expiry(plan.config.Lifetimes.Root)); err != nil {
+	if err := draft.SignTargets(d, plan.Expiry(plan.Config.Lifetimes.Root)); err != nil {
 		return err
 	}
 	targets, err := strict.ReadTopTargets(draft.Targets.Data)
@@ -226,12 +228,12 @@ func (plan *keyPlan) addTargets(d toplevel.Delegation) error {
 // nextBins takes a new prefix, because a snapshot may never drop an entry.
 func (plan *keyPlan) nextBins(count int) (toplevel.Bins, error) {
 	const entrySize = 48
-	generation, _ := strconv.Atoi(strings.TrimPrefix(plan.channel.BinPrefix, firstBinPrefix))
-	bins := toplevel.Bins{Prefix: firstBinPrefix + strconv.Itoa(max(generation, 1)+1), Count: count}
+	generation, _ := strconv.Atoi(strings.TrimPrefix(plan.Channel.BinPrefix, index.FirstBinPrefix))
+	bins := toplevel.Bins{Prefix: index.FirstBinPrefix + strconv.Itoa(max(generation, 1)+1), Count: count}
 	switch err := bins.Check(); {
 	case err != nil:
 		return bins, err
-	case count == plan.channel.BinCount:
+	case count == plan.Channel.BinCount:
 		return bins, fmt.Errorf("the channel has %d bins already", count)
 	case len(plan.top.Snapshot.Data)+count*entrySize > trust.MaxRoleSize:
 		return bins, fmt.Errorf("%d more bins would lock clients out: the snapshot keeps the former ones too, and would pass %d bytes", count, trust.MaxRoleSize)
@@ -252,5 +254,5 @@ func (plan *keyPlan) check(ctx context.Context) error {
 	case len(c.Roots) >= trust.MaxNewRoots && c.NextRoot != nil && !c.BreakChain:
 		return fault.Input.Errorf("another root would lock out clients that start from the first: they follow only %d", trust.MaxNewRoots)
 	}
-	return plan.checkFeasible(ctx, c, plan.intent, plan.request.Claims)
+	return checkFeasible(ctx, plan.Tx, c, plan.intent, plan.request.Claims)
 }

@@ -1,16 +1,16 @@
-package keytest
+package rekey_test
 
 import (
 	"os"
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/repair"
 )
 
 func (w *world) recover() error {
-	_, err := publish.Recover(w.t.Context(), w.Dir, publish.RecoverOptions{Confirm: func(publish.Recovery) (bool, error) { return true, nil }}, w.Options())
+	_, err := repair.Recover(w.t.Context(), w.Dir, repair.RecoverOptions{Confirm: func(repair.Recovery) (bool, error) { return true, nil }}, w.Options())
 	return err
 }
 
@@ -46,7 +46,7 @@ func TestRecoverKeepsOwnersAndRotatedKeys(t *testing.T) {
 	warm := w.newReader("mine")
 	warm.want("mine", "1")
 	check(w.Close())
-	check(os.Remove(w.Config().Path("ledger.db")))
+	check(os.Remove(w.Config.Path("ledger.db")))
 
 	check(w.recover())
 	w.Publisher = w.Open(nil)
@@ -64,7 +64,7 @@ func TestRecoverThenRevokeWhenASecretIsLostToo(t *testing.T) {
 	w.lose("registrar")
 	w.lose("content")
 	check(w.Close())
-	check(os.Remove(w.Config().Path("ledger.db")))
+	check(os.Remove(w.Config.Path("ledger.db")))
 
 	check(w.recover())
 	w.Publisher = w.Open(nil)

@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"fmt"
@@ -15,8 +15,10 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/repair"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
@@ -95,7 +97,7 @@ func TestRevokingTakesTheTreeBackFromAThief(t *testing.T) {
 	check(thief.publish(record("app", "666", "evil"), record("evil", "1", "lib"), publishtest.NewRecord("win-64", "evil", "1")))
 	for range 3 {
 		thief.change(rotation(false, "content"))
-		must(thief.Renew(t.Context(), true))
+		must(upkeep.Renew(t.Context(), thief.Publisher, true))
 	}
 	check(os.WriteFile(w.file("noarch/current_repodata.json"), []byte("{}"), 0o644))
 	check(os.WriteFile(w.file("tuf/top/1.root.json"), []byte("{}"), 0o644))
@@ -145,10 +147,10 @@ func TestAClientRecoversFromAStolenTargetsKey(t *testing.T) {
 	mallory := thief.owned("app")
 	check(thief.submit(mallory.sign(record("app", "666"))))
 	thief.change(rotation(false, "registrar"))
-	thief.change(publish.KeyRequest{Bins: 8})
+	thief.change(rekey.Request{Bins: 8})
 	warm.want("app", "1 666")
 	w.change(rotation(true, "content", "freshness", "registrar", "targets"))
-	w.change(publish.KeyRequest{Bins: 16})
+	w.change(rekey.Request{Bins: 16})
 	w.healthy(warm, "app", "lib")
 	warm.want("app", "1")
 }
@@ -199,12 +201,12 @@ func TestLostRootKeysNeedANewRootFile(t *testing.T) {
 func TestRotatingToAStoredSecret(t *testing.T) {
 	w := newWorld(t)
 	first, stored := w.change(rotation(false, "content")).Secrets, must(keys.NewSecret())
-	to := func(id string) (publish.KeyOutcome, error) {
-		return w.try(publish.KeyRequest{Rotate: []string{"content"}, NewSecrets: []string{id}})
+	to := func(id string) (rekey.Outcome, error) {
+		return w.try(rekey.Request{Rotate: []string{"content"}, NewSecrets: []string{id}})
 	}
 	_, err := to(stored.ID())
 	wantError(t, err, fault.Input, "no file, variable or command")
-	check(keyring.NewOnline(w.Config()).Save(keys.Content, stored))
+	check(keyring.NewOnline(w.Config).Save(keys.Content, stored))
 	if outcome := must(to(stored.ID())); outcome.Secrets.Content != stored.ID() || len(outcome.NewFiles) > 0 {
 		t.Errorf("got %+v", outcome)
 	}
@@ -220,20 +222,20 @@ func TestRotatingToAStoredSecret(t *testing.T) {
 func TestRecoverAfterKeyChanges(t *testing.T) {
 	w := newWorld(t)
 	alice, warm := w.owned("app"), w.newReader()
-	w.change(rotation(true, publish.KeyRoles...))
-	w.change(publish.KeyRequest{Bins: 4})
+	w.change(rotation(true, rekey.Roles...))
+	w.change(rekey.Request{Bins: 4})
 	w.healthy(warm, "app", "lib")
 	restored := w.stolen(true)
 	check(restored.Close())
 	for _, file := range must(filepath.Glob(filepath.Join(restored.Dir, "ledger.db*"))) {
 		check(os.Remove(file))
 	}
-	must(publish.Recover(t.Context(), restored.Dir, publish.RecoverOptions{Confirm: func(publish.Recovery) (bool, error) { return true, nil }}, w.Options()))
+	must(repair.Recover(t.Context(), restored.Dir, repair.RecoverOptions{Confirm: func(repair.Recovery) (bool, error) { return true, nil }}, w.Options()))
 	w.Dir = restored.Dir
 	w.Publisher = w.Open(nil)
 	check(w.submit(alice.sign(record("app", "2"))))
-	w.change(rotation(true, publish.KeyRoles...))
-	w.change(publish.KeyRequest{Bins: 8, Release: []string{"app"}})
+	w.change(rotation(true, rekey.Roles...))
+	w.change(rekey.Request{Bins: 8, Release: []string{"app"}})
 	w.healthy(warm, "app", "lib")
 }
 

@@ -1,11 +1,10 @@
-package publish
+package rekey
 
 import (
-	"cmp"
 	"context"
-	"slices"
 
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
@@ -15,33 +14,25 @@ import (
 
 // recordRevoked notes the secrets that a revocation replaces. For freshness
 // those include the earlier ones that are still listed, as the thief may have them too.
-func (s *step) recordRevoked(ctx context.Context, intent ledger.Ceremony) (err error) {
+func recordRevoked(ctx context.Context, tx *txn.Tx, intent ledger.Ceremony) (err error) {
 	revoked := map[string]bool{}
 	for _, role := range keyring.Roles {
 		if *intent.Secrets.Of(role) != "" {
-			revoked[*s.channel.Secrets.Of(role)] = true
+			revoked[*tx.Channel.Secrets.Of(role)] = true
 		}
 	}
 	if intent.Secrets.Freshness != "" {
-		err = s.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
-			revoked[row.Secrets.Freshness], revoked[anchorFreshness(row)] = true, true
+		err = tx.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+			revoked[row.Secrets.Freshness], revoked[row.FreshnessInAnchor()] = true, true
 			return nil
 		})
 	}
 	for id := range revoked {
 		if id != "" {
-			s.channel.RevokedSecrets = union(s.channel.RevokedSecrets, []string{id})
+			tx.Channel.RevokedSecrets = union(tx.Channel.RevokedSecrets, []string{id})
 		}
 	}
 	return err
-}
-
-func anchorFreshness(row *ledger.Repo) string {
-	return cmp.Or(row.AnchorFreshness, row.Secrets.Freshness)
-}
-
-func anchorListsRevoked(channel *ledger.Channel, row *ledger.Repo) bool {
-	return row.Owned && slices.Contains(channel.RevokedSecrets, anchorFreshness(row))
 }
 
 // RevokedAnchorAdvice says how to get a revoked key out of a package's anchor.

@@ -1,4 +1,4 @@
-package publish
+package rekey
 
 import (
 	"context"
@@ -11,6 +11,10 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/repair"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
 )
@@ -20,32 +24,32 @@ const betweenPages = 25 * time.Millisecond
 
 // completeRotation does all that the recorded rotation owes, and only then
 // forgets it. Every part looks at the ledger for what is left, so any may be repeated.
-func (p *Publisher) completeRotation(ctx context.Context, outcome *KeyOutcome) error {
-	channel, err := p.ledger.Channel(ctx)
+func completeRotation(ctx context.Context, p *txn.Publisher, outcome *Outcome) error {
+	channel, err := p.Ledger.Channel(ctx)
 	if err != nil || channel.Rotation == nil {
 		return err
 	}
 	rotation, revoke := channel.Rotation, len(channel.Rotation.Revoked) > 0
 	outcome.Rotated, outcome.Revoked, outcome.Secrets = rotation.Roles, rotation.Revoked, channel.Secrets
 	if revoke {
-		if err := p.sweep(ctx, outcome); err != nil {
+		if err := sweep(ctx, p, outcome); err != nil {
 			return err
 		}
 	}
-	if err := p.rotateSubrepos(ctx, channel, outcome); err != nil {
+	if err := rotateSubrepos(ctx, p, channel, outcome); err != nil {
 		return err
 	}
-	damage, err := p.settle(ctx, revoke, outcome)
+	damage, err := settle(ctx, p, revoke, outcome)
 	if err != nil {
 		return err
 	}
-	if outcome.NewRootFile, err = p.refreshRootFile(ctx); err != nil {
+	if outcome.NewRootFile, err = refreshRootFile(ctx, p); err != nil {
 		return err
 	}
-	return errors.Join(damage, p.keyStep(ctx, false, func(s *step) error {
+	return errors.Join(damage, p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
 		// A rotation that has merged with this one meanwhile is its own caller's to end.
-		if now := s.channel.Rotation; now != nil && now.Ceremony == rotation.Ceremony && s.channel.Secrets == channel.Secrets {
-			s.channel.Rotation = nil
+		if now := tx.Channel.Rotation; now != nil && now.Ceremony == rotation.Ceremony && tx.Channel.Secrets == channel.Secrets {
+			tx.Channel.Rotation = nil
 		}
 		return nil
 	}))
@@ -54,15 +58,15 @@ func (p *Publisher) completeRotation(ctx context.Context, outcome *KeyOutcome) e
 // settle moves the anchors. A thief may also have altered files that are not
 // ahead of the ledger, so a revocation goes on to check them all. damage is
 // what that cannot repair, and what revoking again would not bring back.
-func (p *Publisher) settle(ctx context.Context, revoke bool, outcome *KeyOutcome) (damage, err error) {
-	err = p.exclusively(ctx, func() error {
+func settle(ctx context.Context, p *txn.Publisher, revoke bool, outcome *Outcome) (damage, err error) {
+	err = p.Exclusively(ctx, func() error {
 		if !revoke {
-			return p.finishIfAble(ctx)
+			return release.FinishIfAble(ctx, p)
 		}
-		if err := p.updateTop(ctx); err != nil {
+		if err := index.UpdateTop(ctx, p); err != nil {
 			return err
 		}
-		repair, err := p.reindex(ctx, ReindexOptions{})
+		repair, err := repair.ReindexLocked(ctx, p, repair.ReindexOptions{})
 		if outcome.Overruled = union(outcome.Overruled, repair.Files); errors.Is(err, fault.Verification) {
 			damage, err = fmt.Errorf("the keys are revoked, but the tree is not whole: %w", err), nil
 		}
@@ -71,26 +75,17 @@ func (p *Publisher) settle(ctx context.Context, revoke bool, outcome *KeyOutcome
 	return damage, err
 }
 
-func needsNewRoot(channel *ledger.Channel, row *ledger.Repo) bool {
-	return row.Path != layout.Top && !row.Owned &&
-		(row.Secrets != channel.Secrets || channel.Rotation != nil && slices.Contains(channel.Rotation.Released, row.Path))
-}
-
-func ownerMustSign(channel *ledger.Channel, row *ledger.Repo) bool {
-	return row.Owned && row.Secrets.Freshness != channel.Secrets.Freshness
-}
-
 // rotateSubrepos takes its turn for each page, so that releases can get in between.
-func (p *Publisher) rotateSubrepos(ctx context.Context, channel *ledger.Channel, outcome *KeyOutcome) error {
+func rotateSubrepos(ctx context.Context, p *txn.Publisher, channel *ledger.Channel, outcome *Outcome) error {
 	var paths []layout.Repo
-	err := p.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+	err := p.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
 		name, _ := row.Path.PackageName()
-		if anchorListsRevoked(channel, row) {
+		if channel.AnchorListsRevoked(row) {
 			outcome.RevokedAnchors = append(outcome.RevokedAnchors, name)
 		}
-		if ownerMustSign(channel, row) {
+		if channel.OwnerMustSign(row) {
 			outcome.OwnersMustSign = append(outcome.OwnersMustSign, name)
-		} else if needsNewRoot(channel, row) {
+		} else if channel.NeedsNewRoot(row) {
 			paths = append(paths, row.Path)
 		}
 		return nil
@@ -102,71 +97,70 @@ func (p *Publisher) rotateSubrepos(ctx context.Context, channel *ledger.Channel,
 		if outcome.Repos > 0 {
 			time.Sleep(betweenPages)
 		}
-		p.progress("rotating", outcome.Repos, len(paths))
-		if err := p.keyStep(ctx, len(channel.Rotation.Revoked) > 0, func(s *step) error { return s.rotatePage(ctx, page) }); err != nil {
+		p.Progress("rotating", outcome.Repos, len(paths))
+		if err := p.RunAlone(ctx, keyMode(len(channel.Rotation.Revoked) > 0), func(tx *txn.Tx) error { return rotatePage(ctx, tx, page) }); err != nil {
 			return err
 		}
 		outcome.Repos += len(page)
 	}
-	p.progress("rotating", len(paths), len(paths))
+	p.Progress("rotating", len(paths), len(paths))
 	return nil
 }
 
-func (s *step) rotatePage(ctx context.Context, page []layout.Repo) error {
-	rotation := s.channel.Rotation
-	rows, err := s.ledger.Repos(ctx, page...)
-	if err != nil || rotation == nil {
-		return err
+func rotatePage(ctx context.Context, tx *txn.Tx, page []layout.Repo) error {
+	rotation := tx.Channel.Rotation
+	if rotation == nil {
+		return nil
 	}
-	err = inParallel(ctx, len(page), func(i int) error {
-		if row := rows[page[i]]; needsNewRoot(s.channel, row) {
-			return s.rotateRepo(ctx, row, rotation)
+	err := tx.EachRepo(ctx, page, func(_ layout.Repo, row *ledger.Repo) error {
+		if tx.Channel.NeedsNewRoot(row) {
+			return rotateRepo(ctx, tx, row, rotation)
 		}
 		return nil
 	})
-	rotation.Released = slices.DeleteFunc(rotation.Released, func(path layout.Repo) bool { return rows[path] != nil })
+	rotation.Released = slices.DeleteFunc(rotation.Released, func(path layout.Repo) bool { return slices.Contains(page, path) })
 	return err
 }
 
 // rotateRepo signs the next root, and before it every role whose key changes, with the old key too.
-func (s *step) rotateRepo(ctx context.Context, row *ledger.Repo, rotation *ledger.Rotation) error {
-	r, err := s.unpack(row)
+func rotateRepo(ctx context.Context, tx *txn.Tx, row *ledger.Repo, rotation *ledger.Rotation) error {
+	r, err := tx.Unpack(row)
 	if err == nil {
-		err = s.checkNotAhead(ctx, row.Path, row)
+		err = tx.CheckNotAhead(ctx, row.Path, row)
 	}
 	if err != nil {
 		return err
 	}
 	released := slices.Contains(rotation.Released, row.Path)
-	r.movesAnchor = released
+	r.MovesAnchor = released
 	for _, role := range keyring.Roles {
 		revoked := slices.Contains(rotation.Revoked, string(role))
-		_, missing := s.secrets.Secret(ctx, role, *row.Secrets.Of(role))
+		_, missing := tx.Secrets.Secret(ctx, role, *row.Secrets.Of(role))
 		if missing != nil && !revoked {
 			return fmt.Errorf("rotating the keys of %s: %w", row.Path, missing)
 		}
-		r.movesAnchor, r.unchained = r.movesAnchor || revoked, r.unchained || role == keys.Registrar && missing != nil
+		r.MovesAnchor, r.Unchained = r.MovesAnchor || revoked, r.Unchained || role == keys.Registrar && missing != nil
 	}
-	r.row.Secrets = s.channel.Secrets
-	want := roles{
-		root: true, targets: released || row.Secrets.Content != r.row.Secrets.Content,
-		snapshot: row.Secrets.Freshness != r.row.Secrets.Freshness,
+	r.Row.Secrets = tx.Channel.Secrets
+	want := txn.Roles{
+		Root: true, Targets: released || row.Secrets.Content != r.Row.Secrets.Content,
+		Snapshot: row.Secrets.Freshness != r.Row.Secrets.Freshness,
 	}
-	if err := s.signSubrepo(ctx, r, signing{roles: want}); err != nil {
+	if err := r.Sign(ctx, want, nil); err != nil {
 		return fmt.Errorf("rotating the keys of %s: %w", row.Path, err)
 	}
-	s.save(r)
+	r.Save()
 	return nil
 }
 
 // refreshRootFile keeps former root keys out of the root.json that new clients
 // get. It returns the file if it has replaced it.
-func (p *Publisher) refreshRootFile(ctx context.Context) (string, error) {
-	s, err := p.reader(ctx)
+func refreshRootFile(ctx context.Context, p *txn.Publisher) (string, error) {
+	tx, err := p.Read(ctx)
 	if err != nil {
 		return "", err
 	}
-	top, err := s.loadRepo(ctx, layout.Top)
+	top, err := tx.LoadRepo(ctx, layout.Top)
 	if err != nil {
 		return "", err
 	}
@@ -174,7 +168,7 @@ func (p *Publisher) refreshRootFile(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	file := p.config.RootFile()
+	file := p.Config.RootFile()
 	if shipped, err := strict.ReadRootFile(file); err == nil && strict.SameQuorum(shipped.Keys.Root, newest.Keys.Root) {
 		return "", nil
 	}

@@ -1,4 +1,4 @@
-package publish
+package rekey
 
 import (
 	"context"
@@ -9,14 +9,15 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
 )
 
 func (plan *keyPlan) chooseSecrets(ctx context.Context) error {
 	for _, role := range plan.request.Rotate {
-		if !slices.Contains(KeyRoles, role) {
-			return fault.Input.Errorf("unknown role %q: use %s", role, strings.Join(KeyRoles, ", "))
+		if !slices.Contains(Roles, role) {
+			return fault.Input.Errorf("unknown role %q: use %s", role, strings.Join(Roles, ", "))
 		}
 	}
 	for _, id := range plan.request.NewSecrets {
@@ -45,8 +46,8 @@ func (plan *keyPlan) takeSecret(ctx context.Context, id string) error {
 	if _, err := keys.ParseSecret(id); err == nil {
 		return fault.Input.Errorf("--new-secret takes a secret's ID, never the secret; this one has been on a command line, so make another")
 	}
-	in := plan.channel.Secrets
-	if slices.Contains(append([]string{in.Registrar, in.Content, in.Freshness}, plan.channel.FormerSecrets...), id) {
+	in := plan.Channel.Secrets
+	if slices.Contains(append([]string{in.Registrar, in.Content, in.Freshness}, plan.Channel.FormerSecrets...), id) {
 		return fault.Input.Errorf("the secret %s is or was in use; make another with 'tufshard key generate --secret'", id)
 	}
 	for _, role := range keyring.Roles {
@@ -54,7 +55,7 @@ func (plan *keyPlan) takeSecret(ctx context.Context, id string) error {
 			continue
 		}
 		// Not Secret, which remembers what it has found for any role.
-		stored, err := plan.secrets.All(ctx, role)
+		stored, err := plan.Secrets.All(ctx, role)
 		if err != nil {
 			return err
 		}
@@ -71,16 +72,16 @@ func (plan *keyPlan) store() ([]string, error) {
 	files, err := plan.ring.Save()
 	for _, role := range keyring.Roles {
 		if secret := plan.generated[role]; secret != nil && err == nil {
-			files, err = append(files, plan.secrets.File(role, secret.ID())), plan.secrets.Save(role, secret)
+			files, err = append(files, plan.Secrets.File(role, secret.ID())), plan.Secrets.Save(role, secret)
 		}
 	}
 	return files, err
 }
 
 // secretsNeededBy returns those of the current secrets that must be at hand.
-func (s *step) secretsNeededBy(c *ceremony.Ceremony, intent ledger.Ceremony) ledger.Secrets {
-	needed := s.channel.Secrets
-	signsSubrepos := intent.Secrets != (ledger.Secrets{}) || len(intent.Released)+len(c.Claims) > 0 || s.channel.Rotation != nil
+func secretsNeededBy(tx *txn.Tx, c *ceremony.Ceremony, intent ledger.Ceremony) ledger.Secrets {
+	needed := tx.Channel.Secrets
+	signsSubrepos := intent.Secrets != (ledger.Secrets{}) || len(intent.Released)+len(c.Claims) > 0 || tx.Channel.Rotation != nil
 	if !signsSubrepos {
 		needed.Content = ""
 		if c.FinalTargets().Bins == c.Targets.Bins {
@@ -95,10 +96,10 @@ func (s *step) secretsNeededBy(c *ceremony.Ceremony, intent ledger.Ceremony) led
 	return needed
 }
 
-func (p *Publisher) checkSecrets(ctx context.Context, needed ledger.Secrets) (err error) {
+func checkSecrets(ctx context.Context, p *txn.Publisher, needed ledger.Secrets) (err error) {
 	for _, role := range keyring.Roles {
 		if id := *needed.Of(role); id != "" {
-			_, missing := p.secrets.Secret(ctx, role, id)
+			_, missing := p.Secrets.Secret(ctx, role, id)
 			err = errors.Join(err, missing)
 		}
 	}

@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"fmt"
@@ -13,14 +13,15 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 )
 
 const day = 24 * time.Hour
 
 func (w *world) expiringWithin(within time.Duration) (kinds []string) {
-	status := must(w.Status(w.t.Context(), within))
+	status := must(upkeep.ReadStatus(w.t.Context(), w.Publisher, within))
 	for _, e := range status.Expiries {
 		if e.Expiring > 0 {
 			kinds = append(kinds, e.Kind)
@@ -49,12 +50,12 @@ func TestStatusCoversEveryRoleAndRenewalHealsClients(t *testing.T) {
 	w.Advance(400 * day)
 	_, err := warm.versions("app")
 	wantError(t, err, client.ErrExpired, "root")
-	_, err = w.Renew(t.Context(), false)
+	_, err = upkeep.Renew(t.Context(), w.Publisher, false)
 	wantError(t, err, fault.Expired, "ceremony start --extend")
 	if got := w.expiringWithin(0); !slices.Equal(got, offline) {
 		t.Errorf("after renew: %v", got)
 	}
-	w.change(publish.KeyRequest{Extend: true})
+	w.change(rekey.Request{Extend: true})
 	warm.want("lib", "1")
 	// sigstore/cosign#1205: the error names the package, the role, the expiry and the clock.
 	_, err = warm.versions("app")
@@ -72,7 +73,7 @@ func TestTheFreshnessSecretAloneRenewsTimestampsAndSnapshots(t *testing.T) {
 		w.lose(role)
 	}
 	w.Advance(60 * day)
-	if renewal := must(w.Renew(t.Context(), false)); renewal.Timestamps != 4 || renewal.Snapshots != 4 || renewal.Targets+renewal.Bins != 0 {
+	if renewal := must(upkeep.Renew(t.Context(), w.Publisher, false)); renewal.Timestamps != 4 || renewal.Snapshots != 4 || renewal.Targets+renewal.Bins != 0 {
 		t.Errorf("got %+v", renewal)
 	}
 	w.verifies(w.newReader(), "renewed", "app", "lib")
@@ -97,7 +98,7 @@ func TestAnOwnerSignsWithoutTheRootKey(t *testing.T) {
 // sigstore/root-signing#171: root and timestamp cannot change together.
 func TestARotationBetweenAClientsRequests(t *testing.T) {
 	w := newWorld(t)
-	for _, role := range publish.KeyRoles {
+	for _, role := range rekey.Roles {
 		for _, path := range []layout.Repo{layout.Top, app} {
 			w.beforeServing = func(file string) {
 				if file == path.Timestamp() {
@@ -125,7 +126,7 @@ func TestStatusCountsAndAdvisesOnBins(t *testing.T) {
 	if advice := w.status().Advice; len(advice) != 1 || !strings.Contains(advice[0], "--bins 8'") {
 		t.Errorf("got %q", advice)
 	}
-	w.change(publish.KeyRequest{Bins: 8})
+	w.change(rekey.Request{Bins: 8})
 	if advice := w.status().Advice; len(advice) > 0 {
 		t.Errorf("got %q", advice)
 	}

@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"archive/zip"
@@ -16,8 +16,8 @@ import (
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
@@ -61,24 +61,24 @@ func (c *crafted) newRoot(signers ...*keys.Signer) {
 	check(c.repo.SignRoot(c.listed, c.until, signers...))
 }
 
-func (c *crafted) submit(w *world, options publish.AddOptions) error {
+func (c *crafted) submit(w *world, options release.AddOptions) error {
 	const path = "noarch/shards/msgpack.zst"
 	data := c.encode(c.shard.Marshal())
 	targets := role.NewTargets(role.Header{Repo: c.repo.Name, Version: c.repo.Targets.Version + 1, Expires: c.until})
 	targets.Targets[path] = role.NewTarget(path, int64(len(data)), sha256.Sum256(data), []byte(`{"depends":`+c.depends+`}`))
 	c.extra(targets)
-	release := owner.Release{Targets: string(must(role.Sign(targets, c.targetsKey))), Files: append(c.files, data)}
+	signed := owner.Release{Targets: string(must(role.Sign(targets, c.targetsKey))), Files: append(c.files, data)}
 	for _, root := range c.repo.Roots {
-		release.Roots = append(release.Roots, string(root.Data))
+		signed.Roots = append(signed.Roots, string(root.Data))
 	}
 	var file bytes.Buffer
-	check(owner.WriteSubmission(&file, release, c.archives))
+	check(owner.WriteSubmission(&file, signed, c.archives))
 	submission, err := owner.ReadSubmission(w.tempFile(file.Bytes()))
 	if err != nil {
 		return err
 	}
 	defer submission.Close()
-	_, err = w.Submit(w.t.Context(), []*owner.Submission{submission}, options)
+	_, err = release.Submit(w.t.Context(), w.Publisher, []*owner.Submission{submission}, options)
 	return err
 }
 
@@ -168,13 +168,13 @@ func TestASubmissionIsUntrustedInput(t *testing.T) {
 	} {
 		c := alice.craft(first)
 		tc.change(c)
-		w.unchangedBy(func() { wantError(t, c.submit(w, publish.AddOptions{}), tc.kind, tc.text) })
+		w.unchangedBy(func() { wantError(t, c.submit(w, release.AddOptions{}), tc.kind, tc.text) })
 	}
 
 	sound := alice.craft(first)
 	sound.archives = archive("app-2-0.conda", "app-2-0.conda")
 	sound.newRoot(sound.rootKey)
-	check(sound.submit(w, publish.AddOptions{}))
+	check(sound.submit(w, release.AddOptions{}))
 	w.newReader("app").want("app", "1 2")
 	if got := string(must(os.ReadFile(w.file("noarch/app-2-0.conda")))); got != "app-2-0.conda" {
 		t.Errorf("the archive holds %q", got)

@@ -1,4 +1,4 @@
-package publish
+package rekey
 
 import (
 	"context"
@@ -11,6 +11,8 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -21,9 +23,9 @@ import (
 // them, and they would stand in the way of the ledger's own next versions.
 //
 // The tree is listed before the ledger is read, so the work of other publishers is safe.
-func (p *Publisher) sweep(ctx context.Context, outcome *KeyOutcome) error {
+func sweep(ctx context.Context, p *txn.Publisher, outcome *Outcome) error {
 	byRepo := map[layout.Repo][]string{}
-	err := p.store.List(ctx, "", func(e store.Entry) error {
+	err := p.Store.List(ctx, "", func(e store.Entry) error {
 		if repo, ok := layout.RepoOfFile(e.Path); ok {
 			byRepo[repo] = append(byRepo[repo], e.Path)
 		} else if isStockIndex(e.Path) {
@@ -34,62 +36,55 @@ func (p *Publisher) sweep(ctx context.Context, outcome *KeyOutcome) error {
 	if err != nil {
 		return err
 	}
-	done := 0
-	for page := range slices.Chunk(slices.Sorted(maps.Keys(byRepo)), ledger.RepoPage) {
+	return txn.InPages(p, "checking the tree", slices.Sorted(maps.Keys(byRepo)), ledger.RepoPage, func(page []layout.Repo) error {
 		var overruled []string
-		err := p.keyStep(ctx, true, func(s *step) (err error) {
-			overruled, err = s.sweepPage(ctx, page, byRepo)
+		err := p.RunAlone(ctx, txn.Overruling, func(tx *txn.Tx) (err error) {
+			overruled, err = sweepPage(ctx, tx, page, byRepo)
 			return err
 		})
-		if err != nil {
-			return err
+		if err == nil {
+			outcome.Overruled = union(outcome.Overruled, overruled)
 		}
-		outcome.Overruled, done = union(outcome.Overruled, overruled), done+len(page)
-		p.progress("checking the tree", done, len(byRepo))
-	}
-	return nil
+		return err
+	})
 }
 
-func (s *step) sweepPage(ctx context.Context, page []layout.Repo, byRepo map[layout.Repo][]string) (overruled []string, err error) {
-	rows, err := s.ledger.Repos(ctx, page...)
-	if err != nil {
-		return nil, err
-	}
-	err = inParallel(ctx, len(page), func(i int) error {
-		isOurs := func(file string) bool { return page[i] == "" && s.writesIndex(file) }
-		if row := rows[page[i]]; row != nil {
+func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[layout.Repo][]string) (overruled []string, err error) {
+	err = tx.EachRepo(ctx, page, func(repo layout.Repo, row *ledger.Repo) error {
+		isOurs := func(file string) bool { return repo == "" && writesIndex(tx, file) }
+		if row != nil {
 			var err error
-			if isOurs, err = s.reclaim(ctx, row); err != nil {
+			if isOurs, err = reclaim(ctx, tx, row); err != nil {
 				return err
 			}
 		}
-		stray := slices.DeleteFunc(slices.Clone(byRepo[page[i]]), isOurs)
-		s.record(func(*ledger.Commit) { overruled = append(overruled, stray...) })
+		stray := slices.DeleteFunc(slices.Clone(byRepo[repo]), isOurs)
+		tx.Record(func(*ledger.Commit) { overruled = append(overruled, stray...) })
 		return nil
 	})
 	if len(overruled) > 0 {
-		s.commit.Pending.Deletes = [][]string{slices.Clone(overruled)}
+		tx.Commit.Pending.Deletes = [][]string{slices.Clone(overruled)}
 	}
-	for _, w := range s.commit.Pending.Writes {
+	for _, w := range tx.Commit.Pending.Writes {
 		overruled = append(overruled, w.Path)
 	}
 	if len(overruled) > 0 {
-		s.journal("revoke", fmt.Sprintf("overruled %d files", len(overruled)))
+		tx.Journal("revoke", fmt.Sprintf("overruled %d files", len(overruled)))
 	}
 	return overruled, err
 }
 
 // reclaim puts back a repo's timestamp and bundle, and returns a test for the files that may stay.
-func (s *step) reclaim(ctx context.Context, row *ledger.Repo) (func(file string) bool, error) {
-	r, err := s.unpack(row)
+func reclaim(ctx context.Context, tx *txn.Tx, row *ledger.Repo) (func(file string) bool, error) {
+	r, err := tx.Unpack(row)
 	if err != nil {
 		return nil, err
 	}
-	if intact, err := s.holds(ctx, row.Path.Timestamp(), r.Timestamp.Data); err != nil {
+	if intact, err := tx.Tree.Holds(ctx, row.Path.Timestamp(), r.Timestamp.Data); err != nil {
 		return nil, err
 	} else if !intact {
-		s.write(stageTimestamps, row.Path.Timestamp(), r.Timestamp.Data)
-		s.write(stageTimestamps, row.Path.Bundle(), row.Bundle)
+		tx.Write(txn.PhaseTimestamps, row.Path.Timestamp(), r.Timestamp.Data)
+		tx.Write(txn.PhaseTimestamps, row.Path.Bundle(), row.Bundle)
 	}
 	newest := map[string]int64{metadata.ROOT: r.Root().Version, metadata.TARGETS: r.Targets.Version, metadata.SNAPSHOT: r.Snapshot.Version}
 	if row.Path == layout.Top {
@@ -105,7 +100,7 @@ func (s *step) reclaim(ctx context.Context, row *ledger.Repo) (func(file string)
 		if role, version, ok := layout.Versioned(file); ok {
 			return version <= newest[role]
 		}
-		return !layout.ContentAddressed(file) || slices.ContainsFunc(r.row.Roots, func(root ledger.Root) bool {
+		return !layout.ContentAddressed(file) || slices.ContainsFunc(r.Row.Roots, func(root ledger.Root) bool {
 			return file == row.Path.Anchor(ledger.BlobOf(root.Data).SHA256)
 		})
 	}, nil
@@ -119,12 +114,12 @@ func isStockIndex(file string) bool {
 		slices.Contains([]string{"repodata", "current_repodata", "repodata_shards", "repodata_shards_daily", "repodata_shards_weekly"}, stem)
 }
 
-func (s *step) writesIndex(file string) bool {
+func writesIndex(tx *txn.Tx, file string) bool {
 	subdir := path.Dir(file)
-	state := s.channel.Subdirs[subdir]
+	state := tx.Channel.Subdirs[subdir]
 	if state == nil {
 		return false
 	}
-	_, isIndex := indexFiles(subdir, state)[file]
-	return isIndex || s.config.RepodataJSON && strings.TrimSuffix(file, ".zst") == layout.Repodata(subdir)
+	_, isIndex := index.Files(subdir, state)[file]
+	return isIndex || tx.Config.RepodataJSON && strings.TrimSuffix(file, ".zst") == layout.Repodata(subdir)
 }

@@ -1,4 +1,4 @@
-package keytest
+package rekey_test
 
 import (
 	"crypto/sha256"
@@ -15,6 +15,10 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
@@ -60,17 +64,17 @@ func newWorld(t *testing.T) *world {
 	return w
 }
 
-func (w *world) ring() *keyring.Offline { return &keyring.Offline{Dir: w.Config().OfflineKeys()} }
+func (w *world) ring() *keyring.Offline { return &keyring.Offline{Dir: w.Config.OfflineKeys()} }
 
 func (w *world) tree() store.Store { return must(store.OpenFolder(w.Public)) }
 
 func (w *world) file(path string) string { return filepath.Join(w.Public, filepath.FromSlash(path)) }
 
-func (w *world) try(request publish.KeyRequest) (publish.KeyOutcome, error) {
-	return w.ChangeKeys(w.t.Context(), request, w.ring())
+func (w *world) try(request rekey.Request) (rekey.Outcome, error) {
+	return rekey.Change(w.t.Context(), w.Publisher, request, w.ring())
 }
 
-func (w *world) change(request publish.KeyRequest) publish.KeyOutcome {
+func (w *world) change(request rekey.Request) rekey.Outcome {
 	w.t.Helper()
 	outcome, err := w.try(request)
 	if err != nil {
@@ -79,25 +83,25 @@ func (w *world) change(request publish.KeyRequest) publish.KeyOutcome {
 	return outcome
 }
 
-func rotation(revoke bool, roles ...string) publish.KeyRequest {
-	return publish.KeyRequest{Rotate: roles, Revoke: revoke}
+func rotation(revoke bool, roles ...string) rekey.Request {
+	return rekey.Request{Rotate: roles, Revoke: revoke}
 }
 
-func claim(submission *owner.Submission) publish.KeyRequest {
-	return publish.KeyRequest{Claims: []*owner.Submission{submission}}
+func claim(submission *owner.Submission) rekey.Request {
+	return rekey.Request{Claims: []*owner.Submission{submission}}
 }
 
-func transfer(submission *owner.Submission) publish.KeyRequest {
-	return publish.KeyRequest{Claims: []*owner.Submission{submission}, Transfer: true}
+func transfer(submission *owner.Submission) rekey.Request {
+	return rekey.Request{Claims: []*owner.Submission{submission}, Transfer: true}
 }
 
-func (w *world) status() publish.Status { return must(w.Status(w.t.Context(), 0)) }
+func (w *world) status() upkeep.Status { return must(upkeep.ReadStatus(w.t.Context(), w.Publisher, 0)) }
 
 // key derives a repo's key from the current secret.
 func (w *world) key(role keys.Role, repo string) *keys.Signer {
-	for _, info := range must(w.Keys(w.t.Context(), w.ring())) {
-		if info.Role == string(role) && info.State == publish.KeyCurrent {
-			return must(keyring.NewOnline(w.Config()).Secret(w.t.Context(), role, info.ID)).Derive(role, repo)
+	for _, info := range must(rekey.ListKeys(w.t.Context(), w.Publisher, w.ring())) {
+		if info.Role == string(role) && info.State == rekey.KeyCurrent {
+			return must(keyring.NewOnline(w.Config).Secret(w.t.Context(), role, info.ID)).Derive(role, repo)
 		}
 	}
 	panic("no current secret")
@@ -145,13 +149,13 @@ func (w *world) stolen(realTree bool) *world {
 	settings := must(config.Load(c.Dir))
 	settings.Store = c.Public
 	check(os.WriteFile(settings.Path(config.FileName), must(settings.Marshal()), 0o600))
-	c.Publisher = must(publish.Open(w.t.Context(), c.Dir, publish.Options{}))
+	c.Publisher = must(txn.Open(w.t.Context(), c.Dir, txn.Options{}))
 	w.t.Cleanup(func() { check(c.Close()) })
 	return &world{Channel: c, t: w.t}
 }
 
 func (w *world) publish(records ...publishtest.Record) error {
-	_, err := w.Publish(w.t.Context(), publishtest.Read(w.t, publishtest.Folder(w.t, records...)), publish.AddOptions{})
+	_, err := release.Publish(w.t.Context(), w.Publisher, publishtest.Read(w.t, publishtest.Folder(w.t, records...)), release.AddOptions{})
 	return err
 }
 
@@ -205,7 +209,7 @@ func (w *world) newOwner(name string) (person, *owner.Submission) {
 
 func (w *world) handover(name string) *owner.Handover {
 	file := filepath.Join(w.t.TempDir(), "handover")
-	check(must(w.Handover(w.t.Context(), name)).Write(file))
+	check(must(rekey.Handover(w.t.Context(), w.Publisher, name)).Write(file))
 	return new(must(owner.ReadHandover(file)))
 }
 
@@ -238,6 +242,6 @@ func (p person) sign(records ...publishtest.Record) *owner.Submission {
 }
 
 func (w *world) submit(submissions ...*owner.Submission) error {
-	_, err := w.Submit(w.t.Context(), submissions, publish.AddOptions{})
+	_, err := release.Submit(w.t.Context(), w.Publisher, submissions, release.AddOptions{})
 	return err
 }

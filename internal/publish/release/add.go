@@ -1,4 +1,4 @@
-package publish
+package release
 
 import (
 	"context"
@@ -9,6 +9,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -66,17 +67,17 @@ func (a addition) merge(ctx context.Context, d *draft, subdir string, incoming s
 			if err := d.claimFileName(ctx, key); err != nil {
 				return err
 			}
-			d.counts.Added++
+			d.report.Added++
 		case published.Equal(record) || archive.Indexed && hasHash(published, archive.SHA256):
 			records = append(records, published) // with its first indexed_timestamp
 			continue
 		case a.replace:
-			d.counts.Replaced++
+			d.report.Replaced++
 		default:
 			return fault.Input.Errorf("%s/%s is already published with other contents; give --replace to overwrite it", subdir, key.FileName)
 		}
 		records = append(records, record)
-		if hasArchive && d.config.BaseURL == "" {
+		if hasArchive && d.Config.BaseURL == "" {
 			d.archives[key] = archive
 		}
 	}
@@ -128,7 +129,7 @@ func (a addition) archivesIn(subdir string) map[string]ingest.Archive {
 // addMissingArchives covers archives whose records were published without them.
 // Only with replace does it read the stored ones to see whether they are intact.
 func (a addition) addMissingArchives(ctx context.Context, d *draft) error {
-	if d.config.BaseURL != "" {
+	if d.Config.BaseURL != "" {
 		return nil
 	}
 	for _, archive := range a.Archives {
@@ -137,10 +138,10 @@ func (a addition) addMissingArchives(ctx context.Context, d *draft) error {
 			continue
 		}
 		path := layout.Archive(key.Subdir, key.FileName)
-		stored, err := d.exists(ctx, path)
+		stored, err := d.Tree.Exists(ctx, path)
 		if stored && a.replace {
 			var sum [32]byte
-			sum, err = d.hashOf(ctx, path)
+			sum, err = d.Tree.HashOf(ctx, path)
 			stored = sum == archive.SHA256
 		}
 		if err != nil {
@@ -154,34 +155,39 @@ func (a addition) addMissingArchives(ctx context.Context, d *draft) error {
 }
 
 // claimFileName refuses a file name that another package has, which can happen
-// only where a file's name disagrees with its record.
+// only where a file's name disagrees with its record. Only the very same name counts.
 func (d *draft) claimFileName(ctx context.Context, key ledger.FileKey) error {
-	holder := d.odd[key]
-	if isOdd(d.name, key.FileName) {
+	if IsOdd(d.name, key.FileName) {
 		d.moves[key] = true
-		if namesake, ok := layout.NameOfFile(key.FileName); ok {
-			files, err := d.filesOf(ctx, namesake, key.Subdir)
-			if err != nil {
-				return err
-			}
-			if files[key.FileName] {
-				holder = namesake
-			}
-		}
 	}
-	if holder != "" && holder != d.name {
+	holder, err := layout.Listings{
+		Stray: func(string) string {
+			if d.odd[key] == d.name { // its own claim, perhaps from this very input, counts for nothing
+				return ""
+			}
+			return d.odd[key]
+		},
+		Lists: func(namesake, file string) (bool, error) {
+			if IsOdd(namesake, file) { // by its case; if the namesake had it, it would be a stray
+				return false, nil
+			}
+			files, err := FilesOf(ctx, d.Tx, namesake, key.Subdir)
+			return files[file], err
+		},
+	}.Holder(d.name, key.FileName)
+	if err == nil && holder != d.name {
 		return fault.Input.Errorf("%s/%s belongs to the package %s, and cannot also be in %s; remove it first", key.Subdir, key.FileName, holder, d.name)
 	}
-	return nil
+	return err
 }
 
-// filesOf returns the file names of a published package in a subdir, deprecated or not.
-func (s *step) filesOf(ctx context.Context, name, subdir string) (map[string]bool, error) {
-	rows, err := s.packageRows(ctx, []string{name})
+// FilesOf returns the file names of a published package in a subdir, deprecated or not.
+func FilesOf(ctx context.Context, tx *txn.Tx, name, subdir string) (map[string]bool, error) {
+	rows, err := tx.Ledger.PackageRepos(ctx, name)
 	if err != nil || len(rows) == 0 {
 		return nil, err
 	}
-	source, err := s.readSource(ctx, rows[layout.Package(name)].Shard(subdir))
+	source, err := tx.Tree.ReadSource(ctx, rows[layout.Package(name)].Shard(subdir))
 	return fileNames(source.Records), err
 }
 
@@ -190,6 +196,6 @@ func (d *draft) remove(subdir, file string) {
 	key := ledger.FileKey{Subdir: subdir, FileName: file}
 	d.moves[key] = false
 	delete(d.archives, key)
-	d.counts.Removed++
-	d.files = append(d.files, layout.Archive(subdir, file))
+	d.report.Removed++
+	d.report.Files = append(d.report.Files, layout.Archive(subdir, file))
 }

@@ -1,4 +1,4 @@
-package publish
+package release
 
 import (
 	"context"
@@ -9,6 +9,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
@@ -19,7 +20,7 @@ const maxVersionJump = 100_000
 
 // admit verifies an owner's roles against r and puts them in it. It reports
 // whether they are new.
-func (s *step) admit(ctx context.Context, r *repo, signed *owner.Roles) (bool, error) {
+func admit(ctx context.Context, tx *txn.Tx, r *txn.Repo, signed *owner.Roles) (bool, error) {
 	if signed.Targets.Repo != r.Name {
 		return false, fault.Verification.Errorf("it is signed for %s, and this is %s", signed.Targets.Repo, r.Name)
 	}
@@ -44,15 +45,15 @@ func (s *step) admit(ctx context.Context, r *repo, signed *owner.Roles) (bool, e
 	if targets.Version-r.Targets.Version > maxVersionJump {
 		return false, fault.Input.Errorf("its targets jump from version %d to %d", r.Targets.Version, targets.Version)
 	}
-	if expires := slices.MinFunc([]time.Time{root.Expires, targets.Expires}, time.Time.Compare); !expires.After(s.now) {
+	if expires := slices.MinFunc([]time.Time{root.Expires, targets.Expires}, time.Time.Compare); !expires.After(tx.Now) {
 		return false, fault.Expired.Errorf("it expired at %s; the owner must run 'tufshard owner sign' again", expires.Format(time.RFC3339))
 	}
 	r.Targets = targets.File()
-	return true, s.chooseFreshness(ctx, r, root.Keys.Freshness)
+	return true, chooseFreshness(ctx, tx, r, root.Keys.Freshness)
 }
 
 // admitRoots adds the roots that follow r's newest, and returns the newest then.
-func admitRoots(r *repo, roots []strict.Root) (newest strict.Root, err error) {
+func admitRoots(r *txn.Repo, roots []strict.Root) (newest strict.Root, err error) {
 	if len(r.Roots) > 0 {
 		if newest, err = strict.ReadRoot(r.Root().Data); err != nil {
 			return newest, err
@@ -78,7 +79,7 @@ func admitRoots(r *repo, roots []strict.Root) (newest strict.Root, err error) {
 		}
 		newest, r.Roots = root, append(slices.Clip(r.Roots), root.File())
 	}
-	if len(r.Roots) > trust.MaxNewRoots && !r.movesAnchor {
+	if len(r.Roots) > trust.MaxNewRoots && !r.MovesAnchor {
 		return newest, fault.Input.Errorf("clients follow only %d roots from an anchor; the operator must claim the package again", trust.MaxNewRoots)
 	}
 	return newest, nil
@@ -86,26 +87,18 @@ func admitRoots(r *repo, roots []strict.Root) (newest strict.Root, err error) {
 
 // chooseFreshness finds the secret behind the freshness key that an owner's
 // root lists: the channel's, or the one that the package has had until now.
-func (s *step) chooseFreshness(ctx context.Context, r *repo, listed subrepo.Quorum) (err error) {
-	for _, id := range []string{s.channel.Secrets.Freshness, r.row.Secrets.Freshness} {
+func chooseFreshness(ctx context.Context, tx *txn.Tx, r *txn.Repo, listed subrepo.Quorum) (err error) {
+	for _, id := range []string{tx.Channel.Secrets.Freshness, r.Row.Secrets.Freshness} {
 		var key keys.PublicKey
-		if key, err = s.publicKey(ctx, keys.Freshness, id, r); err == nil && strict.SameQuorum(listed, subrepo.Only(key)) {
-			if id != r.row.Secrets.Freshness && !r.movesAnchor {
-				r.row.AnchorFreshness = anchorFreshness(&r.row)
+		if key, err = r.PublicKey(ctx, keys.Freshness, id); err == nil && strict.SameQuorum(listed, subrepo.Only(key)) {
+			if id != r.Row.Secrets.Freshness && !r.MovesAnchor {
+				r.Row.AnchorFreshness = r.Row.FreshnessInAnchor()
 			}
-			r.row.Secrets.Freshness = id
+			r.Row.Secrets.Freshness = id
 			return nil
 		}
 	}
 	return errors.Join(fault.Input.Errorf("its root does not list the operator's freshness key; "+
 		"send the owner a new 'tufshard owner handover' for 'tufshard owner sign --handover'; "+
 		"after a revocation, the result needs 'tufshard owner claim'"), err)
-}
-
-func (s *step) publicKey(ctx context.Context, role keys.Role, secretID string, r *repo) (keys.PublicKey, error) {
-	secret, err := s.secrets.Secret(ctx, role, secretID)
-	if err != nil {
-		return keys.PublicKey{}, err
-	}
-	return secret.Derive(role, r.Name).Public(), nil
 }

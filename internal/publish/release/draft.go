@@ -1,4 +1,4 @@
-package publish
+package release
 
 import (
 	"context"
@@ -9,7 +9,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo"
@@ -19,9 +21,9 @@ import (
 // condaShardLimit is the largest decoded shard that conda reads.
 const condaShardLimit = 16 << 20
 
-// draft is one package while a step changes it.
+// draft is one package while a transaction changes it.
 type draft struct {
-	*step
+	*txn.Tx
 	name string
 	// row is nil for a new name.
 	row *ledger.Repo
@@ -31,11 +33,11 @@ type draft struct {
 	edits    map[string]subdirEdit
 	archives map[ledger.FileKey]ingest.Archive
 	// moves holds the files that came (true) or went (false), where that needs more than a new shard.
-	moves  map[ledger.FileKey]bool
-	counts Counts
-	files  []string
+	moves map[ledger.FileKey]bool
+	// report counts and lists files, and says nothing of packages or archives.
+	report Report
 	// ownerSigned is the repo with the roles of an owner's submission, if there is one.
-	ownerSigned *repo
+	ownerSigned *txn.Repo
 }
 
 func (d *draft) changed() bool { return len(d.edits) > 0 || d.ownerSigned != nil }
@@ -51,7 +53,7 @@ type subdirEdit struct {
 // clone lets a change that fails be dropped without a trace.
 func (d *draft) clone() *draft {
 	c := *d
-	c.edits, c.archives, c.moves, c.files = maps.Clone(d.edits), maps.Clone(d.archives), maps.Clone(d.moves), slices.Clip(d.files)
+	c.edits, c.archives, c.moves, c.report.Files = maps.Clone(d.edits), maps.Clone(d.archives), maps.Clone(d.moves), slices.Clip(d.report.Files)
 	return &c
 }
 
@@ -86,7 +88,7 @@ func (d *draft) source(ctx context.Context, subdir string) (shard.Shard, error) 
 	if edit, ok := d.edits[subdir]; ok {
 		return edit.source, nil
 	}
-	return d.readSource(ctx, d.published(subdir))
+	return d.Tree.ReadSource(ctx, d.published(subdir))
 }
 
 // setSource replaces a subdir's records, and makes its shard from them.
@@ -110,19 +112,16 @@ func (d *draft) setSource(ctx context.Context, subdir string, source shard.Shard
 
 // sameContent ignores compression, which may differ between releases of zstd.
 func sameContent(a, b ledger.Shard) bool {
-	return a.SourceDigest == b.SourceDigest && shardDigest(a) == shardDigest(b)
+	return a.SourceDigest == b.SourceDigest && a.ShardDigest() == b.ShardDigest()
 }
 
-func shardDigest(entry ledger.Shard) [32]byte {
-	if len(entry.Digest) == sha256.Size {
-		return [32]byte(entry.Digest)
-	}
-	return entry.SourceDigest
-}
-
+// encode makes a subdir's shard and source.
+//
+// Invariant 6: a shard is always made afresh from all of its source records and the
+// current patches, in Marshal's canonical form, and never from the shard before it.
 func (d *draft) encode(ctx context.Context, edit *subdirEdit) error {
 	entry := &edit.entry
-	instructions, err := d.instructions(ctx, entry.Subdir)
+	instructions, err := d.Tree.Instructions(ctx, entry.Subdir, d.Channel.Subdirs[entry.Subdir])
 	if err != nil {
 		return err
 	}
@@ -143,28 +142,28 @@ func (d *draft) encode(ctx context.Context, edit *subdirEdit) error {
 		return fault.Input.Errorf("%s would have %d bytes of records in %s, over the limit of %d", d.name, size, entry.Subdir, shard.MaxSize)
 	}
 	entry.Records, entry.Depends = len(patched.Records), patched.DependencyNames()
-	if d.mode == rehearsal {
+	if d.Mode == txn.Rehearsal {
 		entry.File = ledger.Blob{Size: int64(len(encoded))}
 		return nil
 	}
 	d.warnAbout(patched, len(encoded), entry.Subdir)
-	if old := d.published(entry.Subdir); shardDigest(old) == shardDigest(*entry) {
+	if old := d.published(entry.Subdir); old.ShardDigest() == entry.ShardDigest() {
 		entry.File = old.File
 	} else {
-		edit.shardData, entry.File = compressed(encoded)
+		edit.shardData, entry.File = Compressed(encoded)
 	}
 	if entry.Digest != nil {
-		edit.sourceData, entry.Source = compressed(source)
+		edit.sourceData, entry.Source = Compressed(source)
 	}
 	return nil
 }
 
 func (d *draft) warnAbout(published shard.Shard, size int, subdir string) {
 	if size > condaShardLimit*3/4 {
-		d.warnf("the shard of %s in %s is %d MiB decoded, and conda refuses one over 16 MiB; remove or deprecate old builds", d.name, subdir, size>>20)
+		d.Warnf("the shard of %s in %s is %d MiB decoded, and conda refuses one over 16 MiB; remove or deprecate old builds", d.name, subdir, size>>20)
 	}
 	for _, spec := range published.UnparsableDependencies() {
-		d.warnf("%s in %s depends on %.100q, which names no package; clients will skip it", d.name, subdir, spec)
+		d.Warnf("%s in %s depends on %.100q, which names no package; clients will skip it", d.name, subdir, spec)
 	}
 }
 
@@ -174,23 +173,23 @@ func (d *draft) sign(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	r.row.Shards = nil
+	r.Row.Shards = nil
 	for _, subdir := range d.subdirs() {
-		r.row.Shards = append(r.row.Shards, d.entry(subdir))
+		r.Row.Shards = append(r.Row.Shards, d.entry(subdir))
 	}
-	targets, err := shardTargets(r.row.Shards)
+	targets, err := shardTargets(r.Row.Shards)
 	if err == nil {
-		err = d.signRelease(ctx, r, targets)
+		err = r.SignRelease(ctx, targets)
 	}
 	if err != nil {
 		return fmt.Errorf("signing %s: %w", d.name, err)
 	}
 	for subdir, edit := range d.edits {
-		d.replaceShard(d.name, d.published(subdir), edit)
+		replaceShard(d.Tx, d.name, d.published(subdir), edit)
 	}
-	d.leave(ledger.WriteHints, ledger.Item{Name: d.name})
+	d.Leave(ledger.WriteHints, ledger.Item{Name: d.name})
 	for key, came := range d.moves {
-		d.moveFile(d.name, key, came)
+		moveFile(d.Tx, d.name, key, came)
 	}
 	return nil
 }
@@ -198,49 +197,55 @@ func (d *draft) sign(ctx context.Context) error {
 func shardTargets(entries []ledger.Shard) (targets map[string]subrepo.Target, err error) {
 	targets = map[string]subrepo.Target{}
 	for _, entry := range entries {
-		if targets[layout.ShardTarget(entry.Subdir)], err = targetOf(entry.File, role.ShardCustom{Depends: entry.Depends}); err != nil {
+		if targets[layout.ShardTarget(entry.Subdir)], err = txn.TargetOf(entry.File, role.ShardCustom{Depends: entry.Depends}); err != nil {
 			return nil, err
 		}
 		if !entry.Source.IsZero() {
-			targets[layout.SourceTarget(entry.Subdir)] = plainTarget(entry.Source)
+			targets[layout.SourceTarget(entry.Subdir)] = txn.PlainTarget(entry.Source)
 		}
 	}
 	return targets, nil
 }
 
 // replaceShard writes a package's new files for a subdir, retires its old ones and tells the index.
-func (s *step) replaceShard(name string, old ledger.Shard, edit subdirEdit) {
+func replaceShard(tx *txn.Tx, name string, old ledger.Shard, edit subdirEdit) {
 	subdir := edit.entry.Subdir
 	replace := func(path func(string, [32]byte) string, old, now ledger.Blob, data []byte) {
 		if now != old && !now.IsZero() {
-			s.write(stageContent, path(subdir, now.SHA256), data)
+			tx.Write(txn.PhaseContent, path(subdir, now.SHA256), data)
 		}
 		if now != old && !old.IsZero() {
-			s.retire(layout.Package(name), path(subdir, old.SHA256))
+			tx.Retire(layout.Package(name), path(subdir, old.SHA256))
 		}
 	}
 	replace(layout.Shard, old.File, edit.entry.File, edit.shardData)
 	replace(layout.Source, old.Source, edit.entry.Source, edit.sourceData)
 	if old.File != edit.entry.File {
-		s.leave(ledger.UpdateIndexes, ledger.Item{Name: name, Subdir: subdir, File: edit.entry.File})
+		tx.Leave(ledger.UpdateIndexes, ledger.Item{Name: name, Subdir: subdir, File: edit.entry.File})
 	}
 }
 
 // moveFile notes that a package has gained or lost a file.
-func (s *step) moveFile(name string, key ledger.FileKey, came bool) {
+func moveFile(tx *txn.Tx, name string, key ledger.FileKey, came bool) {
 	if !came {
-		s.retire(layout.Package(name), layout.Archive(key.Subdir, key.FileName))
+		tx.Retire(layout.Package(name), layout.Archive(key.Subdir, key.FileName))
 	}
-	if isOdd(name, key.FileName) {
+	if IsOdd(name, key.FileName) {
 		if !came {
 			name = ""
 		}
-		s.record(func(c *ledger.Commit) { c.OddFiles[key] = name })
+		tx.Record(func(c *ledger.Commit) { c.OddFiles[key] = name })
 	}
 }
 
-// isOdd reports whether a file's name does not say which package it is of.
-func isOdd(name, fileName string) bool {
+// IsOdd reports whether a file's name does not say which package it is of.
+func IsOdd(name, fileName string) bool {
 	parsed, _ := layout.NameOfFile(fileName)
 	return parsed != name
+}
+
+// Compressed returns the file for encoded bytes, and its identity.
+func Compressed(encoded []byte) ([]byte, ledger.Blob) {
+	data := zst.Compress(encoded)
+	return data, ledger.BlobOf(data)
 }

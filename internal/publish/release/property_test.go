@@ -1,4 +1,4 @@
-package publish_test
+package release_test
 
 import (
 	"encoding/json/v2"
@@ -15,8 +15,11 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/repair"
+	"github.com/tufshard/tufshard/internal/publish/treetest"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 )
 
 var propertyNames = []string{"a", "b", "root", "timestamp.json"}
@@ -38,11 +41,11 @@ func keyOf(r publishtest.Record) string { return r.Subdir + "/" + r.FileName }
 func pick[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
 
 func (m *model) anyRecord() publishtest.Record {
-	return made(pick(m.random, linux, noarch), pick(m.random, propertyNames...), fmt.Sprint(m.random.IntN(3)), pick(m.random, "a", "b >1"))
+	return treetest.Record(pick(m.random, treetest.Linux, treetest.Noarch), pick(m.random, propertyNames...), fmt.Sprint(m.random.IntN(3)), pick(m.random, "a", "b >1"))
 }
 
 func (m *model) publish() {
-	options := publish.AddOptions{Sync: m.random.IntN(5) == 0, Replace: m.random.IntN(2) == 0}
+	options := release.AddOptions{Sync: m.random.IntN(5) == 0, Replace: m.random.IntN(2) == 0}
 	input, subdirs, clash := map[string]publishtest.Record{}, map[string]bool{}, false
 	for range 1 + m.random.IntN(6) {
 		r := m.anyRecord()
@@ -52,7 +55,7 @@ func (m *model) publish() {
 		old, known := m.records[key]
 		clash = clash || known && !slices.Equal(old.Depends, r.Depends)
 	}
-	_, err := tryPublish(m, m.c.Publisher, options, slices.Collect(maps.Values(input))...)
+	_, err := treetest.TryPublish(m, m.c.Publisher, options, slices.Collect(maps.Values(input))...)
 	if m.refusedIf(clash && !options.Replace, err) {
 		return
 	}
@@ -74,18 +77,18 @@ func (m *model) refusedIf(want bool, err error) bool {
 }
 
 func (m *model) retract() {
-	action, like := pick(m.random, publish.Remove, publish.Deprecate, publish.Deprecate, publish.Undeprecate), m.anyRecord()
+	action, like := pick(m.random, release.Remove, release.Deprecate, release.Deprecate, release.Undeprecate), m.anyRecord()
 	selector := pick(m.random, like.Name, like.Name+"/"+like.Version, like.FileName, keyOf(like))
 	matched := false
 	for key, r := range m.records {
 		if slices.Contains([]string{r.Name, r.Name + "/" + r.Version, r.FileName, key}, selector) {
-			matched, m.deprecated[key] = true, action == publish.Deprecate
-			if action == publish.Remove {
+			matched, m.deprecated[key] = true, action == release.Deprecate
+			if action == release.Remove {
 				delete(m.records, key)
 			}
 		}
 	}
-	_, err := tryRetract(m, m.c.Publisher, action, selector)
+	_, err := treetest.TryRetract(m, m.c.Publisher, action, selector)
 	m.refusedIf(!matched, err)
 }
 
@@ -100,24 +103,24 @@ func (m *model) patch() {
 		m.patches[subdir] = fmt.Sprintf(`{"packages.conda": {%q: {"depends": ["patched"]}}, "remove": [%q]}`, changed.FileName, removed.FileName)
 		m.patched[keyOf(changed)], m.hidden[subdir+"/"+removed.FileName] = true, true
 	}
-	checked(tryPatch(m, m.c.Publisher, subdir, m.patches[subdir]))(m)
+	treetest.Checked(treetest.TryPatch(m, m.c.Publisher, subdir, m.patches[subdir]))(m)
 }
 
 func (m *model) collect() {
 	m.c.Advance(time.Second)
-	checked(m.c.GC(m.Context(), 0, false))(m)
+	treetest.Checked(upkeep.GC(m.Context(), m.c.Publisher, 0, false))(m)
 }
 
 // damage deletes a file that the rest of the tree and the ledger can give back.
 func (m *model) damage() {
-	files := slices.DeleteFunc(slices.Sorted(maps.Keys(treeHashes(m, m.c))), func(path string) bool {
+	files := slices.DeleteFunc(slices.Sorted(maps.Keys(treetest.Hashes(m, m.c))), func(path string) bool {
 		return strings.Contains(path, "/sources/") || strings.Contains(path, "patch_instructions")
 	})
-	succeed(m, os.Remove(treeFile(m.c, pick(m.random, files...))))
-	checked(m.c.Reindex(m.Context(), publish.ReindexOptions{}))(m)
+	treetest.Succeed(m, os.Remove(treetest.File(m.c, pick(m.random, files...))))
+	treetest.Checked(repair.Reindex(m.Context(), m.c.Publisher, repair.ReindexOptions{}))(m)
 }
 
-func (m *model) compare(got listing) {
+func (m *model) compare(got treetest.Listing) {
 	m.Helper()
 	for key, r := range m.records {
 		want := r.Depends
@@ -142,14 +145,14 @@ func (m *model) compare(got listing) {
 func (m *model) rebuilt() *publishtest.Channel {
 	c := publishtest.New(m)
 	for subdir, instructions := range m.patches {
-		checked(tryPatch(m, c.Publisher, subdir, instructions))(m)
+		treetest.Checked(treetest.TryPatch(m, c.Publisher, subdir, instructions))(m)
 	}
 	if len(m.records) > 0 {
 		c.Add(slices.Collect(maps.Values(m.records))...)
 	}
 	for key, deprecated := range m.deprecated {
 		if deprecated {
-			checked(tryRetract(m, c.Publisher, publish.Deprecate, key))(m)
+			treetest.Checked(treetest.TryRetract(m, c.Publisher, release.Deprecate, key))(m)
 		}
 	}
 	return c
@@ -164,16 +167,16 @@ func TestAnySequenceGivesTheShardsOfItsFinalState(t *testing.T) {
 				t, rand.New(rand.NewPCG(seed, 0)), publishtest.New(t),
 				map[string]publishtest.Record{}, map[string]bool{}, map[string]string{}, map[string]bool{}, map[string]bool{},
 			}
-			warm := watch(t, m.c)
+			warm := treetest.Watch(t, m.c)
 			for range 30 {
 				pick(m.random, m.publish, m.publish, m.publish, m.retract, m.retract, m.patch, m.collect, m.damage)()
-				m.compare(agreed(t, m.c, warm, propertyNames...))
+				m.compare(treetest.Agreed(t, m.c, warm, propertyNames...))
 			}
-			succeed(t, audit.Check(t.Context(), audit.Options{Channel: m.c.Public, Root: m.c.Root, At: m.c.Now()}))
+			treetest.Succeed(t, audit.Check(t.Context(), audit.Options{Channel: m.c.Public, Root: m.c.Root, At: m.c.Now()}))
 			rebuilt := m.rebuilt()
-			for _, subdir := range []string{linux, noarch} {
-				got, _ := indexAt(t, m.c, layout.Index(subdir))
-				if want, _ := indexAt(t, rebuilt, layout.Index(subdir)); !slices.Equal(got.Shards, want.Shards) {
+			for _, subdir := range []string{treetest.Linux, treetest.Noarch} {
+				got, _ := treetest.IndexAt(t, m.c, layout.Index(subdir))
+				if want, _ := treetest.IndexAt(t, rebuilt, layout.Index(subdir)); !slices.Equal(got.Shards, want.Shards) {
 					t.Errorf("%s has the shards %v, and rebuilt %v", subdir, got.Shards, want.Shards)
 				}
 			}

@@ -1,4 +1,4 @@
-package publish
+package release
 
 import (
 	"bytes"
@@ -9,6 +9,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
@@ -22,7 +23,7 @@ type AddOptions struct {
 }
 
 // Publish adds an input to the channel. If any of it is refused, nothing changes.
-func (p *Publisher) Publish(ctx context.Context, batch *ingest.Batch, options AddOptions) (Report, error) {
+func Publish(ctx context.Context, p *txn.Publisher, batch *ingest.Batch, options AddOptions) (Report, error) {
 	run := publishRun{Publisher: p, batch: batch, AddOptions: options}
 	if options.Sync {
 		run.sync, run.spared = map[string]bool{}, map[string]bool{}
@@ -34,24 +35,18 @@ func (p *Publisher) Publish(ctx context.Context, batch *ingest.Batch, options Ad
 		}
 	}
 	for subdir, given := range batch.Subdirs {
-		if given.BaseURL != "" && given.BaseURL != layout.ArchiveBaseURL(p.config.BaseURL, subdir) {
-			p.warnf("the input's base_url for %s, %s, is not carried over; set base_url in the config if the archives stay there", subdir, given.BaseURL)
+		if given.BaseURL != "" && given.BaseURL != layout.ArchiveBaseURL(p.Config.BaseURL, subdir) {
+			p.Warnf("the input's base_url for %s, %s, is not carried over; set base_url in the config if the archives stay there", subdir, given.BaseURL)
 		}
 	}
-	var report Report
-	err := p.exclusively(ctx, func() (err error) {
-		if report, err = run.all(ctx); err != nil || options.DryRun {
-			return err
-		}
-		return p.finish(ctx)
+	return runCommand(ctx, p, options.DryRun, func(report *Report) (err error) {
+		*report, err = run.all(ctx)
+		return err
 	})
-	report.DryRun = options.DryRun
-	report.sort()
-	return report, err
 }
 
 type publishRun struct {
-	*Publisher
+	*txn.Publisher
 	AddOptions
 	batch        *ingest.Batch
 	sync, spared map[string]bool
@@ -60,41 +55,41 @@ type publishRun struct {
 // all rehearses first, because a large input takes several commits and a
 // refusal must come before the first.
 func (r publishRun) all(ctx context.Context) (Report, error) {
-	known, err := r.ledger.Packages(ctx)
+	known, err := r.Ledger.Packages(ctx)
 	if err != nil {
 		return Report{}, err
 	}
-	patched, err := r.hasPatches(ctx)
+	patched, err := hasPatches(ctx, r.Publisher)
 	if err != nil {
 		return Report{}, err
 	}
 	if !r.DryRun && known == 0 && !patched && len(r.batch.OddFiles) == 0 {
-		return r.pass(ctx, normal, nil)
+		return r.pass(ctx, txn.Normal, nil)
 	}
 	wanted := map[string]bool{}
-	report, err := r.pass(ctx, rehearsal, wanted)
+	report, err := r.pass(ctx, txn.Rehearsal, wanted)
 	if err != nil || r.DryRun {
 		return report, err
 	}
 	if len(wanted) == 0 {
-		return r.commit(ctx, normal, nil)
+		return r.commit(ctx, txn.Normal, nil)
 	}
-	return r.pass(ctx, normal, wanted)
+	return r.pass(ctx, txn.Normal, wanted)
 }
 
 // pass goes through the whole input. A rehearsal fills wanted with the names
 // that may need work; a real pass takes only those, or all if wanted is nil.
-func (r publishRun) pass(ctx context.Context, m mode, wanted map[string]bool) (Report, error) {
+func (r publishRun) pass(ctx context.Context, m txn.Mode, wanted map[string]bool) (Report, error) {
 	var total Report
-	job := map[mode]string{rehearsal: "checking", normal: "signing"}[m]
+	job := map[txn.Mode]string{txn.Rehearsal: "checking", txn.Normal: "signing"}[m]
 	seen, records := map[string]bool{}, 0
 	do := func(packages []ingest.Package) error {
-		if m == normal && wanted != nil {
+		if m == txn.Normal && wanted != nil {
 			packages = slices.DeleteFunc(slices.Clone(packages), func(pkg ingest.Package) bool { return !wanted[pkg.Name] })
 		}
 		report, err := r.commit(ctx, m, packages)
-		total.add(report)
-		if m == rehearsal {
+		total.Add(report)
+		if m == txn.Rehearsal {
 			markWanted(wanted, report, packages)
 		}
 		return err
@@ -112,7 +107,7 @@ func (r publishRun) pass(ctx context.Context, m mode, wanted map[string]bool) (R
 				records += len(s.Records)
 			}
 		}
-		r.progress(job, records, r.batch.Records)
+		r.Progress(job, records, r.batch.Records)
 	}
 	absent, err := r.absentPackages(ctx, seen, m)
 	for packages := range slices.Chunk(absent, ledger.RepoPage) {
@@ -138,42 +133,42 @@ func markWanted(wanted map[string]bool, report Report, packages []ingest.Package
 }
 
 // absentPackages returns, as empty packages, those that a sync must take out of its subdirs.
-func (r publishRun) absentPackages(ctx context.Context, seen map[string]bool, m mode) ([]ingest.Package, error) {
+func (r publishRun) absentPackages(ctx context.Context, seen map[string]bool, m txn.Mode) ([]ingest.Package, error) {
 	if !r.Sync {
 		return nil, nil
 	}
 	var absent []ingest.Package
-	err := r.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+	err := r.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
 		name, _ := row.Path.PackageName()
 		switch {
 		case seen[name] || !slices.ContainsFunc(row.Shards, func(s ledger.Shard) bool { return r.sync[s.Subdir] }):
 		case !row.Owned:
 			absent = append(absent, ingest.Package{Name: name})
-		case m == rehearsal:
-			r.warnf("%s is not in the input, but stays: only its owner can change it", name)
+		case m == txn.Rehearsal:
+			r.Warnf("%s is not in the input, but stays: only its owner can change it", name)
 		}
 		return nil
 	})
 	return absent, err
 }
 
-func (r publishRun) commit(ctx context.Context, m mode, packages []ingest.Package) (report Report, err error) {
+func (r publishRun) commit(ctx context.Context, m txn.Mode, packages []ingest.Package) (report Report, err error) {
 	changes := make([]change, len(packages))
 	for i, pkg := range packages {
 		changes[i] = addition{Package: pkg, replace: r.Replace, sync: r.sync, spared: r.spared}
 	}
-	err = r.step(ctx, m, func(s *step) (err error) {
-		s.takeSubdirs(r.batch.Subdirs, r.Sync)
-		report, err = s.edit(ctx, "publish", changes, r.batch.OddFiles)
+	err = r.Run(ctx, m, func(tx *txn.Tx) (err error) {
+		takeSubdirs(tx, r.batch.Subdirs, r.Sync)
+		report, err = applyAll(ctx, tx, "publish", changes, r.batch.OddFiles)
 		return err
 	})
 	return report, err
 }
 
 // takeSubdirs adds an input's subdirs to the channel, with their info.
-func (s *step) takeSubdirs(subdirs map[string]ingest.Subdir, sync bool) {
+func takeSubdirs(tx *txn.Tx, subdirs map[string]ingest.Subdir, sync bool) {
 	for name, given := range subdirs {
-		state := s.subdir(name)
+		state := ensureSubdir(tx, name)
 		if (given.Extra != nil || sync && given.Listed) && !bytes.Equal(given.Extra, state.Extra) {
 			state.Extra, state.Stale = given.Extra, true
 		}

@@ -1,4 +1,4 @@
-package publish
+package release
 
 import (
 	"cmp"
@@ -7,14 +7,15 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -87,7 +88,7 @@ func decodeEdit(c ledger.Change) (change, error) {
 	}
 	archives := make([]ingest.Archive, len(e.Archives))
 	for i, a := range e.Archives {
-		// A queued archive's Path is its spool entry; see adoptSpooled.
+		// A queued archive's Path is its spool entry; see Queued.Sign.
 		archives[i] = ingest.Archive{Subdir: a.Subdir, FileName: a.FileName, Path: a.Spooled, SHA256: a.Content.SHA256, Size: a.Content.Size, Indexed: a.Indexed}
 	}
 	switch {
@@ -114,36 +115,6 @@ func (e Edit) retraction(name string) retraction {
 	return r
 }
 
-// Outcome says what a queued change did, or why it failed. The tags are the stored format.
-type Outcome struct {
-	Counts
-	Packages    []string `json:"packages,omitzero"`
-	NewPackages int      `json:"new_packages,omitzero"`
-	Files       []string `json:"files,omitzero"`
-	Error       string   `json:"error,omitzero"`
-	// Fault is the exit code of Error.
-	Fault int `json:"fault,omitzero"`
-}
-
-// Failure is the outcome of a change that is refused.
-func Failure(err error) Outcome {
-	const maxLength = 4000
-	message := err.Error()
-	return Outcome{Error: text.Lines(strings.ToValidUTF8(message[:min(len(message), maxLength)], "?")), Fault: int(fault.KindOf(err))}
-}
-
-// Marshal returns the outcome as the queue holds it.
-func (o Outcome) Marshal() string {
-	data, _ := json.Marshal(o) // its texts are valid UTF-8
-	return string(data)
-}
-
-// OutcomeOf is zero for a change that has none yet.
-func OutcomeOf(c ledger.Change) (o Outcome) {
-	_ = json.Unmarshal([]byte(c.Outcome), &o)
-	return o
-}
-
 // IsRefusal tells what is wrong with a change from a fault that may pass.
 func IsRefusal(err error) bool {
 	if errors.Is(err, keyring.ErrMissing) {
@@ -152,15 +123,15 @@ func IsRefusal(err error) bool {
 	return errors.Is(err, fault.Input) || errors.Is(err, fault.Verification) || errors.Is(err, fault.Expired)
 }
 
-// queued is a change that notes its own outcome.
-type queued struct {
+// queuedChange is a change that notes what it does.
+type queuedChange struct {
 	ledger.Change
-	outcome Outcome
+	report *Report
 }
 
-func (q *queued) packageName() string { return q.Name }
+func (q *queuedChange) packageName() string { return q.Name }
 
-func (q *queued) apply(ctx context.Context, d *draft) error {
+func (q *queuedChange) apply(ctx context.Context, d *draft) error {
 	inner, err := decodeEdit(q.Change)
 	if err != nil {
 		return err
@@ -169,22 +140,22 @@ func (q *queued) apply(ctx context.Context, d *draft) error {
 		return fault.Input.Errorf("it was sent for %s, and is of %s", q.Name, inner.packageName())
 	}
 	before := d.clone()
-	d.counts, d.files = Counts{}, nil
+	d.report = Report{}
 	if err := inner.apply(ctx, d); err != nil {
 		return err
 	}
 	if err := cmp.Or(d.checkReach(inner), d.checkSpooled(ctx, before.archives)); err != nil {
 		return err
 	}
-	q.outcome = d.outcomeSince(before)
-	d.counts.add(before.counts)
-	d.files = append(before.files, d.files...)
+	*q.report = d.reportSince(before)
+	before.report.Add(d.report)
+	d.report = before.report
 	return nil
 }
 
-// outcomeSince takes the counts and files of d to be those of one change.
-func (d *draft) outcomeSince(before *draft) Outcome {
-	o := Outcome{Counts: d.counts, Files: d.files}
+// reportSince takes the report of d to be that of one change.
+func (d *draft) reportSince(before *draft) Report {
+	o := d.report
 	o.Archives = max(0, len(d.archives)-len(before.archives))
 	sameEdit := func(a, b subdirEdit) bool { return sameContent(a.entry, b.entry) }
 	if d.ownerSigned != before.ownerSigned || !maps.EqualFunc(d.edits, before.edits, sameEdit) {
@@ -199,7 +170,7 @@ func (d *draft) outcomeSince(before *draft) Outcome {
 // checkReach keeps a change of one package from affecting the rest of the channel.
 func (d *draft) checkReach(c change) error {
 	for subdir := range d.edits {
-		if d.channel.Subdirs[subdir] == nil && !layout.IsPlatform(subdir) {
+		if d.Channel.Subdirs[subdir] == nil && !layout.IsPlatform(subdir) {
 			return fault.Input.Errorf("the channel has no subdir %s, and it is no platform's; only the operator can add it", subdir)
 		}
 	}
@@ -219,7 +190,7 @@ func (d *draft) checkSpooled(ctx context.Context, checked map[ledger.FileKey]ing
 	for key, archive := range d.archives {
 		found := archive == checked[key]
 		if !found && archive.Path != "" {
-			if found, err = d.spool.has(ctx, archive.Path); err != nil {
+			if found, err = d.Spool.Has(ctx, archive.Path); err != nil {
 				return err
 			}
 		}
@@ -228,4 +199,76 @@ func (d *draft) checkSpooled(ctx context.Context, checked map[ledger.FileKey]ing
 		}
 	}
 	return nil
+}
+
+// Queued is some of the queue's changes, drafted and not yet signed.
+type Queued struct {
+	// Errs and Reports have an entry for each change. One that failed has left no trace.
+	Errs    []error
+	Reports []Report
+
+	tx     *txn.Tx
+	drafts []*draft
+}
+
+// DraftQueued applies changes that each hold an Edit.
+func DraftQueued(ctx context.Context, tx *txn.Tx, waiting []ledger.Change) (Queued, error) {
+	changes, reports := make([]change, len(waiting)), make([]Report, len(waiting))
+	for i, c := range waiting {
+		changes[i] = &queuedChange{c, &reports[i]}
+	}
+	drafted, err := draftAll(ctx, tx, changes, nil)
+	return Queued{drafted.errs, reports, tx, drafted.all}, err
+}
+
+// Sign signs the packages that have changed, but for some. It owes the store the uploads
+// where they lie, so that none is copied during a transaction, and returns their spool entries.
+func (q Queued) Sign(ctx context.Context, except map[string]bool) (adopted map[string]bool, err error) {
+	adopted = map[string]bool{}
+	drafts := slices.DeleteFunc(q.drafts, func(d *draft) bool { return except[d.name] })
+	for _, d := range drafts {
+		for _, archive := range d.archives {
+			adopted[archive.Path] = true
+			writeSpooled(q.tx, archive, archive.Path)
+		}
+		clear(d.archives)
+	}
+	_, err = signDrafts(ctx, q.tx, drafts)
+	return adopted, err
+}
+
+// Effect is what adding a package's records would do today.
+type Effect struct {
+	// Any is also set if they would be refused.
+	Any bool
+	// Archives are those that the tree needs.
+	Archives []ingest.Archive
+}
+
+// Effects rehearses an Edit of subdir for each of the packages, which have different names.
+func Effects(ctx context.Context, p *txn.Publisher, subdir string, packages []ingest.Package, options AddOptions) (map[string]Effect, error) {
+	changes := make([]change, len(packages))
+	for i, pkg := range packages {
+		changes[i] = addition{Package: pkg, replace: options.Replace, sync: map[string]bool{subdir: options.Sync}}
+	}
+	tx, err := p.Read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	drafted, err := draftAll(ctx, tx, changes, nil)
+	if err != nil {
+		return nil, err
+	}
+	effects := map[string]Effect{}
+	for _, d := range drafted.all {
+		effects[d.name] = Effect{len(d.edits)+len(d.archives) > 0, slices.Collect(maps.Values(d.archives))}
+	}
+	for i, err := range drafted.errs {
+		if err != nil && !IsRefusal(err) {
+			return nil, err
+		} else if err != nil {
+			effects[packages[i].Name] = Effect{true, packages[i].Archives}
+		}
+	}
+	return effects, nil
 }

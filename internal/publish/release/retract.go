@@ -1,4 +1,4 @@
-package publish
+package release
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -34,54 +35,39 @@ type RetractOptions struct {
 // Retract applies an action to the records that the selectors match: each is a
 // file name, SUBDIR/FILE, NAME or NAME/VERSION. One that matches nothing is an
 // error, and then nothing changes.
-func (p *Publisher) Retract(ctx context.Context, action Action, selectors []string, options RetractOptions) (Report, error) {
-	var report Report
+func Retract(ctx context.Context, p *txn.Publisher, action Action, selectors []string, options RetractOptions) (Report, error) {
 	command := strings.Join(slices.Concat([]string{string(action)}, selectors), " ")
 	if options.Subdir != "" {
 		command += " in " + options.Subdir
 	}
-	err := p.exclusively(ctx, func() error {
+	return runCommand(ctx, p, options.DryRun, func(report *Report) error {
 		if !options.DryRun {
 			// Once an interrupted removal is finished, its selectors match nothing.
-			if resumed, err := p.resumeRetraction(ctx, command); resumed || err != nil {
+			if resumes, err := resumes(ctx, p, command); resumes || err != nil {
 				return err
 			}
 		}
-		err := p.step(ctx, modeFor(options.DryRun), func(s *step) error {
-			changes, err := s.retractions(ctx, action, selectors, options.Subdir)
+		return p.Run(ctx, txn.ModeFor(options.DryRun), func(tx *txn.Tx) error {
+			changes, err := retractions(ctx, tx, action, selectors, options.Subdir)
 			if err == nil {
-				report, err = s.edit(ctx, command, changes, nil)
+				*report, err = applyAll(ctx, tx, command, changes, nil)
 			}
 			return err
 		})
-		if err != nil || options.DryRun {
-			return err
-		}
-		return p.finish(ctx)
 	})
-	report.DryRun = options.DryRun
-	report.sort()
-	return report, err
 }
 
-// resumeRetraction finishes the last command if it was this one and was interrupted.
-func (p *Publisher) resumeRetraction(ctx context.Context, command string) (bool, error) {
-	last, err := p.ledger.Journal(ctx, 1)
+// resumes reports whether the last command was this one and was interrupted, and then says so.
+func resumes(ctx context.Context, p *txn.Publisher, command string) (bool, error) {
+	last, err := p.Ledger.Journal(ctx, 1)
 	if err != nil || len(last) == 0 || last[0].Action != command {
 		return false, err
 	}
-	if unfinished, err := p.unfinished(ctx); err != nil || !unfinished {
+	if unfinished, err := unfinished(ctx, p); err != nil || !unfinished {
 		return false, err
 	}
-	p.warnf("finishing the interrupted '%s'", command)
-	return true, p.finish(ctx)
-}
-
-func modeFor(dryRun bool) mode {
-	if dryRun {
-		return rehearsal
-	}
-	return normal
+	p.Warnf("finishing the interrupted '%s'", command)
+	return true, nil
 }
 
 // selector picks records of one package. Its empty members match anything.
@@ -92,18 +78,18 @@ func (sel selector) matches(record shard.Record) bool {
 }
 
 // resolve returns a selector for each package that the text can mean.
-func (s *step) resolve(ctx context.Context, text, subdir string) ([]selector, error) {
+func resolve(ctx context.Context, tx *txn.Tx, text, subdir string) ([]selector, error) {
 	first, rest, hasSlash := strings.Cut(text, "/")
 	if hasSlash && rest == "" {
 		return nil, fault.Input.Errorf("%q lacks a version after the slash", text)
 	}
-	rows, err := s.packageRows(ctx, []string{first})
+	rows, err := tx.Ledger.PackageRepos(ctx, first)
 	if err != nil {
 		return nil, err
 	}
 	sel := selector{text: text, subdir: subdir, file: text}
 	switch {
-	case hasSlash && s.channel.Subdirs[first] != nil && (len(rows) == 0 || layout.IsArchive(rest)):
+	case hasSlash && tx.Channel.Subdirs[first] != nil && (len(rows) == 0 || layout.IsArchive(rest)):
 		if subdir != "" && subdir != first {
 			return nil, fault.Input.Errorf("%s is not in --subdir %s", text, subdir)
 		}
@@ -111,7 +97,7 @@ func (s *step) resolve(ctx context.Context, text, subdir string) ([]selector, er
 	case len(rows) > 0:
 		return []selector{{text: text, name: first, subdir: subdir, version: rest}}, nil
 	}
-	names, err := s.packagesWithFile(ctx, sel)
+	names, err := packagesWithFile(ctx, tx, sel)
 	if err == nil && len(names) == 0 {
 		err = noMatch(sel)
 	}
@@ -122,21 +108,21 @@ func (s *step) resolve(ctx context.Context, text, subdir string) ([]selector, er
 	return selectors, err
 }
 
-func (s *step) packagesWithFile(ctx context.Context, sel selector) ([]string, error) {
-	odd, err := s.ledger.OddFiles(ctx)
+func packagesWithFile(ctx context.Context, tx *txn.Tx, sel selector) ([]string, error) {
+	odd, err := tx.Ledger.OddFiles(ctx)
 	if err != nil {
 		return nil, err
 	}
 	names := map[string]bool{}
 	namesake, parses := layout.NameOfFile(sel.file)
-	for subdir := range s.channel.Subdirs {
+	for subdir := range tx.Channel.Subdirs {
 		key := ledger.FileKey{Subdir: subdir, FileName: sel.file}
 		switch {
 		case sel.subdir != "" && sel.subdir != subdir:
 		case odd[key] != "":
 			names[odd[key]] = true
 		case parses:
-			files, err := s.filesOf(ctx, namesake, subdir)
+			files, err := FilesOf(ctx, tx, namesake, subdir)
 			if err != nil {
 				return nil, err
 			}
@@ -157,10 +143,10 @@ func noMatch(sel selector) error {
 }
 
 // retractions returns one change for each package, so that selectors may overlap.
-func (s *step) retractions(ctx context.Context, action Action, texts []string, subdir string) ([]change, error) {
+func retractions(ctx context.Context, tx *txn.Tx, action Action, texts []string, subdir string) ([]change, error) {
 	byName := map[string][]selector{}
 	for _, text := range texts {
-		selectors, err := s.resolve(ctx, text, subdir)
+		selectors, err := resolve(ctx, tx, text, subdir)
 		if err != nil {
 			return nil, err
 		}
@@ -206,7 +192,7 @@ func (r retraction) applyIn(ctx context.Context, d *draft, subdir string, select
 	whole := slices.IndexFunc(selectors, func(sel selector) bool { return r.action == Remove && sel.version == "" && sel.file == "" })
 	source, err := d.source(ctx, subdir)
 	// Removing a whole name is the way out when its records are lost.
-	if err != nil && (whole < 0 || !isDamage(err)) {
+	if err != nil && (whole < 0 || !txn.IsDamage(err)) {
 		return err
 	}
 	removed := map[string]bool{}
@@ -243,12 +229,12 @@ func (r retraction) act(d *draft, subdir, file string, removed map[string]bool) 
 		return
 	case r.action == Deprecate && !removed[file]:
 		removed[file] = true
-		d.counts.Deprecated++
+		d.report.Deprecated++
 	case r.action == Undeprecate && removed[file]:
 		delete(removed, file)
-		d.counts.Undeprecated++
+		d.report.Undeprecated++
 	default:
 		return
 	}
-	d.files = append(d.files, layout.Archive(subdir, file))
+	d.report.Files = append(d.report.Files, layout.Archive(subdir, file))
 }

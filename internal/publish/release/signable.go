@@ -1,9 +1,10 @@
-package publish
+package release
 
 import (
 	"context"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/keys"
 )
@@ -22,15 +23,15 @@ func (d *draft) checkSignable(ctx context.Context) error {
 	if size := d.listedSize(); size > maxListed {
 		return fault.Input.Errorf("the metadata of %s would take %d KiB, over the limit of %d: it depends on too many distinct names", d.name, size>>10, maxListed>>10)
 	}
-	if d.mode == rehearsal || d.ownerSigned != nil {
+	if d.Mode == txn.Rehearsal || d.ownerSigned != nil {
 		return nil
 	}
-	secrets, needs := d.channel.Secrets, []keys.Role{keys.Content, keys.Freshness, keys.Registrar}
+	secrets, needs := d.Channel.Secrets, []keys.Role{keys.Content, keys.Freshness, keys.Registrar}
 	if d.row != nil {
 		secrets, needs = d.row.Secrets, needs[:2]
 	}
 	for _, role := range needs {
-		if _, err := d.secrets.Secret(ctx, role, *secrets.Of(role)); err != nil {
+		if _, err := d.Secrets.Secret(ctx, role, *secrets.Of(role)); err != nil {
 			return err
 		}
 	}

@@ -1,4 +1,4 @@
-package publish
+package release
 
 import (
 	"cmp"
@@ -12,34 +12,28 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 // Submit publishes releases that owners have signed, and adds only snapshots
 // and timestamps. If any is refused, nothing changes. Sync has no meaning here.
-func (p *Publisher) Submit(ctx context.Context, submissions []*owner.Submission, options AddOptions) (Report, error) {
+func Submit(ctx context.Context, p *txn.Publisher, submissions []*owner.Submission, options AddOptions) (Report, error) {
 	var changes []change
-	for _, one := range slices.SortedStableFunc(slices.Values(submissions), olderFirst) {
+	for _, one := range slices.SortedStableFunc(slices.Values(submissions), OlderFirst) {
 		changes = append(changes, submitted{Submission: one, replace: options.Replace})
 	}
-	var report Report
-	err := p.exclusively(ctx, func() error {
-		err := p.step(ctx, modeFor(options.DryRun), func(s *step) (err error) {
-			report, err = s.edit(ctx, "submit", changes, nil)
+	return runCommand(ctx, p, options.DryRun, func(report *Report) error {
+		return p.Run(ctx, txn.ModeFor(options.DryRun), func(tx *txn.Tx) (err error) {
+			*report, err = applyAll(ctx, tx, "submit", changes, nil)
 			return err
 		})
-		if err != nil || options.DryRun {
-			return err
-		}
-		return p.finish(ctx)
 	})
-	report.DryRun = options.DryRun
-	report.sort()
-	return report, err
 }
 
-func olderFirst(a, b *owner.Submission) int { return cmp.Compare(a.Targets.Version, b.Targets.Version) }
+// OlderFirst is the order in which the submissions of one package must be published.
+func OlderFirst(a, b *owner.Submission) int { return cmp.Compare(a.Targets.Version, b.Targets.Version) }
 
 // submitted is the change that publishes an owner's release. Repeating it changes nothing.
 type submitted struct {
@@ -61,18 +55,18 @@ func (u submitted) apply(ctx context.Context, d *draft) error {
 }
 
 // open returns a copy of the package's repo, as the draft has it so far.
-func (d *draft) open() (*repo, error) {
+func (d *draft) open() (*txn.Repo, error) {
 	switch {
 	case d.ownerSigned != nil:
 		return new(*d.ownerSigned), nil
 	case d.row == nil:
-		return d.newRepo(layout.Package(d.name)), nil
+		return d.NewRepo(layout.Package(d.name)), nil
 	}
-	return d.unpack(d.row)
+	return d.Unpack(d.row)
 }
 
-func (u submitted) applyTo(ctx context.Context, d *draft, r *repo) error {
-	isNew, err := d.admit(ctx, r, u.Roles)
+func (u submitted) applyTo(ctx context.Context, d *draft, r *txn.Repo) error {
+	isNew, err := admit(ctx, d.Tx, r, u.Roles)
 	if err == nil {
 		err = u.takeShards(ctx, d)
 	}
@@ -82,7 +76,7 @@ func (u submitted) applyTo(ctx context.Context, d *draft, r *repo) error {
 	if err != nil {
 		return fmt.Errorf("refusing the submission for %s: %w", u.Name, err)
 	}
-	if isNew || r.movesAnchor {
+	if isNew || r.MovesAnchor {
 		d.ownerSigned = r
 	}
 	return addition{Package: ingest.Package{Name: u.Name, Archives: u.Archives}, replace: u.replace}.addMissingArchives(ctx, d)
@@ -169,13 +163,13 @@ func (u submitted) compare(ctx context.Context, d *draft, edit subdirEdit, archi
 		switch {
 		case !known:
 			err = d.checkOwnFile(key)
-			d.counts.Added++
+			d.report.Added++
 		case before.Equal(record):
 			continue
 		case sum != oldSum && !u.replace:
 			err = fault.Input.Errorf("%s/%s is already published with other contents; give --replace to overwrite it", subdir, key.FileName)
 		default:
-			d.counts.Replaced++
+			d.report.Replaced++
 		}
 		if err != nil {
 			return err
@@ -183,7 +177,7 @@ func (u submitted) compare(ctx context.Context, d *draft, edit subdirEdit, archi
 		if sum != oldSum {
 			delete(d.archives, key) // an earlier submission's
 		}
-		if archive, ok := archives[key]; ok && d.config.BaseURL == "" {
+		if archive, ok := archives[key]; ok && d.Config.BaseURL == "" {
 			d.archives[key] = archive
 		}
 	}
@@ -202,21 +196,21 @@ func (d *draft) compareRemoved(subdir string, old, source shard.Shard) error {
 			continue
 		}
 		if had[file] {
-			d.counts.Deprecated++
+			d.report.Deprecated++
 		} else if err := d.checkOwnFile(ledger.FileKey{Subdir: subdir, FileName: file}); err != nil {
 			return err
 		}
 	}
 	for _, file := range old.Removed {
 		if _, stays := slices.BinarySearch(source.Removed, file); !stays && has[file] {
-			d.counts.Undeprecated++
+			d.report.Undeprecated++
 		}
 	}
 	return nil
 }
 
 func (d *draft) checkOwnFile(key ledger.FileKey) error {
-	if holder := d.odd[key]; holder != d.name && (holder != "" || isOdd(d.name, key.FileName)) {
+	if holder := d.odd[key]; holder != d.name && (holder != "" || IsOdd(d.name, key.FileName)) {
 		return fault.Input.Errorf("%s/%s is not a file name of %s", key.Subdir, key.FileName, d.name)
 	}
 	return nil

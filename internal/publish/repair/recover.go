@@ -1,4 +1,4 @@
-package publish
+package repair
 
 import (
 	"context"
@@ -10,6 +10,8 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -63,7 +65,7 @@ type Difference struct {
 
 // Recover rebuilds a lost or outdated ledger from the tree, which it verifies
 // from root.json. It is the only way by which the store comes to be trusted.
-func Recover(ctx context.Context, dir string, wanted RecoverOptions, options Options) (result Recovery, err error) {
+func Recover(ctx context.Context, dir string, wanted RecoverOptions, options txn.Options) (result Recovery, err error) {
 	c, err := config.Load(dir)
 	if err != nil {
 		return result, err
@@ -83,19 +85,19 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options Opt
 		}
 	}
 	_, statErr := os.Stat(c.Path(c.Ledger))
-	p, err := open(ctx, c, options, true)
+	p, err := txn.OpenParts(ctx, c, options, true)
 	if err != nil {
 		return result, errors.Join(err, errors.New("if the ledger is damaged, move it aside and run recover again"))
 	}
 	agreed := false
 	defer func() {
 		err = errors.Join(err, p.Close())
-		if !agreed && !p.ledger.Shared() && errors.Is(statErr, fs.ErrNotExist) {
+		if !agreed && !p.Ledger.Shared() && errors.Is(statErr, fs.ErrNotExist) {
 			err = errors.Join(err, os.Remove(c.Path(c.Ledger)))
 		}
 	}()
-	err = p.exclusively(ctx, func() error {
-		plan, err := p.planRecovery(ctx, id, root, since)
+	err = p.Exclusively(ctx, func() error {
+		plan, err := planRecovery(ctx, p, id, root, since)
 		if err != nil {
 			return err
 		}
@@ -108,7 +110,7 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options Opt
 			return err
 		}
 		result.Adopted = true
-		return p.finishRecovery(ctx, plan)
+		return finishRecovery(ctx, p, plan)
 	})
 	return result, err
 }
@@ -117,7 +119,7 @@ func readChannelRoot(c config.Config, file string) (root *role.Role[role.Root], 
 	if file == "" {
 		file = c.RootFile()
 	}
-	data, err := text.ReadFile(file, maxRoleSize)
+	data, err := text.ReadFile(file, txn.MaxRoleSize)
 	if err = fault.Input.Wrap(err); err == nil {
 		root, id, err = trust.ParseShipped(data)
 	}
@@ -127,21 +129,21 @@ func readChannelRoot(c config.Config, file string) (root *role.Role[role.Root], 
 	return root, id, nil
 }
 
-func (p *Publisher) finishRecovery(ctx context.Context, plan *recoveryPlan) error {
+func finishRecovery(ctx context.Context, p *txn.Publisher, plan *recoveryPlan) error {
 	if len(plan.lostSecrets) > 0 {
 		for role := range plan.lostSecrets {
-			p.warnf("this host lacks a %s secret, so some versions were not advanced; run 'tufshard key rotate %[1]s --revoke'", role)
+			p.Warnf("this host lacks a %s secret, so some versions were not advanced; run 'tufshard key rotate %[1]s --revoke'", role)
 		}
-		return p.finishIfAble(ctx)
+		return release.FinishIfAble(ctx, p)
 	}
 	// Where the ledger was newer than the tree, the tree lacks some of its files.
-	_, err := p.reindex(ctx, ReindexOptions{})
+	_, err := ReindexLocked(ctx, p, ReindexOptions{})
 	return err
 }
 
 // existingChannel returns what the ledger has, or an empty channel of revision 0.
-func (p *Publisher) existingChannel(ctx context.Context, id string) (*ledger.Channel, error) {
-	channel, err := p.ledger.Channel(ctx)
+func existingChannel(ctx context.Context, p *txn.Publisher, id string) (*ledger.Channel, error) {
+	channel, err := p.Ledger.Channel(ctx)
 	if errors.Is(err, ledger.ErrEmpty) {
 		return &ledger.Channel{ID: id, Subdirs: map[string]*ledger.Subdir{}}, nil
 	}

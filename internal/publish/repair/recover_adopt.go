@@ -1,15 +1,19 @@
-package publish
+package repair
 
 import (
 	"context"
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
@@ -25,48 +29,45 @@ func (plan *recoveryPlan) adopt(ctx context.Context) error {
 	paths := slices.DeleteFunc(slices.Sorted(maps.Keys(plan.rows)), func(path layout.Repo) bool {
 		return path == layout.Top || path == layout.Catalog
 	})
-	done := 0
-	for page := range slices.Chunk(paths, ledger.RepoPage) {
-		err := plan.commitStep(ctx, func(s *step) error {
-			return inParallel(ctx, len(page), func(i int) error { return plan.adoptSubrepo(ctx, s, page[i]) })
+	err := txn.InPages(plan.Publisher, "adopting", paths, ledger.RepoPage, func(page []layout.Repo) error {
+		return plan.commitOnce(ctx, func(tx *txn.Tx) error {
+			return parallel.Each(ctx, txn.Workers(), page, func(_ context.Context, _ int, path layout.Repo) error { return plan.adoptSubrepo(ctx, tx, path) })
 		})
-		if err != nil {
-			return err
-		}
-		done += len(page)
-		plan.progress("adopting", done, len(paths))
-	}
-	if err := plan.commitStep(ctx, func(s *step) error { return plan.adoptBins(ctx, s) }); err != nil {
+	})
+	if err != nil {
 		return err
 	}
-	return plan.commitStep(ctx, func(s *step) error { return plan.adoptChannel(ctx, s) })
+	if err := plan.commitOnce(ctx, func(tx *txn.Tx) error { return plan.adoptBins(ctx, tx) }); err != nil {
+		return err
+	}
+	return plan.commitOnce(ctx, func(tx *txn.Tx) error { return plan.adoptChannel(ctx, tx) })
 }
 
-// commitStep does not try again: what another publisher did meanwhile was not in the plan.
-func (plan *recoveryPlan) commitStep(ctx context.Context, do func(*step) error) error {
-	s := plan.newStep(overruling, plan.channel)
-	if err := do(s); err != nil {
+// commitOnce does not try again: what another publisher did meanwhile was not in the plan.
+func (plan *recoveryPlan) commitOnce(ctx context.Context, do func(*txn.Tx) error) error {
+	tx := plan.Begin(txn.Overruling, plan.Channel)
+	if err := do(tx); err != nil {
 		return err
 	}
-	return s.carryOut(ctx)
+	return tx.CarryOut(ctx)
 }
 
 // settlePending keeps the shards and archives that the old ledger still owed
 // the store, and drops the rest, which could take the tree back.
 func (plan *recoveryPlan) settlePending(ctx context.Context) error {
-	pending, err := plan.ledger.Pending(ctx, plan.channel.Revision)
+	pending, err := plan.Ledger.Pending(ctx, plan.Channel.Revision)
 	if err != nil || pending.Empty() {
 		return err
 	}
-	stale := plan.checkPendingNotAhead(ctx) != nil
+	stale := plan.CheckPendingNotAhead(ctx) != nil
 	pending.Deletes = nil
 	pending.Writes = slices.DeleteFunc(pending.Writes, func(w ledger.Write) bool {
 		return !layout.ContentAddressed(w.Path) && (stale || w.Spooled == "")
 	})
-	if err := plan.newStep(overruling, plan.channel).flush(ctx, pending); err != nil {
+	if err := plan.Begin(txn.Overruling, plan.Channel).Flush(ctx, pending); err != nil {
 		return err
 	}
-	return plan.ledger.ClearPending(ctx, plan.channel.Revision)
+	return plan.Ledger.ClearPending(ctx, plan.Channel.Revision)
 }
 
 // advance has a role's next version land beyond all that is known of it.
@@ -76,89 +77,89 @@ func (plan *recoveryPlan) advance(path layout.Repo, name string, role, saved *su
 }
 
 // canAdvance notes the secrets that a repo needs and this host lacks.
-func (plan *recoveryPlan) canAdvance(ctx context.Context, r *repo, needs ...keys.Role) bool {
+func (plan *recoveryPlan) canAdvance(ctx context.Context, r *txn.Repo, needs ...keys.Role) bool {
 	able := true
 	for _, role := range keyring.Roles {
-		if *r.row.Secrets.Of(role) != "" && !plan.hasSecret(ctx, r, role) {
+		if *r.Row.Secrets.Of(role) != "" && !r.HasSecret(ctx, role) {
 			able = able && !slices.Contains(needs, role)
-			plan.record(func(*ledger.Commit) { plan.lostSecrets[role] = true })
+			plan.Record(func(*ledger.Commit) { plan.lostSecrets[role] = true })
 		}
 	}
 	return able
 }
 
-func (plan *recoveryPlan) adoptSubrepo(ctx context.Context, s *step, path layout.Repo) error {
-	r, err := s.unpack(plan.rows[path])
+func (plan *recoveryPlan) adoptSubrepo(ctx context.Context, tx *txn.Tx, path layout.Repo) error {
+	r, err := tx.Unpack(plan.rows[path])
 	if err != nil {
 		return err
 	}
 	if plan.canAdvance(ctx, r, keys.Freshness) {
-		want := signing{roles: roles{snapshot: true, targets: !r.row.Owned && plan.canAdvance(ctx, r, keys.Content)}}
-		if want.targets {
-			plan.advance(path, metadata.TARGETS, &r.Targets, &r.saved.Targets)
+		want := txn.Roles{Snapshot: true, Targets: !r.Row.Owned && plan.canAdvance(ctx, r, keys.Content)}
+		if want.Targets {
+			plan.advance(path, metadata.TARGETS, &r.Targets, &r.Saved.Targets)
 		}
-		plan.advance(path, metadata.SNAPSHOT, &r.Snapshot, &r.saved.Snapshot)
-		plan.advance(path, metadata.TIMESTAMP, &r.Timestamp, &r.saved.Timestamp)
-		if err := s.signSubrepo(ctx, r, want); err != nil {
+		plan.advance(path, metadata.SNAPSHOT, &r.Snapshot, &r.Saved.Snapshot)
+		plan.advance(path, metadata.TIMESTAMP, &r.Timestamp, &r.Saved.Timestamp)
+		if err := r.Sign(ctx, want, nil); err != nil {
 			return fmt.Errorf("signing %s: %w", path, err)
 		}
 	}
-	s.save(r)
+	r.Save()
 	return nil
 }
 
-func (plan *recoveryPlan) adoptChannel(ctx context.Context, s *step) error {
+func (plan *recoveryPlan) adoptChannel(ctx context.Context, tx *txn.Tx) error {
 	// The indexes are made afresh, so what the old ledger meant to do to them is void.
-	if _, err := s.takeTasks(ctx, ledger.UpdateIndexes, allTasks); err != nil {
+	if _, _, err := tx.TakeTasks(ctx, ledger.UpdateIndexes, txn.AllTasks); err != nil {
 		return err
 	}
-	s.channel.Secrets = plan.rows[layout.Top].Secrets
-	s.channel.Secrets.Content = plan.rows[layout.Catalog].Secrets.Content
-	s.channel.Subdirs, s.channel.Description = plan.subdirs, ledger.Blob{}
+	tx.Channel.Secrets = plan.rows[layout.Top].Secrets
+	tx.Channel.Secrets.Content = plan.rows[layout.Catalog].Secrets.Content
+	tx.Channel.Subdirs, tx.Channel.Description = plan.subdirs, ledger.Blob{}
 	for _, state := range plan.subdirs {
-		state.ChangesSince = later(s.now, state.CreatedAt)
+		state.ChangesSince = slices.MaxFunc([]time.Time{state.CreatedAt, tx.Now}, time.Time.Compare)
 	}
-	s.commit.OddFiles = plan.odd
+	tx.Commit.OddFiles = plan.odd
 	for _, path := range slices.Sorted(maps.Keys(plan.rows)) {
-		if err := plan.leaveListings(s, plan.rows[path]); err != nil {
+		if err := plan.leaveListings(tx, plan.rows[path]); err != nil {
 			return err
 		}
 	}
-	if err := plan.adoptSubrepo(ctx, s, layout.Catalog); err != nil {
+	if err := plan.adoptSubrepo(ctx, tx, layout.Catalog); err != nil {
 		return err
 	}
-	if err := plan.adoptTop(ctx, s); err != nil {
+	if err := plan.adoptTop(ctx, tx); err != nil {
 		return err
 	}
-	if err := plan.deleteUnfinished(ctx, s); err != nil {
+	if err := plan.deleteUnfinished(ctx, tx); err != nil {
 		return err
 	}
-	plan.retireTheRest(s)
-	s.journal("recover", fmt.Sprintf("adopted %d repos from the tree", len(plan.rows)))
+	plan.retireTheRest(tx)
+	tx.Journal("recover", fmt.Sprintf("adopted %d repos from the tree", len(plan.rows)))
 	return nil
 }
 
 // leaveListings has the bins and the indexes list a sub-repo afresh.
-func (plan *recoveryPlan) leaveListings(s *step, row *ledger.Repo) error {
+func (plan *recoveryPlan) leaveListings(tx *txn.Tx, row *ledger.Repo) error {
 	if row.Path == layout.Top {
 		return nil
 	}
-	r, err := s.unpack(row)
+	r, err := tx.Unpack(row)
 	if err != nil {
 		return err
 	}
-	s.leave(ledger.SignAnchors, ledger.Item{Name: string(row.Path), File: ledger.BlobOf(r.Roots[0].Data)})
+	tx.Leave(ledger.SignAnchors, ledger.Item{Name: string(row.Path), File: ledger.BlobOf(r.Roots[0].Data)})
 	name, _ := row.Path.PackageName()
 	for _, entry := range row.Shards {
-		s.leave(ledger.UpdateIndexes, ledger.Item{Name: name, Subdir: entry.Subdir, File: entry.File})
+		tx.Leave(ledger.UpdateIndexes, ledger.Item{Name: name, Subdir: entry.Subdir, File: entry.File})
 	}
 	return nil
 }
 
 // adoptBins takes the tree's bins, unless the ledger's top-level repo is kept.
 // Their versions are advanced here, and their files follow in adoptTop.
-func (plan *recoveryPlan) adoptBins(ctx context.Context, s *step) error {
-	top, err := s.unpack(plan.rows[layout.Top])
+func (plan *recoveryPlan) adoptBins(ctx context.Context, tx *txn.Tx) error {
+	top, err := tx.Unpack(plan.rows[layout.Top])
 	if err != nil {
 		return err
 	}
@@ -167,21 +168,21 @@ func (plan *recoveryPlan) adoptBins(ctx context.Context, s *step) error {
 		return err
 	}
 	succinct := targets.Signed.Delegations.SuccinctRoles
-	s.channel.BinPrefix, s.channel.BinCount = succinct.NamePrefix, 1<<succinct.BitLength
-	known, err := s.ledger.Bins(ctx, s.bins().Names())
+	tx.Channel.BinPrefix, tx.Channel.BinCount = succinct.NamePrefix, 1<<succinct.BitLength
+	known, err := tx.Ledger.Bins(ctx, tx.Channel.Bins().Names())
 	if err != nil {
 		return err
 	}
 	for _, bin := range slices.Concat(known, plan.treeBins) {
 		plan.highest.raise(layout.Top, bin.Name, bin.Version)
 	}
-	s.commit.DropBins, s.commit.Bins = true, plan.treeBins
+	tx.Commit.DropBins, tx.Commit.Bins = true, plan.treeBins
 	if plan.keepsTop {
-		s.commit.Bins = known
+		tx.Commit.Bins = known
 	}
 	if plan.canAdvance(ctx, top, keys.Freshness, keys.Registrar) {
-		for i, bin := range s.commit.Bins {
-			s.commit.Bins[i].Version = plan.highest[layout.Top][bin.Name] + VersionMargin - 1
+		for i, bin := range tx.Commit.Bins {
+			tx.Commit.Bins[i].Version = plan.highest[layout.Top][bin.Name] + VersionMargin - 1
 		}
 	}
 	return nil
@@ -189,48 +190,48 @@ func (plan *recoveryPlan) adoptBins(ctx context.Context, s *step) error {
 
 // adoptTop signs every bin anew. Without the secrets for that, the new anchors
 // wait for the rotation that must follow.
-func (plan *recoveryPlan) adoptTop(ctx context.Context, s *step) error {
-	top, err := s.unpack(plan.rows[layout.Top])
+func (plan *recoveryPlan) adoptTop(ctx context.Context, tx *txn.Tx) error {
+	top, err := tx.Unpack(plan.rows[layout.Top])
 	if err != nil {
 		return err
 	}
 	if !plan.canAdvance(ctx, top, keys.Freshness, keys.Registrar) {
-		s.save(top)
+		top.Save()
 		return nil
 	}
-	changes, err := s.waitingForBins(ctx)
+	changes, err := index.WaitingForBins(ctx, tx)
 	if err != nil {
 		return err
 	}
-	plan.advance(layout.Top, metadata.SNAPSHOT, &top.Snapshot, &top.saved.Snapshot)
-	plan.advance(layout.Top, metadata.TIMESTAMP, &top.Timestamp, &top.saved.Timestamp)
-	return s.signTop(ctx, top, s.withEveryBin(changes), signing{})
+	plan.advance(layout.Top, metadata.SNAPSHOT, &top.Snapshot, &top.Saved.Snapshot)
+	plan.advance(layout.Top, metadata.TIMESTAMP, &top.Timestamp, &top.Saved.Timestamp)
+	return index.SignTop(ctx, tx, top, index.WithEveryBin(tx, changes), txn.Roles{})
 }
 
 // deleteUnfinished clears a new sub-repo that a crash left without its timestamp.
 // Nothing has ever named its files, and they would block the name.
-func (plan *recoveryPlan) deleteUnfinished(ctx context.Context, s *step) error {
+func (plan *recoveryPlan) deleteUnfinished(ctx context.Context, tx *txn.Tx) error {
 	var unfinished []string
 	for _, file := range plan.firstRoles {
 		path, _ := layout.RepoOfFile(file)
 		if plan.rows[path] != nil {
 			continue
 		}
-		if named, err := s.exists(ctx, path.Timestamp()); err != nil {
+		if named, err := tx.Tree.Exists(ctx, path.Timestamp()); err != nil {
 			return err
 		} else if !named {
 			unfinished = append(unfinished, file)
 		}
 	}
 	if len(unfinished) > 0 {
-		s.commit.Pending.Deletes = append(s.commit.Pending.Deletes, unfinished)
+		tx.Commit.Pending.Deletes = append(tx.Commit.Pending.Deletes, unfinished)
 	}
 	return nil
 }
 
 // retireTheRest lets gc collect what the lost ledger had retired. It offers every
 // file that could be; gc spares those that are still named.
-func (plan *recoveryPlan) retireTheRest(s *step) {
+func (plan *recoveryPlan) retireTheRest(tx *txn.Tx) {
 	inUse := map[string]bool{}
 	for _, row := range plan.rows {
 		for _, entry := range row.Shards {
@@ -239,7 +240,7 @@ func (plan *recoveryPlan) retireTheRest(s *step) {
 	}
 	for _, file := range plan.immutable {
 		if path, _ := layout.RepoOfFile(file); !inUse[file] {
-			s.retire(path, file)
+			tx.Retire(path, file)
 		}
 	}
 }

@@ -1,4 +1,4 @@
-package publish
+package repair
 
 import (
 	"context"

@@ -1,4 +1,4 @@
-package publish
+package repair
 
 import (
 	"bytes"
@@ -12,19 +12,20 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 )
 
 // choose settles on the tree's state of a repo, which may be nil, or on the ledger's.
-func (plan *recoveryPlan) choose(ctx context.Context, path layout.Repo, found *repo, odd []ledger.FileKey) error {
+func (plan *recoveryPlan) choose(ctx context.Context, path layout.Repo, found *txn.Repo, odd []ledger.FileKey) error {
 	row := plan.known[path]
 	if found != nil {
 		if err := plan.identifySecrets(found); err != nil {
 			return err
 		}
-		inTree := plan.pack(found)
+		inTree := found.Pack()
 		if err := plan.checkNotRetired(inTree, row); err != nil {
 			return err
 		}
@@ -36,7 +37,7 @@ func (plan *recoveryPlan) choose(ctx context.Context, path layout.Repo, found *r
 		return err
 	}
 	name, _ := path.PackageName()
-	plan.record(func(*ledger.Commit) {
+	plan.Record(func(*ledger.Commit) {
 		plan.rows[path] = row
 		for _, other := range []*ledger.Repo{row, plan.known[path]} {
 			if other != nil {
@@ -76,7 +77,7 @@ func (plan *recoveryPlan) checkNotRetired(tree, known *ledger.Repo) error {
 	}
 	for _, role := range keyring.Roles {
 		id := *tree.Secrets.Of(role)
-		if known == nil && slices.Contains(plan.channel.FormerSecrets, id) {
+		if known == nil && slices.Contains(plan.Channel.FormerSecrets, id) {
 			return fault.Verification.Errorf("%s is not in the ledger, and is signed with the %s secret %s, which was replaced; treat the keys as stolen", tree.Path, role, id)
 		}
 	}
@@ -86,7 +87,7 @@ func (plan *recoveryPlan) checkNotRetired(tree, known *ledger.Repo) error {
 // prefersTree compares the two states of a repo, and notes how they differ.
 func (plan *recoveryPlan) prefersTree(ctx context.Context, tree, known *ledger.Repo) bool {
 	if known == nil {
-		if plan.channel.Revision > 0 {
+		if plan.Channel.Revision > 0 {
 			plan.differ(tree.Path, "not in the ledger%s", plan.fileChanges(ctx, &ledger.Repo{}, tree))
 		}
 		return true
@@ -109,7 +110,7 @@ func (plan *recoveryPlan) prefersTree(ctx context.Context, tree, known *ledger.R
 		changes = "; its keys have changed" + changes
 	}
 	if changes == "" && !tree.Owned && tree.Path != layout.Top {
-		plan.record(func(*ledger.Commit) { plan.renewed++ })
+		plan.Record(func(*ledger.Commit) { plan.renewed++ })
 	} else {
 		plan.differ(tree.Path, "%s%s", versions, changes)
 	}
@@ -117,27 +118,27 @@ func (plan *recoveryPlan) prefersTree(ctx context.Context, tree, known *ledger.R
 }
 
 // identifySecrets finds the secrets from which a repo's keys were derived.
-func (plan *recoveryPlan) identifySecrets(r *repo) error {
+func (plan *recoveryPlan) identifySecrets(r *txn.Repo) error {
 	root, err := role.Decode[role.Root](r.Root().Data)
 	if err != nil {
 		return err
 	}
 	listed := map[keys.Role][]string{keys.Freshness: root.Signed.Roles[metadata.TIMESTAMP].KeyIDs}
-	if r.row.Path == layout.Top {
+	if r.Row.Path == layout.Top {
 		targets, err := role.Decode[role.Targets](r.Targets.Data)
 		if err != nil {
 			return err
 		}
 		listed[keys.Registrar] = targets.Signed.Delegations.SuccinctRoles.KeyIDs
-	} else if !r.row.Owned {
+	} else if !r.Row.Owned {
 		listed[keys.Registrar], listed[keys.Content] = root.Signed.Roles[metadata.ROOT].KeyIDs, root.Signed.Roles[metadata.TARGETS].KeyIDs
 	}
-	r.row.Secrets = ledger.Secrets{}
+	r.Row.Secrets = ledger.Secrets{}
 	for role, ids := range listed {
-		*r.row.Secrets.Of(role) = lostSecret
-		for _, secret := range plan.secrets[role] {
+		*r.Row.Secrets.Of(role) = lostSecret
+		for _, secret := range plan.atHand[role] {
 			if slices.Contains(ids, secret.Derive(role, r.Name).ID()) {
-				*r.row.Secrets.Of(role) = secret.ID()
+				*r.Row.Secrets.Of(role) = secret.ID()
 			}
 		}
 	}

@@ -1,4 +1,4 @@
-package publish
+package repair
 
 import (
 	"context"
@@ -11,7 +11,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/store"
@@ -23,12 +25,12 @@ import (
 // lostSecret stands for the ID of a secret that recover could not find.
 const lostSecret = "(unknown)"
 
-// recoveryPlan is the state that recover would adopt. Its step only reads.
+// recoveryPlan is the state that recover would adopt. Its transaction only reads.
 type recoveryPlan struct {
-	*step
-	known   map[layout.Repo]*ledger.Repo
-	since   *auditfile.Audit // may be nil
-	secrets map[keys.Role][]*keys.Secret
+	*txn.Tx
+	known  map[layout.Repo]*ledger.Repo
+	since  *auditfile.Audit // may be nil
+	atHand map[keys.Role][]*keys.Secret
 	// registrar is the ID of the secret that signs the bins.
 	registrar string
 	// keepsTop says that the ledger's top-level repo stays, so the tree's bins count for nothing.
@@ -50,14 +52,14 @@ type recoveryPlan struct {
 	renewed     int
 }
 
-func (p *Publisher) planRecovery(ctx context.Context, id string, root *role.Role[role.Root], since *auditfile.Audit) (*recoveryPlan, error) {
-	channel, err := p.existingChannel(ctx, id)
+func planRecovery(ctx context.Context, p *txn.Publisher, id string, root *role.Role[role.Root], since *auditfile.Audit) (*recoveryPlan, error) {
+	channel, err := existingChannel(ctx, p, id)
 	if err != nil {
 		return nil, err
 	}
 	plan := &recoveryPlan{
-		step: p.newStep(rehearsal, channel), since: since, known: map[layout.Repo]*ledger.Repo{}, rows: map[layout.Repo]*ledger.Repo{},
-		secrets: map[keys.Role][]*keys.Secret{}, highest: highestVersions{}, lostSecrets: map[keys.Role]bool{},
+		Tx: p.Begin(txn.Rehearsal, channel), since: since, known: map[layout.Repo]*ledger.Repo{}, rows: map[layout.Repo]*ledger.Repo{},
+		atHand: map[keys.Role][]*keys.Secret{}, highest: highestVersions{}, lostSecrets: map[keys.Role]bool{},
 	}
 	if err := plan.gather(ctx); err != nil {
 		return nil, err
@@ -82,27 +84,27 @@ func (p *Publisher) planRecovery(ctx context.Context, id string, root *role.Role
 // gather reads the secrets, the surviving ledger, and the names of the tree's files.
 func (plan *recoveryPlan) gather(ctx context.Context) (err error) {
 	for _, role := range keyring.Roles {
-		if plan.secrets[role], err = plan.step.secrets.All(ctx, role); err != nil {
+		if plan.atHand[role], err = plan.Secrets.All(ctx, role); err != nil {
 			return err
 		}
 	}
-	if plan.odd, err = plan.ledger.OddFiles(ctx); err != nil {
+	if plan.odd, err = plan.Ledger.OddFiles(ctx); err != nil {
 		return err
 	}
-	if err := plan.finishEarlierWrites(ctx); err != nil {
+	if err := plan.FinishEarlierWrites(ctx); err != nil {
 		return err
 	}
 	if err := plan.raiseToAudit(); err != nil {
 		return err
 	}
-	err = plan.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+	err = plan.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
 		plan.known[row.Path] = row
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	return plan.store.List(ctx, "", func(e store.Entry) error {
+	return plan.Store.List(ctx, "", func(e store.Entry) error {
 		role, version, versioned := layout.Versioned(e.Path)
 		path, inRepo := layout.RepoOfFile(e.Path)
 		// A file's name is not signed, so an absurd version in one must not be followed.
@@ -120,7 +122,7 @@ func (plan *recoveryPlan) gather(ctx context.Context) (err error) {
 }
 
 func (plan *recoveryPlan) differ(path layout.Repo, format string, args ...any) {
-	plan.record(func(*ledger.Commit) {
+	plan.Record(func(*ledger.Commit) {
 		plan.differences = append(plan.differences, Difference{path, fmt.Sprintf(format, args...)})
 	})
 }
@@ -136,22 +138,19 @@ func (plan *recoveryPlan) chooseSubrepos(ctx context.Context, listed map[string]
 		all[path] = true
 	}
 	delete(all, layout.Top)
-	top, err := plan.unpack(plan.rows[layout.Top])
+	top, err := plan.Unpack(plan.rows[layout.Top])
 	if err != nil {
 		return err
 	}
-	owned, err := targetsIn(top.Targets.Data)
+	owned, err := txn.TargetsIn(top.Targets.Data)
 	if err != nil {
 		return err
 	}
-	paths := slices.Sorted(maps.Keys(all))
-	errs := make([]error, len(paths))
-	err = inParallel(ctx, len(paths), func(i int) error {
-		_, isOwned := owned[paths[i].AnchorTarget()]
-		errs[i] = plan.chooseSubrepo(ctx, paths[i], blobOf(listed[paths[i].AnchorTarget()]), isOwned)
-		return nil
+	errs, err := parallel.Map(ctx, txn.Workers(), slices.Sorted(maps.Keys(all)), func(_ context.Context, path layout.Repo) (error, error) {
+		_, isOwned := owned[path.AnchorTarget()]
+		return plan.chooseSubrepo(ctx, path, blobOf(listed[path.AnchorTarget()]), isOwned), nil
 	})
-	if err = errors.Join(err, joinSome(errs)); err != nil {
+	if err = errors.Join(err, txn.JoinSome(errs)); err != nil {
 		return fmt.Errorf("%w\nnothing was adopted; restore those files from a mirror or a backup, and run recover again", err)
 	}
 	return nil
@@ -165,8 +164,8 @@ func (plan *recoveryPlan) chooseSubrepo(ctx context.Context, path layout.Repo, l
 	}
 	var odd []ledger.FileKey
 	if err == nil && path != layout.Catalog {
-		found.row.Owned = owned
-		odd, err = plan.surveyShards(ctx, found)
+		found.Row.Owned = owned
+		odd, err = surveyShards(ctx, plan.Tx, found)
 	}
 	switch {
 	case err != nil && plan.known[path] != nil:
@@ -180,7 +179,7 @@ func (plan *recoveryPlan) chooseSubrepo(ctx context.Context, path layout.Repo, l
 
 // surveyFromAnchor never goes back to an anchor that the ledger has replaced,
 // since that would undo a revocation. It returns nil if there is no anchor.
-func (plan *recoveryPlan) surveyFromAnchor(ctx context.Context, path layout.Repo, listed ledger.Blob) (*repo, error) {
+func (plan *recoveryPlan) surveyFromAnchor(ctx context.Context, path layout.Repo, listed ledger.Blob) (*txn.Repo, error) {
 	if plan.keepsTop {
 		listed = ledger.Blob{}
 	}
@@ -191,16 +190,16 @@ func (plan *recoveryPlan) surveyFromAnchor(ctx context.Context, path layout.Repo
 			}
 			plan.differ(path, "signed with this channel's keys but not yet listed by the top-level repo; it will be")
 		}
-		return plan.surveySubrepo(ctx, path, listed)
+		return surveySubrepo(ctx, plan.Tx, path, listed)
 	}
-	known, err := plan.unpack(plan.known[path])
+	known, err := plan.Unpack(plan.known[path])
 	if err != nil {
 		return nil, err
 	}
 	if own := ledger.BlobOf(known.Roots[0].Data); listed.IsZero() || listed == own {
-		return plan.surveySubrepo(ctx, path, own)
+		return surveySubrepo(ctx, plan.Tx, path, own)
 	}
-	found, err := plan.surveySubrepo(ctx, path, listed)
+	found, err := surveySubrepo(ctx, plan.Tx, path, listed)
 	if err == nil && found.Roots[0].Version <= known.Roots[0].Version {
 		return nil, fmt.Errorf("the tree anchors it in root %d, and the ledger has moved its anchor to root %d", found.Roots[0].Version, known.Roots[0].Version)
 	}
@@ -210,16 +209,16 @@ func (plan *recoveryPlan) surveyFromAnchor(ctx context.Context, path layout.Repo
 // ownFirstRoot covers a crash between writing a new sub-repo and listing it.
 // The registrar's signature on the root then stands in for the bin's.
 func (plan *recoveryPlan) ownFirstRoot(ctx context.Context, path layout.Repo) ledger.Blob {
-	data, _ := plan.readStored(ctx, path.Role(metadata.ROOT, 1), maxRoleSize)
+	data, _ := plan.Tree.ReadStored(ctx, path.Role(metadata.ROOT, 1), txn.MaxRoleSize)
 	root, err := role.Decode[role.Root](data)
 	if err != nil {
 		return ledger.Blob{}
 	}
-	registrar, err := plan.step.secrets.Secret(ctx, keys.Registrar, plan.registrar)
-	if complete, _ := plan.exists(ctx, path.Timestamp()); err != nil || !complete {
+	registrar, err := plan.Secrets.Secret(ctx, keys.Registrar, plan.registrar)
+	if complete, _ := plan.Tree.Exists(ctx, path.Timestamp()); err != nil || !complete {
 		return ledger.Blob{}
 	}
-	if root.Verify(only(registrar.Derive(keys.Registrar, path.Name(plan.channel.ID)))) != nil {
+	if root.Verify(txn.Only(registrar.Derive(keys.Registrar, path.Name(plan.Channel.ID)))) != nil {
 		return ledger.Blob{}
 	}
 	return ledger.BlobOf(data)
@@ -227,15 +226,15 @@ func (plan *recoveryPlan) ownFirstRoot(ctx context.Context, path layout.Repo) le
 
 func (plan *recoveryPlan) chooseSubdirs(ctx context.Context, description subrepo.Target) error {
 	plan.subdirs = map[string]*ledger.Subdir{}
-	for name, state := range plan.channel.Subdirs {
+	for name, state := range plan.Channel.Subdirs {
 		plan.subdirs[name] = &ledger.Subdir{Extra: state.Extra, Patch: state.Patch, CreatedAt: state.CreatedAt}
 	}
 	if row := plan.rows[layout.Catalog]; row != plan.known[layout.Catalog] {
-		catalog, err := plan.unpack(row)
+		catalog, err := plan.Unpack(row)
 		if err != nil {
 			return err
 		}
-		found, err := plan.surveySubdirs(ctx, catalog)
+		found, err := surveySubdirs(ctx, plan.Tx, catalog)
 		if err != nil {
 			return err
 		}
@@ -250,8 +249,8 @@ func (plan *recoveryPlan) chooseSubdirs(ctx context.Context, description subrepo
 	if err != nil || described.Format != layout.Format {
 		return fault.Verification.Errorf("the tree is not described as format %d", layout.Format)
 	}
-	if described.BaseURL != plan.config.BaseURL {
-		plan.differ(layout.Top, "base_url is %q in the tree, and will become the config's %q", described.BaseURL, plan.config.BaseURL)
+	if described.BaseURL != plan.Config.BaseURL {
+		plan.differ(layout.Top, "base_url is %q in the tree, and will become the config's %q", described.BaseURL, plan.Config.BaseURL)
 	}
 	for _, row := range plan.rows {
 		for _, entry := range row.Shards {

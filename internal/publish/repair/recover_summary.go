@@ -1,4 +1,4 @@
-package publish
+package repair
 
 import (
 	"cmp"
@@ -16,7 +16,7 @@ import (
 func (plan *recoveryPlan) summary() Recovery {
 	slices.SortStableFunc(plan.differences, func(a, b Difference) int { return cmp.Compare(a.Repo, b.Repo) })
 	summary := Recovery{
-		ChannelID: plan.channel.ID, HadLedger: plan.channel.Revision > 0,
+		ChannelID: plan.Channel.ID, HadLedger: plan.Channel.Revision > 0,
 		Subdirs: slices.Sorted(maps.Keys(plan.subdirs)), Differences: plan.differences, Renewed: plan.renewed,
 	}
 	for _, row := range plan.rows {
@@ -70,7 +70,7 @@ func listChanges(changes map[string][]string) string {
 func (plan *recoveryPlan) recordsOf(ctx context.Context, row *ledger.Repo) (map[string]shard.Record, error) {
 	records := map[string]shard.Record{}
 	for _, entry := range row.Shards {
-		published, err := plan.readShard(ctx, entry)
+		published, err := plan.Tree.ReadShard(ctx, entry)
 		if err != nil {
 			return nil, err
 		}

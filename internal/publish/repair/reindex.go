@@ -1,4 +1,8 @@
-package publish
+// Package repair is for a ledger and a tree that disagree.
+//
+// Begin at [Reindex], which believes the ledger and mends the tree, or at [Recover],
+// which verifies the tree from root.json (survey.go) and rebuilds the ledger from it.
+package repair
 
 import (
 	"context"
@@ -13,8 +17,12 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
@@ -28,14 +36,14 @@ type ReindexOptions struct {
 	From *ingest.Batch
 }
 
-// Repair lists the files that Reindex wrote again or deleted.
-type Repair struct {
+// Result lists the files that Reindex wrote again or deleted.
+type Result struct {
 	Files []string `json:"files"`
 }
 
 // repairRun is the state of one Reindex.
 type repairRun struct {
-	*Publisher
+	*txn.Publisher
 	repaired map[string]bool
 	// lost holds the packages that have a shard or source still to be found.
 	lost map[string]bool
@@ -44,19 +52,20 @@ type repairRun struct {
 }
 
 // Reindex makes the tree what the ledger says that it is, and writes only what differs.
-func (p *Publisher) Reindex(ctx context.Context, options ReindexOptions) (Repair, error) {
-	var repair Repair
-	err := p.exclusively(ctx, func() (err error) {
-		repair, err = p.reindex(ctx, options)
+func Reindex(ctx context.Context, p *txn.Publisher, options ReindexOptions) (Result, error) {
+	var repair Result
+	err := p.Exclusively(ctx, func() (err error) {
+		repair, err = ReindexLocked(ctx, p, options)
 		return err
 	})
 	return repair, err
 }
 
-func (p *Publisher) reindex(ctx context.Context, options ReindexOptions) (Repair, error) {
+// ReindexLocked is Reindex for a caller that is inside [txn.Publisher.Exclusively].
+func ReindexLocked(ctx context.Context, p *txn.Publisher, options ReindexOptions) (Result, error) {
 	run := &repairRun{Publisher: p, repaired: map[string]bool{}, lost: map[string]bool{}}
 	err := run.all(ctx, options)
-	return Repair{slices.Sorted(maps.Keys(run.repaired))}, err
+	return Result{slices.Sorted(maps.Keys(run.repaired))}, err
 }
 
 func (run *repairRun) all(ctx context.Context, options ReindexOptions) error {
@@ -65,18 +74,18 @@ func (run *repairRun) all(ctx context.Context, options ReindexOptions) error {
 		return err
 	}
 	// Repairs overwrite, so nothing may be written before all is known not to be newer.
-	err = run.eachPage(ctx, rehearsal, "checking", paths, func(s *step, row *ledger.Repo) error { return s.checkNoNewerWork(ctx, row) })
+	err = eachPage(ctx, run.Publisher, txn.Rehearsal, "checking", paths, func(tx *txn.Tx, row *ledger.Repo) error { return checkNoNewerWork(ctx, tx, row) })
 	if err == nil {
-		err = run.step(ctx, rehearsal, func(s *step) error { return s.checkPendingNotAhead(ctx) })
+		err = run.Run(ctx, txn.Rehearsal, func(tx *txn.Tx) error { return tx.CheckPendingNotAhead(ctx) })
 	}
 	if err == nil {
-		err = run.eachPage(ctx, overruling, "repairing", paths, func(s *step, row *ledger.Repo) error { return run.restoreRepo(ctx, s, row) })
+		err = eachPage(ctx, run.Publisher, txn.Overruling, "repairing", paths, func(tx *txn.Tx, row *ledger.Repo) error { return run.restoreRepo(ctx, tx, row) })
 	}
 	if err == nil {
 		err = run.findLostShards(ctx, options.From)
 	}
 	if err == nil {
-		err = run.step(ctx, overruling, func(s *step) error { return run.restoreChannel(ctx, s) })
+		err = run.Run(ctx, txn.Overruling, func(tx *txn.Tx) error { return run.restoreChannel(ctx, tx) })
 	}
 	if err == nil {
 		err = run.restoreRepodata(ctx)
@@ -88,13 +97,13 @@ func (run *repairRun) all(ctx context.Context, options ReindexOptions) error {
 		run.beyondRepair = append(run.beyondRepair, fault.Verification.Errorf(
 			"records of %s are lost; give its repodata with 'tufshard reindex --from INPUT', or 'tufshard remove %[1]s' and publish it again", name))
 	}
-	return joinSome(run.beyondRepair)
+	return txn.JoinSome(run.beyondRepair)
 }
 
 // selected lists the packages to look at, then the catalog and the top-level repo.
 func (run *repairRun) selected(ctx context.Context, update []string) (paths []layout.Repo, err error) {
 	if len(update) == 0 {
-		err = run.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+		err = run.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
 			if _, ok := row.Path.PackageName(); ok {
 				paths = append(paths, row.Path)
 			}
@@ -103,7 +112,7 @@ func (run *repairRun) selected(ctx context.Context, update []string) (paths []la
 	}
 	for _, text := range update {
 		name, _, _ := strings.Cut(text, "/")
-		rows, err := run.ledger.Repos(ctx, layout.Package(name))
+		rows, err := run.Ledger.Repos(ctx, layout.Package(name))
 		if err != nil {
 			return nil, err
 		}
@@ -116,83 +125,72 @@ func (run *repairRun) selected(ctx context.Context, update []string) (paths []la
 	return append(slices.Compact(paths), layout.Catalog, layout.Top), err
 }
 
-// eachPage visits repos in parallel, a step for each page.
-func (p *Publisher) eachPage(ctx context.Context, m mode, job string, paths []layout.Repo, visit func(*step, *ledger.Repo) error) error {
-	done := 0
-	for page := range slices.Chunk(paths, ledger.RepoPage) {
-		err := p.step(ctx, m, func(s *step) error {
-			rows, err := s.ledger.Repos(ctx, page...)
-			if err != nil {
-				return err
-			}
-			return inParallel(ctx, len(page), func(i int) error {
-				if rows[page[i]] == nil {
-					return fault.Input.Errorf("the ledger has no entry for %s; run 'tufshard recover'", page[i])
+// eachPage visits repos in parallel, a transaction for each page.
+func eachPage(ctx context.Context, p *txn.Publisher, m txn.Mode, job string, paths []layout.Repo, visit func(*txn.Tx, *ledger.Repo) error) error {
+	return txn.InPages(p, job, paths, ledger.RepoPage, func(page []layout.Repo) error {
+		return p.Run(ctx, m, func(tx *txn.Tx) error {
+			return tx.EachRepo(ctx, page, func(path layout.Repo, row *ledger.Repo) error {
+				if row == nil {
+					return fault.Input.Errorf("the ledger has no entry for %s; run 'tufshard recover'", path)
 				}
-				return visit(s, rows[page[i]])
+				return visit(tx, row)
 			})
 		})
-		if err != nil {
-			return err
-		}
-		done += len(page)
-		p.progress(job, done, len(paths))
-	}
-	return nil
+	})
 }
 
 // checkNoNewerWork looks for a newer root even where the timestamp is the ledger's.
-func (s *step) checkNoNewerWork(ctx context.Context, row *ledger.Repo) error {
-	if err := s.checkNotAhead(ctx, row.Path, row); err != nil {
+func checkNoNewerWork(ctx context.Context, tx *txn.Tx, row *ledger.Repo) error {
+	if err := tx.CheckNotAhead(ctx, row.Path, row); err != nil {
 		return err
 	}
-	return s.checkNoNewerRoot(ctx, row)
+	return tx.CheckNoNewerRoot(ctx, row)
 }
 
 // restore owes the store a file unless it is there and intact.
-func (run *repairRun) restore(ctx context.Context, s *step, at stage, path string, data []byte) error {
-	intact, err := s.holds(ctx, path, data)
+func (run *repairRun) restore(ctx context.Context, tx *txn.Tx, at txn.Phase, path string, data []byte) error {
+	intact, err := tx.Tree.Holds(ctx, path, data)
 	if err == nil && !intact {
-		s.write(at, path, data)
-		s.record(func(*ledger.Commit) { run.repaired[path] = true })
+		tx.Write(at, path, data)
+		tx.Record(func(*ledger.Commit) { run.repaired[path] = true })
 	}
 	return err
 }
 
-func (run *repairRun) restoreRepo(ctx context.Context, s *step, row *ledger.Repo) error {
-	r, err := s.unpack(row)
+func (run *repairRun) restoreRepo(ctx context.Context, tx *txn.Tx, row *ledger.Repo) error {
+	r, err := tx.Unpack(row)
 	if err != nil {
 		return err
 	}
 	path := row.Path
 	errs := []error{
-		run.restore(ctx, s, stageRoles, path.Role(metadata.TARGETS, r.Targets.Version), r.Targets.Data),
-		run.restore(ctx, s, stageSnapshots, path.Role(metadata.SNAPSHOT, r.Snapshot.Version), r.Snapshot.Data),
-		run.restore(ctx, s, stageTimestamps, path.Timestamp(), r.Timestamp.Data),
-		run.restore(ctx, s, stageBundles, path.Bundle(), row.Bundle),
-		run.deleteStray(ctx, s, path.Role(metadata.ROOT, r.Root().Version+1)),
+		run.restore(ctx, tx, txn.PhaseRoles, path.Role(metadata.TARGETS, r.Targets.Version), r.Targets.Data),
+		run.restore(ctx, tx, txn.PhaseSnapshots, path.Role(metadata.SNAPSHOT, r.Snapshot.Version), r.Snapshot.Data),
+		run.restore(ctx, tx, txn.PhaseTimestamps, path.Timestamp(), r.Timestamp.Data),
+		run.restore(ctx, tx, txn.PhaseBundles, path.Bundle(), row.Bundle),
+		run.deleteStray(ctx, tx, path.Role(metadata.ROOT, r.Root().Version+1)),
 	}
-	for _, root := range r.row.Roots {
+	for _, root := range r.Row.Roots {
 		if root.Anchor {
-			errs = append(errs, run.restore(ctx, s, stageContent, path.Anchor(ledger.BlobOf(root.Data).SHA256), root.Data))
+			errs = append(errs, run.restore(ctx, tx, txn.PhaseContent, path.Anchor(ledger.BlobOf(root.Data).SHA256), root.Data))
 		}
 		if root.Unchained {
-			errs = append(errs, run.deleteStray(ctx, s, path.Role(metadata.ROOT, root.Version)))
+			errs = append(errs, run.deleteStray(ctx, tx, path.Role(metadata.ROOT, root.Version)))
 		} else {
-			errs = append(errs, run.restore(ctx, s, stageRoots, path.Role(metadata.ROOT, root.Version), root.Data))
+			errs = append(errs, run.restore(ctx, tx, txn.PhaseRoots, path.Role(metadata.ROOT, root.Version), root.Data))
 		}
 	}
 	if name, ok := path.PackageName(); ok {
-		s.leave(ledger.WriteHints, ledger.Item{Name: name})
-		errs = append(errs, run.restoreShards(ctx, s, row, nil))
+		tx.Leave(ledger.WriteHints, ledger.Item{Name: name})
+		errs = append(errs, run.restoreShards(ctx, tx, row, nil))
 	}
 	return errors.Join(errs...)
 }
 
-func (run *repairRun) deleteStray(ctx context.Context, s *step, path string) error {
-	stray, err := s.exists(ctx, path)
+func (run *repairRun) deleteStray(ctx context.Context, tx *txn.Tx, path string) error {
+	stray, err := tx.Tree.Exists(ctx, path)
 	if stray {
-		s.record(func(c *ledger.Commit) {
+		tx.Record(func(c *ledger.Commit) {
 			c.Pending.Deletes, run.repaired[path] = append(c.Pending.Deletes, []string{path}), true
 		})
 	}
@@ -200,63 +198,58 @@ func (run *repairRun) deleteStray(ctx context.Context, s *step, path string) err
 }
 
 // restoreChannel covers the bins, the description and the catalog's targets.
-func (run *repairRun) restoreChannel(ctx context.Context, s *step) error {
-	bins, err := s.ledger.Bins(ctx, s.bins().Names())
+func (run *repairRun) restoreChannel(ctx context.Context, tx *txn.Tx) error {
+	bins, err := tx.Ledger.Bins(ctx, tx.Channel.Bins().Names())
 	if err != nil {
 		return err
 	}
-	err = inParallel(ctx, len(bins), func(i int) error { return run.restoreBin(ctx, s, bins[i]) })
+	err = parallel.Each(ctx, txn.Workers(), bins, func(_ context.Context, _ int, bin ledger.Bin) error { return run.restoreBin(ctx, tx, bin) })
 	run.beyondRepair = nil
-	for subdir, state := range s.channel.Subdirs {
+	for subdir, state := range tx.Channel.Subdirs {
 		if err == nil {
-			err = run.checkIndexes(ctx, s, subdir, state)
+			err = run.checkIndexes(ctx, tx, subdir, state)
 		}
 	}
 	if len(run.repaired) > 0 {
-		s.journal("reindex", fmt.Sprintf("%d files", len(run.repaired)))
+		tx.Journal("reindex", fmt.Sprintf("%d files", len(run.repaired)))
 	}
 	return err
 }
 
-func (run *repairRun) restoreBin(ctx context.Context, s *step, bin ledger.Bin) error {
+func (run *repairRun) restoreBin(ctx context.Context, tx *txn.Tx, bin ledger.Bin) error {
 	file := layout.Top.Role(bin.Name, bin.Version)
-	if err := run.restore(ctx, s, stageRoles, file, bin.Data); err != nil {
+	if err := run.restore(ctx, tx, txn.PhaseRoles, file, bin.Data); err != nil {
 		return err
 	}
-	packed, err := s.readUpTo(ctx, layout.Compressed(file), int64(2*len(bin.Data)))
+	packed, err := tx.Tree.ReadUpTo(ctx, layout.Compressed(file), int64(2*len(bin.Data)))
 	if err != nil {
 		return err
 	}
 	if unpacked, _ := zst.Decompress(packed, int64(len(bin.Data))); !slices.Equal(unpacked, bin.Data) {
-		err = run.restore(ctx, s, stageRoles, layout.Compressed(file), zst.CompressTightly(bin.Data))
+		err = run.restore(ctx, tx, txn.PhaseRoles, layout.Compressed(file), zst.CompressTightly(bin.Data))
 	}
-	if err != nil || bin.Name != s.bins().For(layout.DescriptionTarget) {
+	if err != nil || bin.Name != tx.Channel.Bins().For(layout.DescriptionTarget) {
 		return err
 	}
-	targets, err := targetsIn(bin.Data)
+	targets, err := txn.TargetsIn(bin.Data)
 	if err != nil {
 		return err
 	}
 	description := targets[layout.DescriptionTarget]
-	return run.restore(ctx, s, stageContent, layout.Description(description.SHA256), description.Custom)
+	return run.restore(ctx, tx, txn.PhaseContent, layout.Description(description.SHA256), description.Custom)
 }
 
 // checkIndexes has a subdir's indexes made anew if any of them is damaged.
-func (run *repairRun) checkIndexes(ctx context.Context, s *step, subdir string, state *ledger.Subdir) error {
-	for target, file := range indexFiles(subdir, state) {
-		for _, path := range []string{target, layout.Hashed(target, file.SHA256)} {
-			if _, err := s.readBlob(ctx, path, file); isDamage(err) {
-				state.Stale, run.repaired[target] = true, true
-			} else if err != nil {
-				return err
-			}
-		}
+func (run *repairRun) checkIndexes(ctx context.Context, tx *txn.Tx, subdir string, state *ledger.Subdir) error {
+	damaged, err := index.Damaged(ctx, tx, subdir)
+	for _, target := range damaged {
+		state.Stale, run.repaired[target] = true, true
 	}
-	if state.Patch.IsZero() {
-		return nil
+	if err != nil || state.Patch.IsZero() {
+		return err
 	}
-	_, err := s.readBlob(ctx, patchPath(subdir, state.Patch), state.Patch)
-	if isDamage(err) {
+	_, err = tx.Tree.ReadBlob(ctx, txn.PatchPath(subdir, state.Patch), state.Patch)
+	if txn.IsDamage(err) {
 		run.beyondRepair = append(run.beyondRepair, fault.Verification.Errorf("the patch instructions of %s are lost; give them again with 'tufshard patch'", subdir))
 		return nil
 	}
@@ -265,24 +258,24 @@ func (run *repairRun) checkIndexes(ctx context.Context, s *step, subdir string, 
 
 // restoreRepodata finishes the signed files, then compares each repodata.json with a fresh one.
 func (run *repairRun) restoreRepodata(ctx context.Context) error {
-	if err := run.finish(ctx); err != nil || !run.config.RepodataJSON || len(run.lost) > 0 {
-		if isDamage(err) && len(run.lost) > 0 {
+	if err := release.FinishLocked(ctx, run.Publisher); err != nil || !run.Config.RepodataJSON || len(run.lost) > 0 {
+		if txn.IsDamage(err) && len(run.lost) > 0 {
 			return nil // reported by name
 		}
 		return err
 	}
-	s, err := run.reader(ctx)
+	tx, err := run.Read(ctx)
 	if err != nil {
 		return err
 	}
-	for subdir := range s.channel.Subdirs {
-		err := s.writeRepodata(ctx, subdir, func(path, local string) (bool, error) {
+	for subdir := range tx.Channel.Subdirs {
+		err := index.WriteRepodata(ctx, tx, subdir, func() {}, func(path, local string) (bool, error) {
 			file, err := os.Open(local)
 			if err != nil {
 				return false, err
 			}
-			want, err := hashAndClose(file)
-			got, readErr := s.hashOf(ctx, path)
+			want, err := txn.HashAndClose(file)
+			got, readErr := tx.Tree.HashOf(ctx, path)
 			if got != want {
 				run.repaired[path] = true
 			}

@@ -1,4 +1,4 @@
-package publish
+package repair
 
 import (
 	"context"
@@ -14,6 +14,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -28,8 +31,8 @@ import (
 var errMissing = fault.Verification.Errorf("is missing")
 
 // storedBundle returns nil if a repo has none that can be read.
-func (s *step) storedBundle(ctx context.Context, path layout.Repo) *bundle.Bundle {
-	data, _ := s.readStored(ctx, path.Bundle(), bundle.MaxSize)
+func storedBundle(ctx context.Context, tx *txn.Tx, path layout.Repo) *bundle.Bundle {
+	data, _ := tx.Tree.ReadStored(ctx, path.Bundle(), bundle.MaxSize)
 	if b, err := bundle.Decode(data, bundle.MaxSize); err == nil {
 		return &b
 	}
@@ -37,10 +40,10 @@ func (s *step) storedBundle(ctx context.Context, path layout.Repo) *bundle.Bundl
 }
 
 // looseFiles offers a repo's files in the store.
-func (s *step) looseFiles(repo layout.Repo) trust.Source {
+func looseFiles(tx *txn.Tx, repo layout.Repo) trust.Source {
 	return func(ctx context.Context, file trust.File, accept func([]byte) error) error {
 		path := repo.Dir() + "/" + file.Name()
-		switch data, err := s.readStored(ctx, path, file.Limit); {
+		switch data, err := tx.Tree.ReadStored(ctx, path, file.Limit); {
 		case err != nil:
 			return err
 		case data == nil:
@@ -68,40 +71,40 @@ func roleIn[T metadata.Roles](role *role.Role[T]) subrepo.Role {
 }
 
 // verifyRepo follows a repo in the store from a trusted root.
-func (s *step) verifyRepo(ctx context.Context, path layout.Repo, from []byte) (*repo, *trust.Repo, error) {
-	source, r := trust.LooseFirst(s.looseFiles(path), s.storedBundle(ctx, path), allowForDamage), s.newRepo(path)
+func verifyRepo(ctx context.Context, tx *txn.Tx, path layout.Repo, from []byte) (*txn.Repo, *trust.Repo, error) {
+	source, r := trust.LooseFirst(looseFiles(tx, path), storedBundle(ctx, tx, path), allowForDamage), tx.NewRepo(path)
 	roots, err := trust.Roots(ctx, source, trust.Config{Name: r.Name, Root: from})
 	if err != nil {
 		return nil, nil, err
 	}
 	for _, root := range roots {
 		r.Roots = append(r.Roots, roleIn(root))
-		r.row.Roots = append(r.row.Roots, ledger.Root{Stamp: stampOf(r.Root()), Data: root.Raw})
+		r.Row.Roots = append(r.Row.Roots, ledger.Root{Stamp: txn.StampOf(r.Root()), Data: root.Raw})
 	}
 	verified, err := trust.Refresh(ctx, source, trust.Config{Name: r.Name, Root: r.Root().Data})
 	if err != nil {
 		return nil, nil, err
 	}
 	r.Targets, r.Snapshot, r.Timestamp = roleIn(verified.Targets), roleIn(verified.Snapshot), roleIn(verified.Timestamp)
-	r.saved = r.Repo
+	r.Saved = r.Repo
 	return r, verified, nil
 }
 
 // firstRoot returns the oldest top-level root in the store that leads to the given one.
-func (s *step) firstRoot(ctx context.Context, root *trust.Root) []byte {
-	chain, _ := trust.Ancestry(ctx, trust.LooseOnly(s.looseFiles(layout.Top), func(err error) bool { return err != nil }), root)
+func firstRoot(ctx context.Context, tx *txn.Tx, root *trust.Root) []byte {
+	chain, _ := trust.Ancestry(ctx, trust.LooseOnly(looseFiles(tx, layout.Top), func(err error) bool { return err != nil }), root)
 	return chain[0].Raw
 }
 
 // surveyTop returns the top-level repo and all that its bins and targets list, and keeps the bins.
-func (plan *recoveryPlan) surveyTop(ctx context.Context, root *role.Role[role.Root]) (*repo, map[string]subrepo.Target, error) {
-	s := plan.step
+func (plan *recoveryPlan) surveyTop(ctx context.Context, root *role.Role[role.Root]) (*txn.Repo, map[string]subrepo.Target, error) {
+	tx := plan.Tx
 	// The given root decides. Older ones are only history, kept if they end at the same place.
-	top, verified, err := s.verifyRepo(ctx, layout.Top, root.Raw)
+	top, verified, err := verifyRepo(ctx, tx, layout.Top, root.Raw)
 	if err != nil {
 		return nil, nil, fmt.Errorf("the top-level repo: %w", err)
 	}
-	if whole, _, err := s.verifyRepo(ctx, layout.Top, s.firstRoot(ctx, root)); err == nil && slices.Equal(whole.Root().Data, top.Root().Data) {
+	if whole, _, err := verifyRepo(ctx, tx, layout.Top, firstRoot(ctx, tx, root)); err == nil && slices.Equal(whole.Root().Data, top.Root().Data) {
 		top = whole
 	}
 	delegations := verified.Targets.Signed.Delegations
@@ -109,25 +112,25 @@ func (plan *recoveryPlan) surveyTop(ctx context.Context, root *role.Role[role.Ro
 		return nil, nil, fault.Verification.Errorf("the top-level targets role delegates to no bins")
 	}
 	names, listed := delegations.SuccinctRoles.GetRoles(), map[string]subrepo.Target{}
-	err = inParallel(ctx, len(names), func(i int) error {
-		bin, err := verified.Delegated(ctx, s.looseFiles(layout.Top), verified.Targets, names[i])
+	err = parallel.Each(ctx, txn.Workers(), names, func(_ context.Context, _ int, name string) error {
+		bin, err := verified.Delegated(ctx, looseFiles(tx, layout.Top), verified.Targets, name)
 		if err != nil {
 			return fmt.Errorf("the top-level repo: %w", err)
 		}
-		targets, err := targetsIn(bin.Raw)
-		s.record(func(*ledger.Commit) {
+		targets, err := txn.TargetsIn(bin.Raw)
+		tx.Record(func(*ledger.Commit) {
 			plan.treeBins = append(plan.treeBins, ledger.Bin{
-				Name: names[i], Stamp: stampOf(roleIn(bin)), Due: dueAt(names[i], bin.Expires, s.config.Lifetimes.Online), Data: bin.Raw,
+				Name: name, Stamp: txn.StampOf(roleIn(bin)), Due: txn.DueAt(name, bin.Expires, tx.Config.Lifetimes.Online), Data: bin.Raw,
 			})
 			for path, target := range targets {
-				if delegations.SuccinctRoles.GetRolesForTarget(path)[0].Name == names[i] {
+				if delegations.SuccinctRoles.GetRolesForTarget(path)[0].Name == name {
 					listed[path] = target
 				}
 			}
 		})
 		return err
 	})
-	owned, ownedErr := targetsIn(top.Targets.Data)
+	owned, ownedErr := txn.TargetsIn(top.Targets.Data)
 	maps.Copy(listed, owned)
 	return top, listed, errors.Join(err, ownedErr)
 }
@@ -137,30 +140,30 @@ func blobOf(target subrepo.Target) ledger.Blob {
 }
 
 // surveySubrepo verifies a sub-repo from the anchor with this hash.
-func (s *step) surveySubrepo(ctx context.Context, path layout.Repo, want ledger.Blob) (*repo, error) {
-	anchor, err := s.readBlob(ctx, path.Anchor(want.SHA256), want)
-	if isDamage(err) {
-		if b := s.storedBundle(ctx, path); b != nil && ledger.BlobOf(b.Roots[0]) == want {
+func surveySubrepo(ctx context.Context, tx *txn.Tx, path layout.Repo, want ledger.Blob) (*txn.Repo, error) {
+	anchor, err := tx.Tree.ReadBlob(ctx, path.Anchor(want.SHA256), want)
+	if txn.IsDamage(err) {
+		if b := storedBundle(ctx, tx, path); b != nil && ledger.BlobOf(b.Roots[0]) == want {
 			anchor, err = b.Roots[0], nil
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	r, _, err := s.verifyRepo(ctx, path, anchor)
+	r, _, err := verifyRepo(ctx, tx, path, anchor)
 	if err != nil {
 		return nil, err
 	}
-	first := &r.row.Roots[0]
-	chained, err := s.holds(ctx, path.Role(metadata.ROOT, first.Version), anchor)
+	first := &r.Row.Roots[0]
+	chained, err := tx.Tree.Holds(ctx, path.Role(metadata.ROOT, first.Version), anchor)
 	first.Anchor, first.Unchained = true, !chained && first.Version > 1
 	return r, err
 }
 
 // surveyShards fills in a package's shards, and returns its oddly named files.
-func (s *step) surveyShards(ctx context.Context, r *repo) (odd []ledger.FileKey, err error) {
-	name, _ := r.row.Path.PackageName()
-	targets, err := targetsIn(r.Targets.Data)
+func surveyShards(ctx context.Context, tx *txn.Tx, r *txn.Repo) (odd []ledger.FileKey, err error) {
+	name, _ := r.Row.Path.PackageName()
+	targets, err := txn.TargetsIn(r.Targets.Data)
 	if err != nil {
 		return nil, err
 	}
@@ -170,7 +173,7 @@ func (s *step) surveyShards(ctx context.Context, r *repo) (odd []ledger.FileKey,
 			continue
 		}
 		entry := ledger.Shard{Subdir: subdir, File: blobOf(targets[path]), Source: blobOf(targets[layout.SourceTarget(subdir)])}
-		source, err := s.describeShard(ctx, &entry)
+		source, err := describeShard(ctx, tx, &entry)
 		if err != nil {
 			return nil, err
 		}
@@ -178,19 +181,19 @@ func (s *step) surveyShards(ctx context.Context, r *repo) (odd []ledger.FileKey,
 			if record.Name() != name {
 				return nil, fault.Verification.Errorf("its shard in %s holds a record of %s", subdir, record.Name())
 			}
-			if isOdd(name, record.FileName()) {
+			if release.IsOdd(name, record.FileName()) {
 				odd = append(odd, ledger.FileKey{Subdir: subdir, FileName: record.FileName()})
 			}
 		}
-		r.row.Shards = append(r.row.Shards, entry)
+		r.Row.Shards = append(r.Row.Shards, entry)
 	}
-	slices.SortFunc(r.row.Shards, func(a, b ledger.Shard) int { return strings.Compare(a.Subdir, b.Subdir) })
+	slices.SortFunc(r.Row.Shards, func(a, b ledger.Shard) int { return strings.Compare(a.Subdir, b.Subdir) })
 	return odd, nil
 }
 
 // describeShard completes an entry that has only its files, and returns the source.
-func (s *step) describeShard(ctx context.Context, entry *ledger.Shard) (shard.Shard, error) {
-	published, err := s.readShard(ctx, *entry)
+func describeShard(ctx context.Context, tx *txn.Tx, entry *ledger.Shard) (shard.Shard, error) {
+	published, err := tx.Tree.ReadShard(ctx, *entry)
 	if err != nil {
 		return shard.Shard{}, err
 	}
@@ -199,14 +202,14 @@ func (s *step) describeShard(ctx context.Context, entry *ledger.Shard) (shard.Sh
 	if entry.Source.IsZero() {
 		return published, nil
 	}
-	source, err := s.readSource(ctx, *entry)
+	source, err := tx.Tree.ReadSource(ctx, *entry)
 	entry.Digest, entry.SourceDigest = digest[:], sha256.Sum256(source.Marshal())
 	return source, err
 }
 
 // surveySubdirs reads each subdir's info and patches from the catalog.
-func (s *step) surveySubdirs(ctx context.Context, catalog *repo) (map[string]*ledger.Subdir, error) {
-	targets, err := targetsIn(catalog.Targets.Data)
+func surveySubdirs(ctx context.Context, tx *txn.Tx, catalog *txn.Repo) (map[string]*ledger.Subdir, error) {
+	targets, err := txn.TargetsIn(catalog.Targets.Data)
 	if err != nil {
 		return nil, err
 	}
@@ -216,9 +219,9 @@ func (s *step) surveySubdirs(ctx context.Context, catalog *repo) (map[string]*le
 		if layout.CheckSubdir(subdir) != nil || path != layout.Index(subdir) {
 			continue
 		}
-		data, err := s.readBlob(ctx, layout.Hashed(path, target.SHA256), blobOf(target))
-		if isDamage(err) {
-			data, err = s.readBlob(ctx, path, blobOf(target))
+		data, err := tx.Tree.ReadBlob(ctx, layout.Hashed(path, target.SHA256), blobOf(target))
+		if txn.IsDamage(err) {
+			data, err = tx.Tree.ReadBlob(ctx, path, blobOf(target))
 		}
 		if err != nil {
 			return nil, err

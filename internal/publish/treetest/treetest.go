@@ -1,4 +1,6 @@
-package publish_test
+// Package treetest has the ways in which the tests of the publisher's jobs look at
+// a published tree: as each kind of client does. Begin at [Agreed].
+package treetest
 
 import (
 	"crypto/sha256"
@@ -15,39 +17,43 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/patch"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// This file has the ways in which tests look at a published tree.
+// Linux and Noarch are the subdirs that the tests use.
+const Linux, Noarch = "linux-64", "noarch"
 
-const linux, noarch = "linux-64", "noarch"
+// Record makes up a record.
+var Record = publishtest.NewRecord
 
-var made = publishtest.NewRecord
+// Listing maps SUBDIR/FILE to its record's JSON, or to "removed".
+type Listing map[string]string
 
-// listing maps SUBDIR/FILE to its record's JSON, or to "removed".
-type listing map[string]string
-
-func (l listing) addShard(t testing.TB, subdir string, s shard.Shard) {
+func (l Listing) addShard(t testing.TB, subdir string, s shard.Shard) {
 	for _, record := range s.Records {
-		l[subdir+"/"+record.FileName()] = string(checked(record.MarshalJSON())(t))
+		l[subdir+"/"+record.FileName()] = string(Checked(record.MarshalJSON())(t))
 	}
 	for _, file := range s.Removed {
 		l[subdir+"/"+file] += "removed"
 	}
 }
 
-func checked[T any](value T, err error) func(testing.TB) T {
+// Checked returns the value, or fails the test.
+func Checked[T any](value T, err error) func(testing.TB) T {
 	return func(t testing.TB) T {
 		t.Helper()
-		succeed(t, err)
+		Succeed(t, err)
 		return value
 	}
 }
 
-func succeed(t testing.TB, err error) {
+// Succeed fails the test on an error.
+func Succeed(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -57,76 +63,80 @@ func succeed(t testing.TB, err error) {
 // watcher is a client that remembers what it has trusted.
 type watcher struct{ *client.Client }
 
-func watch(t testing.TB, c *publishtest.Channel) watcher {
-	w := watcher{checked(client.New(client.Options{Now: c.Now}, client.Channel{URL: c.Public, Root: c.Root}))(t)}
+// Watch returns a new client of a channel.
+func Watch(t testing.TB, c *publishtest.Channel) watcher {
+	w := watcher{Checked(client.New(client.Options{Now: c.Now}, client.Channel{URL: c.Public, Root: c.Root}))(t)}
 	t.Cleanup(func() { _ = w.Close() })
 	return w
 }
 
-func (w watcher) try(t testing.TB, name string) (*client.Result, error) {
-	return w.Fetch(t.Context(), client.Request{Specs: []string{name}, Subdir: linux, NoDeps: true, Refresh: true})
+func (w watcher) Try(t testing.TB, name string) (*client.Result, error) {
+	return w.Fetch(t.Context(), client.Request{Specs: []string{name}, Subdir: Linux, NoDeps: true, Refresh: true})
 }
 
-// verified returns what the sub-repos of these names list.
-func (w watcher) verified(t testing.TB, names ...string) listing {
+// Verified returns what the sub-repos of these names list.
+func (w watcher) Verified(t testing.TB, names ...string) Listing {
 	t.Helper()
-	all := listing{}
+	all := Listing{}
 	for _, name := range names {
-		result, err := w.try(t, name)
+		result, err := w.Try(t, name)
 		if errors.Is(err, client.ErrNotFound) {
 			continue
 		}
-		succeed(t, err)
+		Succeed(t, err)
 		for _, s := range result.Packages[0].Shards {
-			all.addShard(t, s.Subdir, checked(s.Decode())(t))
+			all.addShard(t, s.Subdir, Checked(s.Decode())(t))
 		}
 	}
 	return all
 }
 
-func treeFile(c *publishtest.Channel, path string) string {
+// File is where a file of the tree is on disk.
+func File(c *publishtest.Channel, path string) string {
 	return filepath.Join(c.Public, filepath.FromSlash(path))
 }
 
-func indexAt(t testing.TB, c *publishtest.Channel, path string) (shard.Index, bool) {
+// IndexAt reads an index, and reports whether there is one.
+func IndexAt(t testing.TB, c *publishtest.Channel, path string) (shard.Index, bool) {
 	t.Helper()
-	data, err := os.ReadFile(treeFile(c, path))
+	data, err := os.ReadFile(File(c, path))
 	if errors.Is(err, fs.ErrNotExist) {
 		return shard.Index{}, false
 	}
-	return checked(shard.DecodeIndex(data))(t), true
+	return Checked(shard.DecodeIndex(data))(t), true
 }
 
-// indexed returns what a stock CEP 16 client finds, and fails if a shard is missing.
-func indexed(t testing.TB, c *publishtest.Channel) listing {
+// Indexed returns what a stock CEP 16 client finds, and fails if a shard is missing.
+func Indexed(t testing.TB, c *publishtest.Channel) Listing {
 	t.Helper()
-	all := listing{}
-	for _, subdir := range []string{linux, noarch} {
-		index, _ := indexAt(t, c, layout.Index(subdir))
+	all := Listing{}
+	for _, subdir := range []string{Linux, Noarch} {
+		index, _ := IndexAt(t, c, layout.Index(subdir))
 		for _, entry := range index.Shards {
-			all.addShard(t, subdir, checked(shard.Decode(checked(os.ReadFile(treeFile(c, layout.Shard(subdir, entry.SHA256))))(t)))(t))
+			all.addShard(t, subdir, Checked(shard.Decode(Checked(os.ReadFile(File(c, layout.Shard(subdir, entry.SHA256))))(t)))(t))
 		}
 	}
 	return all
 }
 
-func inRepodata(t testing.TB, c *publishtest.Channel) listing {
+// InRepodata returns what a client without shards finds.
+func InRepodata(t testing.TB, c *publishtest.Channel) Listing {
 	t.Helper()
-	all := listing{}
-	for _, subdir := range []string{linux, noarch} {
-		data, err := os.ReadFile(treeFile(c, layout.Repodata(subdir)))
+	all := Listing{}
+	for _, subdir := range []string{Linux, Noarch} {
+		data, err := os.ReadFile(File(c, layout.Repodata(subdir)))
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
-		packed := checked(os.ReadFile(treeFile(c, layout.Compressed(layout.Repodata(subdir)))))(t)
-		if string(checked(zst.Decompress(packed, 1<<30))(t)) != string(data) {
+		packed := Checked(os.ReadFile(File(c, layout.Compressed(layout.Repodata(subdir)))))(t)
+		if string(Checked(zst.Decompress(packed, 1<<30))(t)) != string(data) {
 			t.Fatalf("%s: repodata.json.zst differs from repodata.json", subdir)
 		}
 		var repodata struct {
 			Conda   map[string]jsontext.Value `json:"packages.conda"`
 			Removed []string                  `json:"removed"`
 		}
-		succeed(t, json.Unmarshal(data, &repodata))
+		Succeed(t, json.Unmarshal(data, &repodata))
 		for file, record := range repodata.Conda {
 			all[subdir+"/"+file] = string(record)
 		}
@@ -135,51 +145,57 @@ func inRepodata(t testing.TB, c *publishtest.Channel) listing {
 	return all
 }
 
-// agreed returns what the channel lists, and fails unless all three views of it agree.
-func agreed(t testing.TB, c *publishtest.Channel, w watcher, names ...string) listing {
+// Agreed returns what the channel lists, and fails unless all three views of it agree.
+func Agreed(t testing.TB, c *publishtest.Channel, w watcher, names ...string) Listing {
 	t.Helper()
-	signed := w.verified(t, names...)
-	if sharded, flat := indexed(t, c), inRepodata(t, c); !maps.Equal(signed, sharded) || !maps.Equal(signed, flat) {
+	signed := w.Verified(t, names...)
+	if sharded, flat := Indexed(t, c), InRepodata(t, c); !maps.Equal(signed, sharded) || !maps.Equal(signed, flat) {
 		t.Fatalf("the views differ\nsub-repos: %v\nindexes: %v\nrepodata.json: %v", signed, sharded, flat)
 	}
 	return signed
 }
 
-// treeHashes returns the hash of every file in the tree.
-func treeHashes(t testing.TB, c *publishtest.Channel) map[string][32]byte {
+// Hashes returns the hash of every file in the tree.
+func Hashes(t testing.TB, c *publishtest.Channel) map[string][32]byte {
 	hashes := map[string][32]byte{}
-	succeed(t, folderOf(t, c).List(t.Context(), "", func(e store.Entry) error {
-		hashes[e.Path] = sha256.Sum256(checked(os.ReadFile(treeFile(c, e.Path)))(t))
+	Succeed(t, Store(t, c).List(t.Context(), "", func(e store.Entry) error {
+		hashes[e.Path] = sha256.Sum256(Checked(os.ReadFile(File(c, e.Path)))(t))
 		return nil
 	}))
 	return hashes
 }
 
-func folderOf(t testing.TB, c *publishtest.Channel) store.Store {
-	return checked(store.OpenFolder(c.Public))(t)
+// Store opens the tree.
+func Store(t testing.TB, c *publishtest.Channel) store.Store {
+	return Checked(store.OpenFolder(c.Public))(t)
 }
 
-func tryPublish(t testing.TB, p *publish.Publisher, options publish.AddOptions, records ...publishtest.Record) (publish.Report, error) {
-	return p.Publish(t.Context(), publishtest.Read(t, publishtest.Folder(t, records...)), options)
+// TryPublish publishes records.
+func TryPublish(t testing.TB, p *txn.Publisher, options release.AddOptions, records ...publishtest.Record) (release.Report, error) {
+	return release.Publish(t.Context(), p, publishtest.Read(t, publishtest.Folder(t, records...)), options)
 }
 
-func tryPatch(t testing.TB, p *publish.Publisher, subdir, instructions string) (publish.Report, error) {
-	return p.Patch(t.Context(), map[string]*patch.Instructions{subdir: checked(patch.Parse([]byte(instructions)))(t)}, false)
+// TryPatch sets a subdir's patch instructions.
+func TryPatch(t testing.TB, p *txn.Publisher, subdir, instructions string) (release.Report, error) {
+	return release.Patch(t.Context(), p, map[string]*patch.Instructions{subdir: Checked(patch.Parse([]byte(instructions)))(t)}, false)
 }
 
-func tryRetract(t testing.TB, p *publish.Publisher, action publish.Action, selectors ...string) (publish.Report, error) {
-	return p.Retract(t.Context(), action, selectors, publish.RetractOptions{})
+// TryRetract takes records back.
+func TryRetract(t testing.TB, p *txn.Publisher, action release.Action, selectors ...string) (release.Report, error) {
+	return release.Retract(t.Context(), p, action, selectors, release.RetractOptions{})
 }
 
-func writeInput(t testing.TB, name, content string) string {
+// WriteInput writes a temporary file.
+func WriteInput(t testing.TB, name, content string) string {
 	path := filepath.Join(t.TempDir(), name)
-	succeed(t, os.WriteFile(path, []byte(content), 0o644))
+	Succeed(t, os.WriteFile(path, []byte(content), 0o644))
 	return path
 }
 
-func shardFile(t testing.TB, c *publishtest.Channel, subdir, name string) string {
+// ShardFile is the path in the tree of a package's shard.
+func ShardFile(t testing.TB, c *publishtest.Channel, subdir, name string) string {
 	t.Helper()
-	index, _ := indexAt(t, c, layout.Index(subdir))
+	index, _ := IndexAt(t, c, layout.Index(subdir))
 	for _, entry := range index.Shards {
 		if entry.Name == name {
 			return layout.Shard(subdir, entry.SHA256)
@@ -187,4 +203,13 @@ func shardFile(t testing.TB, c *publishtest.Channel, subdir, name string) string
 	}
 	t.Fatalf("%s has no shard in %s", name, subdir)
 	return ""
+}
+
+// Chain is app, which needs lib, which needs base.
+var Chain = []publishtest.Record{Record(Linux, "app", "1", "lib >=1"), Record(Linux, "lib", "1", "base"), Record(Noarch, "base", "1")}
+
+// ArchiveOf writes a real archive, and returns its path.
+func ArchiveOf(t testing.TB, name, version string, size int64) string {
+	record := synth.Record{Name: name, Version: version, Build: "0", Subdir: Linux, Size: size}
+	return WriteInput(t, record.FileName(), string(Checked(record.Archive())(t)))
 }

@@ -1,4 +1,4 @@
-package publish
+package txn
 
 import (
 	"context"
@@ -11,35 +11,37 @@ import (
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
-// finishEarlierWrites makes the writes that the last commit still owes, so that
+// FinishEarlierWrites makes the writes that the last commit still owes, so that
 // the store holds everything that the ledger names.
-func (s *step) finishEarlierWrites(ctx context.Context) error {
-	pending, err := s.ledger.Pending(ctx, s.channel.Revision)
+func (tx *Tx) FinishEarlierWrites(ctx context.Context) error {
+	pending, err := tx.Ledger.Pending(ctx, tx.Channel.Revision)
 	if err != nil || pending.Empty() {
 		return err
 	}
-	if s.mode != rehearsal {
+	if tx.Mode != Rehearsal {
 		// A ledger from a backup may owe writes that the tree has long since left behind.
-		if err := s.checkTree(ctx, reposWrittenBy(pending)...); err != nil {
-			return s.unlessOvertaken(ctx, err)
+		if err := tx.CheckTree(ctx, reposWrittenBy(pending)...); err != nil {
+			return tx.UnlessOvertaken(ctx, err)
 		}
-		return s.flush(ctx, pending)
+		return tx.Flush(ctx, pending)
 	}
-	s.unwritten = map[string][]byte{}
+	tx.Tree.Unwritten = map[string][]byte{}
 	for _, w := range pending.Writes {
-		s.unwritten[w.Path] = w.Data
+		tx.Tree.Unwritten[w.Path] = w.Data
 	}
 	return nil
 }
 
-// flush makes the writes of the channel's current revision. Any number of
+// Flush makes the writes of the channel's current revision. Any number of
 // publishers may do so at once, since they all write the same bytes.
-func (s *step) flush(ctx context.Context, pending *ledger.Pending) error {
+func (tx *Tx) Flush(ctx context.Context, pending *ledger.Pending) error {
 	if pending.Empty() {
 		return nil
 	}
-	stillPending := func(ctx context.Context) error { return s.ledger.StillPending(ctx, s.channel.Revision) }
-	err := s.writeAndDelete(ctx, pending, stillPending)
+	// Invariant 4: the store replaces each file atomically, and only while this guard says
+	// that the writes are still owed. So a stalled writer cannot take a file back.
+	stillPending := func(ctx context.Context) error { return tx.Ledger.StillPending(ctx, tx.Channel.Revision) }
+	err := tx.writeAndDelete(ctx, pending, stillPending)
 	switch {
 	case err != nil && errors.Is(stillPending(ctx), ledger.ErrStale):
 		return nil // another publisher has finished them
@@ -48,19 +50,10 @@ func (s *step) flush(ctx context.Context, pending *ledger.Pending) error {
 	case err != nil:
 		return fmt.Errorf("writing to the store: %w; nothing is lost, and running the command again finishes the job", err)
 	}
-	if err := s.ledger.ClearPending(ctx, s.channel.Revision); err != nil {
+	if err := tx.Ledger.ClearPending(ctx, tx.Channel.Revision); err != nil {
 		return err
 	}
-	return s.spool.drop(ctx, spooledIn(pending))
-}
-
-// checkPendingNotAhead is for callers that go on to finish pending writes by overruling.
-func (s *step) checkPendingNotAhead(ctx context.Context) error {
-	pending, err := s.ledger.Pending(ctx, s.channel.Revision)
-	if err != nil {
-		return err
-	}
-	return s.checkTree(ctx, reposWrittenBy(pending)...)
+	return tx.Spool.Drop(ctx, spooledIn(pending))
 }
 
 func reposWrittenBy(pending *ledger.Pending) []layout.Repo {
@@ -83,25 +76,29 @@ func spooledIn(pending *ledger.Pending) []string {
 	return names
 }
 
-func (s *step) writeAndDelete(ctx context.Context, pending *ledger.Pending, guard func(context.Context) error) error {
-	local, release, err := s.spool.fetch(ctx, spooledIn(pending))
+// writeAndDelete makes the writes, and then the deletions.
+//
+// Invariant 3: each phase is durable before the next begins, so what is named
+// is written before what names it. The order of deletion is upkeep's deletionRank.
+func (tx *Tx) writeAndDelete(ctx context.Context, pending *ledger.Pending, guard func(context.Context) error) error {
+	local, release, err := tx.Spool.Fetch(ctx, spooledIn(pending))
 	if err != nil {
 		return err
 	}
 	defer release()
-	stages := make([][]store.File, stageCount)
+	phases := make([][]store.File, phaseCount)
 	for _, w := range pending.Writes {
-		if w.Stage < 0 || w.Stage >= len(stages) {
-			return fmt.Errorf("the ledger owes a write of unknown stage %d; upgrade tufshard", w.Stage)
+		if w.Phase < 0 || w.Phase >= len(phases) {
+			return fmt.Errorf("the ledger owes a write of unknown stage %d; upgrade tufshard", w.Phase)
 		}
-		file := store.File{Path: w.Path, Data: w.Data, Replace: w.Replace || s.mode == overruling}
+		file := store.File{Path: w.Path, Data: w.Data, Replace: w.Replace || tx.Mode == Overruling}
 		if w.Spooled != "" {
 			file = store.File{Path: w.Path, Source: local(w.Spooled), Link: true, Replace: true}
 		}
-		stages[w.Stage] = append(stages[w.Stage], file)
+		phases[w.Phase] = append(phases[w.Phase], file)
 	}
-	stages = slices.DeleteFunc(stages, func(files []store.File) bool { return len(files) == 0 })
-	if err := s.store.Write(ctx, stages, guard); err != nil {
+	phases = slices.DeleteFunc(phases, func(files []store.File) bool { return len(files) == 0 })
+	if err := tx.Store.Write(ctx, phases, guard); err != nil {
 		return err
 	}
 	for _, group := range pending.Deletes {
@@ -110,7 +107,7 @@ func (s *step) writeAndDelete(ctx context.Context, pending *ledger.Pending, guar
 			if err := guard(ctx); err != nil {
 				return err
 			}
-			if err := s.store.Delete(ctx, paths); err != nil {
+			if err := tx.Store.Delete(ctx, paths); err != nil {
 				return err
 			}
 		}

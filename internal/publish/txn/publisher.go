@@ -1,17 +1,14 @@
-// Package publish is the one pipeline from changes to a signed tree. The
-// command line and the service share it.
-//
-// All work is done in steps (step.go). A step reads the ledger, signs, commits
-// the new state together with the writes that it owes, and makes those writes.
-// A step that changes packages leaves tasks, from which [Publisher.Finish]
-// brings the top-level repo, the catalog and the indexes up to date. So
-// whatever a crash interrupts, the ledger says what remains.
-package publish
+package txn
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"os/user"
+	"runtime"
+	"slices"
 	"sync"
 	"time"
 
@@ -26,7 +23,7 @@ import (
 
 // Options are a publisher's surroundings. Each may be left out.
 type Options struct {
-	// Actor is who the journal says made the changes.
+	// Actor is who the journal says made the changes. The default is LocalActor.
 	Actor string
 	Now   func() time.Time
 	// Warn takes a message for the operator.
@@ -37,16 +34,15 @@ type Options struct {
 	Store store.Store
 }
 
-// Publisher is an open repo. It is safe for concurrent use.
+// Publisher is an open repo, which every job takes. It is safe for concurrent use.
 type Publisher struct {
-	config  config.Config
+	Config  config.Config
 	options Options
-	ledger  *ledger.Ledger
-	store   store.Store
-	secrets *keyring.Online
-	spool   spool
+	Ledger  *ledger.Ledger
+	Store   store.Store
+	Secrets *keyring.Online
+	Spool   Spool
 	patches patchCache
-	graph   graphCache
 
 	// turn admits one operation of this process at a time.
 	turn   chan struct{}
@@ -59,9 +55,9 @@ func Open(ctx context.Context, dir string, options Options) (*Publisher, error) 
 	if err != nil {
 		return nil, err
 	}
-	p, err := open(ctx, c, options, false)
+	p, err := OpenParts(ctx, c, options, false)
 	if err == nil {
-		if _, err = p.ledger.Channel(ctx); err != nil {
+		if _, err = p.Ledger.Channel(ctx); err != nil {
 			err = errors.Join(err, p.Close())
 		}
 	}
@@ -74,47 +70,47 @@ func Open(ctx context.Context, dir string, options Options) (*Publisher, error) 
 	return p, nil
 }
 
-func open(ctx context.Context, c config.Config, options Options, create bool) (*Publisher, error) {
+// OpenParts opens a repo's parts, and with create makes a ledger that is missing.
+func OpenParts(ctx context.Context, c config.Config, options Options, create bool) (*Publisher, error) {
+	options.Actor = cmp.Or(options.Actor, LocalActor())
 	if options.Now == nil {
 		options.Now = time.Now
 	}
-	p := &Publisher{config: c, options: options, store: options.Store, secrets: keyring.NewOnline(c), turn: make(chan struct{}, 1)}
+	p := &Publisher{Config: c, options: options, Store: options.Store, Secrets: keyring.NewOnline(c), turn: make(chan struct{}, 1)}
+	p.patches.bySubdir = map[string]cachedPatch{}
 	var err error
-	if p.store == nil {
-		if p.store, err = c.OpenStore(ctx); err != nil {
+	if p.Store == nil {
+		if p.Store, err = c.OpenStore(ctx); err != nil {
 			return nil, err
 		}
 	}
-	if p.ledger, err = ledger.Open(ctx, c.Path(c.Ledger), create); err != nil {
+	if p.Ledger, err = ledger.Open(ctx, c.Path(c.Ledger), create); err != nil {
 		return nil, err
 	}
-	if p.spool, err = newSpool(p); err != nil {
+	if p.Spool, err = newSpool(p); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
 	return p, nil
 }
 
 // Close releases the ledger.
-func (p *Publisher) Close() error { return p.ledger.Close() }
+func (p *Publisher) Close() error { return p.Ledger.Close() }
 
-// Config returns the repo's settings.
-func (p *Publisher) Config() config.Config { return p.config }
-
-// exclusively makes the publishers of one host take turns. Safety does not rest
+// Exclusively makes the publishers of one host take turns. Safety does not rest
 // on it but on the ledger's revision; it spares them from undoing each other's plans.
-func (p *Publisher) exclusively(ctx context.Context, operation func() error) error {
+func (p *Publisher) Exclusively(ctx context.Context, operation func() error) error {
 	select {
 	case p.turn <- struct{}{}:
 		defer func() { <-p.turn }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if p.ledger.Shared() {
+	if p.Ledger.Shared() {
 		return operation()
 	}
-	lock := flock.New(p.config.Path(p.config.Ledger) + ".lock")
+	lock := flock.New(p.Config.Path(p.Config.Ledger) + ".lock")
 	defer lock.Close()
-	waiting := time.AfterFunc(3*time.Second, func() { p.warnf("waiting for another publisher to finish") })
+	waiting := time.AfterFunc(3*time.Second, func() { p.Warnf("waiting for another publisher to finish") })
 	_, err := lock.TryLockContext(ctx, 10*time.Millisecond)
 	waiting.Stop()
 	if err != nil {
@@ -123,7 +119,11 @@ func (p *Publisher) exclusively(ctx context.Context, operation func() error) err
 	return operation()
 }
 
-func (p *Publisher) warnf(format string, args ...any) {
+// Clock is the time by which roles are signed and renewed.
+func (p *Publisher) Clock() time.Time { return p.options.Now() }
+
+// Warnf tells the operator.
+func (p *Publisher) Warnf(format string, args ...any) {
 	if p.options.Warn != nil {
 		p.warnMu.Lock()
 		defer p.warnMu.Unlock()
@@ -131,52 +131,45 @@ func (p *Publisher) warnf(format string, args ...any) {
 	}
 }
 
-func (p *Publisher) progress(job string, done, total int) {
+// Progress says how far a job has come.
+func (p *Publisher) Progress(job string, done, total int) {
 	if p.options.Progress != nil {
 		p.options.Progress(job, done, total)
 	}
 }
 
-// Finish does all the work that earlier steps have left, in the order that
-// keeps the tree valid throughout.
-func (p *Publisher) Finish(ctx context.Context) error {
-	return p.exclusively(ctx, func() error { return p.finish(ctx) })
-}
-
-func (p *Publisher) finish(ctx context.Context) error {
-	for _, phase := range []func(context.Context) error{p.applyPatches, p.updateTop, p.updateIndexes, p.updateHints, p.updateRepodata} {
-		if err := phase(ctx); err != nil {
+// InPages works through a long job a page at a time, and reports its progress.
+func InPages[T any](p *Publisher, job string, items []T, size int, do func(page []T) error) error {
+	done := 0
+	for page := range slices.Chunk(items, size) {
+		if err := do(page); err != nil {
 			return err
 		}
+		done += len(page)
+		p.Progress(job, done, len(items))
 	}
 	return nil
 }
 
-// unfinished reports whether a change of packages has yet to reach every file.
-func (p *Publisher) unfinished(ctx context.Context) (bool, error) {
-	s, err := p.reader(ctx)
-	if err != nil || s.unwritten != nil {
-		return true, err
+// Workers is how many goroutines a transaction uses. Eight keep a bucket busy even where there are few cores.
+func Workers() int { return max(8, runtime.GOMAXPROCS(0)) }
+
+// JoinSome keeps a flood of errors readable.
+func JoinSome(errs []error) error {
+	const shown = 20
+	errs = slices.DeleteFunc(slices.Clone(errs), func(err error) bool { return err == nil })
+	if len(errs) > shown {
+		errs = append(errs[:shown], fmt.Errorf("and %d more", len(errs)-shown))
 	}
-	for _, kind := range []ledger.TaskKind{ledger.UpdateIndexes, ledger.WriteHints} {
-		if tasks, err := p.ledger.Tasks(ctx, kind, 1); err != nil || len(tasks) > 0 {
-			return true, err
-		}
-	}
-	for subdir, index := range s.channel.Subdirs {
-		if state, err := p.ledger.Repodata(ctx, subdir); err != nil || p.config.RepodataJSON && !state.Written.Equal(index.CreatedAt) {
-			return true, err
-		}
-	}
-	return false, nil
+	return errors.Join(errs...)
 }
 
-// finishIfAble is finish for a host that may hold only the freshness secret.
-func (p *Publisher) finishIfAble(ctx context.Context) error {
-	err := p.finish(ctx)
-	if errors.Is(err, keyring.ErrMissing) {
-		p.warnf("other work is left unfinished: %v", err)
-		return nil
+// LocalActor is who the journal says ran a command.
+func LocalActor() string {
+	name := "unknown"
+	if current, err := user.Current(); err == nil {
+		name = current.Username
 	}
-	return err
+	host, _ := os.Hostname()
+	return name + "@" + host
 }

@@ -1,4 +1,4 @@
-package publish
+package txn
 
 import (
 	"context"
@@ -10,63 +10,75 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
 )
 
-// repo is a ledger row opened for signing. Sign through the embedded Repo,
-// change row's other members as needed, and hand it to step.save.
-type repo struct {
+// Repo is a ledger row opened for signing. Sign through the embedded Repo,
+// change Row's other members as needed, and end with Save.
+type Repo struct {
 	subrepo.Repo
-	// row.Roots has every root with its Data, also those before the anchor.
-	row ledger.Repo
-	// saved and savedSecrets are the state that the ledger has.
-	saved        subrepo.Repo
+	// Row.Roots has every root with its Data, also those before the anchor.
+	Row ledger.Repo
+	// Saved and savedSecrets are the state that the ledger has.
+	Saved        subrepo.Repo
 	savedSecrets ledger.Secrets
-	// movesAnchor makes the newest root the anchor. If the root before it
-	// has not signed it, unchained must be set too.
-	movesAnchor, unchained bool
+	// MovesAnchor makes the newest root the anchor. If the root before it
+	// has not signed it, Unchained must be set too.
+	MovesAnchor, Unchained bool
+
+	tx *Tx
+	// derived spares deriving a key twice. It is by role and secret.
+	derived map[string][]*keys.Signer
 }
 
-func (r *repo) top() *toplevel.Repo { return (*toplevel.Repo)(&r.Repo) }
+// Top is the same repo as the top level, for signing bins and their delegation.
+func (r *Repo) Top() *toplevel.Repo { return (*toplevel.Repo)(&r.Repo) }
 
-func (r *repo) isNew() bool { return len(r.saved.Roots) == 0 }
+// IsNew reports whether the ledger lacks the repo.
+func (r *Repo) IsNew() bool { return len(r.Saved.Roots) == 0 }
 
-func (s *step) newRepo(path layout.Repo) *repo {
-	return &repo{Repo: subrepo.Repo{Name: path.Name(s.channel.ID)}, row: ledger.Repo{Path: path, Secrets: s.channel.Secrets}}
+// NewRepo begins a repo that the ledger lacks.
+func (tx *Tx) NewRepo(path layout.Repo) *Repo {
+	return &Repo{tx: tx, Repo: subrepo.Repo{Name: path.Name(tx.Channel.ID)}, Row: ledger.Repo{Path: path, Secrets: tx.Channel.Secrets}}
 }
 
-func (s *step) loadRepo(ctx context.Context, path layout.Repo) (*repo, error) {
-	rows, err := s.ledger.Repos(ctx, path)
+// LoadRepo opens a repo that the ledger must have.
+func (tx *Tx) LoadRepo(ctx context.Context, path layout.Repo) (*Repo, error) {
+	rows, err := tx.Ledger.Repos(ctx, path)
 	if err != nil {
 		return nil, err
 	}
 	if rows[path] == nil {
 		return nil, fmt.Errorf("the ledger has no entry for %s", path)
 	}
-	return s.unpack(rows[path])
+	return tx.Unpack(rows[path])
 }
 
-func roleOf(stamp ledger.Stamp, data []byte) subrepo.Role {
+// RoleOf joins a role's stamp and its file.
+func RoleOf(stamp ledger.Stamp, data []byte) subrepo.Role {
 	return subrepo.Role{Version: stamp.Version, Expires: stamp.Time(), Data: data}
 }
 
-func stampOf(role subrepo.Role) ledger.Stamp {
+// StampOf is what the ledger notes of a role.
+func StampOf(role subrepo.Role) ledger.Stamp {
 	return ledger.Stamp{Version: role.Version, Expires: role.Expires.Unix()}
 }
 
-func (s *step) unpack(row *ledger.Repo) (*repo, error) {
+// Unpack opens a row of the ledger.
+func (tx *Tx) Unpack(row *ledger.Repo) (*Repo, error) {
 	b, err := bundle.Decode(row.Bundle, bundle.MaxSize)
 	if err != nil {
 		return nil, fmt.Errorf("the ledger's entry for %s is damaged: %w", row.Path, err)
 	}
-	r := &repo{row: *row, Repo: subrepo.Repo{
-		Name:    row.Path.Name(s.channel.ID),
-		Targets: roleOf(row.Targets, b.Targets), Snapshot: roleOf(row.Snapshot, b.Snapshot), Timestamp: roleOf(row.Timestamp, b.Timestamp),
+	r := &Repo{tx: tx, Row: *row, Repo: subrepo.Repo{
+		Name:    row.Path.Name(tx.Channel.ID),
+		Targets: RoleOf(row.Targets, b.Targets), Snapshot: RoleOf(row.Snapshot, b.Snapshot), Timestamp: RoleOf(row.Timestamp, b.Timestamp),
 	}}
-	r.row.Roots = slices.Clone(row.Roots)
-	for i := range r.row.Roots {
-		root := &r.row.Roots[i]
+	r.Row.Roots = slices.Clone(row.Roots)
+	for i := range r.Row.Roots {
+		root := &r.Row.Roots[i]
 		if root.Data == nil {
 			if len(b.Roots) == 0 {
 				return nil, fmt.Errorf("the ledger's entry for %s lacks root %d", row.Path, root.Version)
@@ -76,72 +88,72 @@ func (s *step) unpack(row *ledger.Repo) (*repo, error) {
 		if root.Anchor {
 			r.Roots = nil
 		}
-		r.Roots = append(r.Roots, roleOf(root.Stamp, root.Data))
+		r.Roots = append(r.Roots, RoleOf(root.Stamp, root.Data))
 	}
-	r.saved, r.savedSecrets = r.Repo, row.Secrets
+	r.Saved, r.savedSecrets = r.Repo, row.Secrets
 	return r, nil
 }
 
-// save commits a repo's new roles, and owes the store their files.
-func (s *step) save(r *repo) {
-	path := r.row.Path
-	bundleStage := stageTimestamps
-	if s.saveRoots(r) {
-		bundleStage = stageBundles
+// Save commits a repo's new roles, and owes the store their files.
+func (r *Repo) Save() {
+	path := r.Row.Path
+	bundlePhase := PhaseTimestamps
+	if r.saveRoots() {
+		bundlePhase = PhaseBundles
 	}
-	if r.unchained {
-		bundleStage = stageIndexes // it verifies only under the new anchor, so that goes first
+	if r.Unchained {
+		bundlePhase = PhaseIndexes // it verifies only under the new anchor, so that goes first
 	}
-	s.saveRole(path, stageRoles, metadata.TARGETS, r.saved.Targets, r.Targets)
-	s.saveRole(path, stageSnapshots, metadata.SNAPSHOT, r.saved.Snapshot, r.Snapshot)
-	if r.Timestamp.Version != r.saved.Timestamp.Version {
-		s.write(stageTimestamps, path.Timestamp(), r.Timestamp.Data)
+	r.saveRole(PhaseRoles, metadata.TARGETS, r.Saved.Targets, r.Targets)
+	r.saveRole(PhaseSnapshots, metadata.SNAPSHOT, r.Saved.Snapshot, r.Snapshot)
+	if r.Timestamp.Version != r.Saved.Timestamp.Version {
+		r.tx.Write(PhaseTimestamps, path.Timestamp(), r.Timestamp.Data)
 	}
-	row := s.pack(r)
-	s.write(bundleStage, path.Bundle(), row.Bundle)
-	s.record(func(c *ledger.Commit) { c.Repos = append(c.Repos, row) })
+	row := r.Pack()
+	r.tx.Write(bundlePhase, path.Bundle(), row.Bundle)
+	r.tx.Record(func(c *ledger.Commit) { c.Repos = append(c.Repos, row) })
 }
 
-func (s *step) saveRole(path layout.Repo, at stage, name string, old, role subrepo.Role) {
+func (r *Repo) saveRole(at Phase, name string, old, role subrepo.Role) {
 	if role.Version == old.Version {
 		return
 	}
-	s.write(at, path.Role(name, role.Version), role.Data)
+	r.tx.Write(at, r.Row.Path.Role(name, role.Version), role.Data)
 	if old.Data != nil {
-		s.retire(path, path.Role(name, old.Version))
+		r.tx.Retire(r.Row.Path, r.Row.Path.Role(name, old.Version))
 	}
 }
 
 // saveRoots reports whether a root follows an earlier one.
-func (s *step) saveRoots(r *repo) (followed bool) {
-	path := r.row.Path
-	for _, role := range r.Roots[len(r.saved.Roots):] {
-		first, newest := len(r.row.Roots) == 0, role.Version == r.Root().Version
-		root := ledger.Root{Stamp: stampOf(role), Data: role.Data, Unchained: newest && r.unchained}
-		r.row.Roots = append(r.row.Roots, root)
+func (r *Repo) saveRoots() (followed bool) {
+	path := r.Row.Path
+	for _, role := range r.Roots[len(r.Saved.Roots):] {
+		first, newest := len(r.Row.Roots) == 0, role.Version == r.Root().Version
+		root := ledger.Root{Stamp: StampOf(role), Data: role.Data, Unchained: newest && r.Unchained}
+		r.Row.Roots = append(r.Row.Roots, root)
 		followed = followed || !first
 		if first {
-			s.write(stageRoles, path.Role(metadata.ROOT, root.Version), root.Data)
+			r.tx.Write(PhaseRoles, path.Role(metadata.ROOT, root.Version), root.Data)
 		} else if !root.Unchained {
-			s.write(stageRoots, path.Role(metadata.ROOT, root.Version), root.Data)
+			r.tx.Write(PhaseRoots, path.Role(metadata.ROOT, root.Version), root.Data)
 		}
 	}
-	if newest := &r.row.Roots[len(r.row.Roots)-1]; path != layout.Top && (r.isNew() || r.movesAnchor) && !newest.Anchor {
+	if newest := &r.Row.Roots[len(r.Row.Roots)-1]; path != layout.Top && (r.IsNew() || r.MovesAnchor) && !newest.Anchor {
 		newest.Anchor, r.Roots = true, r.Roots[len(r.Roots)-1:]
 		anchor := ledger.BlobOf(newest.Data)
-		s.write(stageContent, path.Anchor(anchor.SHA256), newest.Data)
-		s.leave(ledger.SignAnchors, ledger.Item{Name: string(path), File: anchor})
+		r.tx.Write(PhaseContent, path.Anchor(anchor.SHA256), newest.Data)
+		r.tx.Leave(ledger.SignAnchors, ledger.Item{Name: string(path), File: anchor})
 	}
 	return followed
 }
 
-// pack returns the row for a repo whose row.Roots is complete.
-func (s *step) pack(r *repo) *ledger.Repo {
-	row := r.row
-	row.Targets, row.Snapshot, row.Timestamp = stampOf(r.Targets), stampOf(r.Snapshot), stampOf(r.Timestamp)
-	row.Due = s.firstDue(r)
+// Pack returns the row for a repo whose row.Roots is complete.
+func (r *Repo) Pack() *ledger.Repo {
+	row := r.Row
+	row.Targets, row.Snapshot, row.Timestamp = StampOf(r.Targets), StampOf(r.Snapshot), StampOf(r.Timestamp)
+	row.Due = r.firstDue()
 	if row.Path == layout.Top {
-		row.Bundle = r.top().Bundle()
+		row.Bundle = r.Top().Bundle()
 	} else {
 		row.Bundle = r.Bundle()
 	}
@@ -153,4 +165,9 @@ func (s *step) pack(r *repo) *ledger.Repo {
 		}
 	}
 	return &row
+}
+
+// IsAnchoredIn reports whether these targets list the repo's anchor.
+func (r *Repo) IsAnchoredIn(owned map[string]subrepo.Target) bool {
+	return owned[r.Row.Path.AnchorTarget()].SHA256 == ledger.BlobOf(r.Roots[0].Data).SHA256
 }

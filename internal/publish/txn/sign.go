@@ -1,4 +1,4 @@
-package publish
+package txn
 
 import (
 	"context"
@@ -17,110 +17,99 @@ import (
 	"github.com/tufshard/tufshard/subrepo"
 )
 
-// roles is a set of a repo's roles.
-type roles struct{ root, targets, snapshot, timestamp bool }
+// Roles is a set of a repo's roles.
+type Roles struct{ Root, Targets, Snapshot, Timestamp bool }
 
-// signing says what to sign in a sub-repo. A new targets role brings a new
-// snapshot with it, and that a new timestamp.
-type signing struct {
-	roles
-	// newTargets, if not nil, replaces the targets.
-	newTargets map[string]subrepo.Target
-}
-
-// signSubrepo signs with the keys of r.row.Secrets, and with those that they
-// replace if these are at hand. The root and the targets of an owned package
-// are its owner's to sign, and are left alone.
-func (s *step) signSubrepo(ctx context.Context, r *repo, want signing) error {
-	k := repoKeys{step: s, repo: r}
-	if !r.row.Owned && (want.root || r.isNew()) {
-		if err := k.signRoot(ctx); err != nil {
+// Sign signs the wanted roles of a sub-repo, and newTargets unless that is nil.
+// A new targets role brings a new snapshot with it, and that a new timestamp.
+//
+// It uses the keys of Row.Secrets, and those that they replace if these are at hand.
+// The root and the targets of an owned package are its owner's to sign, and are left alone.
+func (r *Repo) Sign(ctx context.Context, want Roles, newTargets map[string]subrepo.Target) error {
+	if !r.Row.Owned && (want.Root || r.IsNew()) {
+		if err := r.signRoot(ctx); err != nil {
 			return err
 		}
 	}
-	if !r.row.Owned && (want.targets || want.newTargets != nil) {
-		if err := k.signTargets(ctx, want.newTargets); err != nil {
+	if !r.Row.Owned && (want.Targets || newTargets != nil) {
+		if err := r.signTargets(ctx, newTargets); err != nil {
 			return err
 		}
 	}
-	signSnapshot := want.snapshot || r.Targets.Version != r.saved.Targets.Version
-	if !signSnapshot && !want.timestamp {
+	signSnapshot := want.Snapshot || r.Targets.Version != r.Saved.Targets.Version
+	if !signSnapshot && !want.Timestamp {
 		return nil
 	}
-	signers, err := k.signers(ctx, keys.Freshness)
+	signers, err := r.Signers(ctx, keys.Freshness)
 	if err == nil && signSnapshot {
-		err = r.SignSnapshot(s.expiry(s.config.Lifetimes.Online), signers...)
+		err = r.SignSnapshot(r.tx.Expiry(r.tx.Config.Lifetimes.Online), signers...)
 	}
 	if err != nil {
 		return err
 	}
-	return r.SignTimestamp(s.expiry(s.config.Lifetimes.Timestamp), signers...)
+	return r.SignTimestamp(r.tx.Expiry(r.tx.Config.Lifetimes.Timestamp), signers...)
 }
 
-// repoKeys derives each key of one repo at most once.
-type repoKeys struct {
-	*step
-	repo    *repo
-	derived map[keys.Role][]*keys.Signer
-}
-
-// signers returns the role's key, then the one that it replaces if that is at hand.
-func (k *repoKeys) signers(ctx context.Context, role keys.Role) ([]*keys.Signer, error) {
-	if signers := k.derived[role]; signers != nil {
+// Signers returns the role's key, then the one that it replaces if that is at hand.
+func (r *Repo) Signers(ctx context.Context, role keys.Role) ([]*keys.Signer, error) {
+	id := *r.Row.Secrets.Of(role)
+	if signers := r.derived[string(role)+id]; signers != nil {
 		return signers, nil
 	}
-	id := *k.repo.row.Secrets.Of(role)
-	secret, err := k.secrets.Secret(ctx, role, id)
+	secret, err := r.tx.Secrets.Secret(ctx, role, id)
 	if err != nil {
 		return nil, err
 	}
-	signers := []*keys.Signer{secret.Derive(role, k.repo.Name)}
-	if previous := *k.repo.savedSecrets.Of(role); previous != id && previous != "" {
-		old, err := k.secrets.Secret(ctx, role, previous)
+	signers := []*keys.Signer{secret.Derive(role, r.Name)}
+	if previous := *r.savedSecrets.Of(role); previous != id && previous != "" {
+		old, err := r.tx.Secrets.Secret(ctx, role, previous)
 		if err == nil {
-			signers = append(signers, old.Derive(role, k.repo.Name))
+			signers = append(signers, old.Derive(role, r.Name))
 		} else if !errors.Is(err, keyring.ErrMissing) {
 			return nil, err
 		}
 	}
-	if k.derived == nil {
-		k.derived = map[keys.Role][]*keys.Signer{}
+	if r.derived == nil {
+		r.derived = map[string][]*keys.Signer{}
 	}
-	k.derived[role] = signers
+	r.derived[string(role)+id] = signers
 	return signers, nil
 }
 
-func (k *repoKeys) rootKeys(ctx context.Context) (subrepo.RootKeys, error) {
+// RootKeys returns the keys that the repo's next root lists, and those that sign it.
+func (r *Repo) RootKeys(ctx context.Context) (subrepo.RootKeys, []*keys.Signer, error) {
+	signers := map[keys.Role][]*keys.Signer{}
 	for _, role := range keyring.Roles {
-		if _, err := k.signers(ctx, role); err != nil {
-			return subrepo.RootKeys{}, err
+		var err error
+		if signers[role], err = r.Signers(ctx, role); err != nil {
+			return subrepo.RootKeys{}, nil, err
 		}
 	}
-	listed := func(role keys.Role) subrepo.Quorum { return subrepo.Only(k.derived[role][0].Public()) }
-	return subrepo.RootKeys{Root: listed(keys.Registrar), Targets: listed(keys.Content), Freshness: listed(keys.Freshness)}, nil
+	listed := func(role keys.Role) subrepo.Quorum { return subrepo.Only(signers[role][0].Public()) }
+	return subrepo.RootKeys{Root: listed(keys.Registrar), Targets: listed(keys.Content), Freshness: listed(keys.Freshness)}, signers[keys.Registrar], nil
 }
 
-func (k *repoKeys) signRoot(ctx context.Context) error {
-	listed, err := k.rootKeys(ctx)
+func (r *Repo) signRoot(ctx context.Context) error {
+	listed, signers, err := r.RootKeys(ctx)
 	if err != nil {
 		return err
 	}
-	return k.repo.SignRoot(listed, k.expiry(k.config.Lifetimes.Root), k.derived[keys.Registrar]...)
+	return r.SignRoot(listed, r.tx.Expiry(r.tx.Config.Lifetimes.Root), signers...)
 }
 
-func (k *repoKeys) signTargets(ctx context.Context, targets map[string]subrepo.Target) error {
-	signers, err := k.signers(ctx, keys.Content)
+func (r *Repo) signTargets(ctx context.Context, targets map[string]subrepo.Target) error {
+	signers, err := r.Signers(ctx, keys.Content)
 	if err == nil && targets == nil {
-		targets, err = targetsIn(k.repo.Targets.Data)
+		targets, err = TargetsIn(r.Targets.Data)
 	}
 	if err != nil {
 		return err
 	}
-	return k.repo.SignTargets(targets, k.expiry(k.config.Lifetimes.Online), signers...)
+	return r.SignTargets(targets, r.tx.Expiry(r.tx.Config.Lifetimes.Online), signers...)
 }
 
-// targetsIn lists the targets of a role that is already trusted.
-func targetsIn(raw []byte) (map[string]subrepo.Target, error) {
+// TargetsIn lists the targets of a role that is already trusted.
+func TargetsIn(raw []byte) (map[string]subrepo.Target, error) {
 	decoded, err := role.Decode[role.Targets](raw)
 	if err != nil {
 		return nil, err
@@ -139,7 +128,8 @@ func targetsIn(raw []byte) (map[string]subrepo.Target, error) {
 	return targets, nil
 }
 
-func targetOf[C role.Custom](file ledger.Blob, custom C) (subrepo.Target, error) {
+// TargetOf lists a file with its custom data.
+func TargetOf[C role.Custom](file ledger.Blob, custom C) (subrepo.Target, error) {
 	encoded, err := role.EncodeCustom(custom)
 	if err != nil {
 		return subrepo.Target{}, fmt.Errorf("encoding a target: %w", err)
@@ -147,15 +137,17 @@ func targetOf[C role.Custom](file ledger.Blob, custom C) (subrepo.Target, error)
 	return subrepo.Target{Length: file.Size, SHA256: file.SHA256, Custom: encoded}, nil
 }
 
-func plainTarget(file ledger.Blob) subrepo.Target {
+// PlainTarget lists a file without custom data.
+func PlainTarget(file ledger.Blob) subrepo.Target {
 	return subrepo.Target{Length: file.Size, SHA256: file.SHA256}
 }
 
-func (s *step) expiry(lifetime config.Duration) time.Time { return s.now.Add(lifetime.Duration) }
+// Expiry is when a role that is signed now ends.
+func (tx *Tx) Expiry(lifetime config.Duration) time.Time { return tx.Now.Add(lifetime.Duration) }
 
-// dueAt is a role's half-life, brought forward by up to a tenth of its lifetime
+// DueAt is a role's half-life, brought forward by up to a tenth of its lifetime
 // so that roles that were signed together are not all renewed together.
-func dueAt(name string, expires time.Time, lifetime config.Duration) time.Time {
+func DueAt(name string, expires time.Time, lifetime config.Duration) time.Time {
 	const steps = 1024
 	jitter := lifetime.Duration / 10 / steps * time.Duration(crc32.ChecksumIEEE([]byte(name))%steps)
 	return expires.Add(-lifetime.Duration/2 - jitter)
@@ -163,41 +155,51 @@ func dueAt(name string, expires time.Time, lifetime config.Duration) time.Time {
 
 // dueTimes is when each role is due, in the order of the members of roles.
 // The roles that only offline keys can sign never are.
-func (s *step) dueTimes(r *repo) [4]time.Time {
-	l := s.config.Lifetimes
+func (r *Repo) dueTimes() [4]time.Time {
+	l := r.tx.Config.Lifetimes
 	due := [4]time.Time{
-		dueAt(r.Name, r.Root().Expires, l.Root), dueAt(r.Name, r.Targets.Expires, l.Online),
-		dueAt(r.Name, r.Snapshot.Expires, l.Online), dueAt(r.Name, r.Timestamp.Expires, l.Timestamp),
+		DueAt(r.Name, r.Root().Expires, l.Root), DueAt(r.Name, r.Targets.Expires, l.Online),
+		DueAt(r.Name, r.Snapshot.Expires, l.Online), DueAt(r.Name, r.Timestamp.Expires, l.Timestamp),
 	}
-	if r.row.Owned || r.row.Path == layout.Top {
+	if r.Row.Owned || r.Row.Path == layout.Top {
 		never := time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)
 		due[0], due[1] = never, never
 	}
 	return due
 }
 
-func (s *step) firstDue(r *repo) time.Time {
-	due := s.dueTimes(r)
+func (r *Repo) firstDue() time.Time {
+	due := r.dueTimes()
 	return slices.MinFunc(due[:], time.Time.Compare)
 }
 
-func (s *step) dueRoles(r *repo) roles {
-	due := s.dueTimes(r)
-	return roles{!s.now.Before(due[0]), !s.now.Before(due[1]), !s.now.Before(due[2]), !s.now.Before(due[3])}
+// DueRoles returns the online roles that should be renewed by now.
+func (r *Repo) DueRoles() Roles {
+	due := r.dueTimes()
+	return Roles{!r.tx.Now.Before(due[0]), !r.tx.Now.Before(due[1]), !r.tx.Now.Before(due[2]), !r.tx.Now.Before(due[3])}
 }
 
-// signRelease signs new targets, and a new root if that is due and this host can.
-func (s *step) signRelease(ctx context.Context, r *repo, targets map[string]subrepo.Target) error {
-	want := signing{newTargets: targets}
-	want.root = !r.isNew() && !r.row.Owned && s.dueRoles(r).root && s.hasSecret(ctx, r, keys.Registrar)
-	if err := s.signSubrepo(ctx, r, want); err != nil {
+// SignRelease signs new targets, and a new root if that is due and this host can, and saves the repo.
+func (r *Repo) SignRelease(ctx context.Context, targets map[string]subrepo.Target) error {
+	renewRoot := !r.IsNew() && !r.Row.Owned && r.DueRoles().Root && r.HasSecret(ctx, keys.Registrar)
+	if err := r.Sign(ctx, Roles{Root: renewRoot}, targets); err != nil {
 		return err
 	}
-	s.save(r)
+	r.Save()
 	return nil
 }
 
-func (s *step) hasSecret(ctx context.Context, r *repo, role keys.Role) bool {
-	_, err := s.secrets.Secret(ctx, role, *r.row.Secrets.Of(role))
+// HasSecret reports whether this host has the secret behind one of the repo's keys.
+func (r *Repo) HasSecret(ctx context.Context, role keys.Role) bool {
+	_, err := r.tx.Secrets.Secret(ctx, role, *r.Row.Secrets.Of(role))
 	return err == nil
+}
+
+// PublicKey returns the key that a secret gives the repo for a role.
+func (r *Repo) PublicKey(ctx context.Context, role keys.Role, secretID string) (keys.PublicKey, error) {
+	secret, err := r.tx.Secrets.Secret(ctx, role, secretID)
+	if err != nil {
+		return keys.PublicKey{}, err
+	}
+	return secret.Derive(role, r.Name).Public(), nil
 }

@@ -1,4 +1,4 @@
-package publish
+package txn
 
 import (
 	"context"
@@ -8,40 +8,43 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
-// spool keeps archives from before their commit until they are in the store,
+// Spool keeps archives from before their commit until they are in the store,
 // so that a later run can finish without the original input.
-type spool interface {
-	// put durably keeps copies of the archives, checked against their hashes,
+type Spool interface {
+	// Put durably keeps copies of the archives, checked against their hashes,
 	// and returns their new names.
-	put(ctx context.Context, archives []ingest.Archive) ([]string, error)
-	// receive durably keeps content under a new name. After an error, drop the name.
-	receive(ctx context.Context, name string, content io.Reader) error
-	// fetch makes entries available as local files, until release is called.
-	fetch(ctx context.Context, names []string) (local func(name string) string, release func(), err error)
-	has(ctx context.Context, name string) (bool, error)
-	drop(ctx context.Context, names []string) error
-	// before lists the entries that were put before a time, and that neither
-	// a waiting change nor a pending write needs.
+	Put(ctx context.Context, archives []ingest.Archive) ([]string, error)
+	// Receive durably keeps content under a new name. After an error, drop the name.
+	Receive(ctx context.Context, name string, content io.Reader) error
+	// Fetch makes entries available as local files, until release is called.
+	Fetch(ctx context.Context, names []string) (local func(name string) string, release func(), err error)
+	Has(ctx context.Context, name string) (bool, error)
+	Drop(ctx context.Context, names []string) error
+	// before lists the entries that were put before a time.
 	before(ctx context.Context, t time.Time) ([]string, error)
 }
 
-func newSpool(p *Publisher) (spool, error) {
-	if p.ledger.Shared() {
-		return ledgerSpool{p.ledger}, nil
+// SpoolDir is the spool's folder in a repo whose ledger is not shared.
+const SpoolDir = "spool"
+
+func newSpool(p *Publisher) (Spool, error) {
+	if p.Ledger.Shared() {
+		return ledgerSpool{p.Ledger}, nil
 	}
-	dir := p.config.Path("spool")
+	dir := p.Config.Path(SpoolDir)
 	folder, err := store.OpenFolder(dir)
-	return folderSpool{dir, folder, p.ledger}, err
+	return folderSpool{dir, folder}, err
 }
 
 // withArchive passes a file's bytes to use, and fails unless they have the archive's hash.
@@ -69,10 +72,9 @@ func discard(r io.Reader) error {
 type folderSpool struct {
 	dir    string
 	folder store.Store
-	ledger *ledger.Ledger
 }
 
-func (f folderSpool) put(ctx context.Context, archives []ingest.Archive) ([]string, error) {
+func (f folderSpool) Put(ctx context.Context, archives []ingest.Archive) ([]string, error) {
 	names, files := make([]string, len(archives)), make([]store.File, len(archives))
 	for i, archive := range archives {
 		names[i] = rand.Text()
@@ -80,17 +82,19 @@ func (f folderSpool) put(ctx context.Context, archives []ingest.Archive) ([]stri
 	}
 	err := f.folder.Write(ctx, [][]store.File{files}, nil)
 	if err == nil {
-		err = inParallel(ctx, len(archives), func(i int) error { return withArchive(f.local(names[i]), archives[i], discard) })
+		err = parallel.Each(ctx, Workers(), archives, func(_ context.Context, i int, archive ingest.Archive) error {
+			return withArchive(f.local(names[i]), archive, discard)
+		})
 	}
 	if err != nil {
-		return nil, errors.Join(err, f.drop(context.WithoutCancel(ctx), names))
+		return nil, errors.Join(err, f.Drop(context.WithoutCancel(ctx), names))
 	}
 	return names, nil
 }
 
-func (f folderSpool) receive(_ context.Context, name string, content io.Reader) error {
+func (f folderSpool) Receive(_ context.Context, name string, content io.Reader) error {
 	if err := os.Mkdir(f.dir, 0o700); err == nil {
-		if err := syncFolder(filepath.Dir(f.dir)); err != nil {
+		if err := atomicfile.SyncDir(filepath.Dir(f.dir)); err != nil {
 			return err
 		}
 	}
@@ -104,27 +108,16 @@ func (f folderSpool) receive(_ context.Context, name string, content io.Reader) 
 	if err := errors.Join(err, file.Close()); err != nil {
 		return err
 	}
-	return syncFolder(f.dir)
-}
-
-func syncFolder(path string) error {
-	if runtime.GOOS == "windows" { // which cannot, and need not
-		return nil
-	}
-	folder, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(folder.Sync(), folder.Close())
+	return atomicfile.SyncDir(f.dir)
 }
 
 func (f folderSpool) local(name string) string { return filepath.Join(f.dir, name) }
 
-func (f folderSpool) fetch(context.Context, []string) (func(string) string, func(), error) {
+func (f folderSpool) Fetch(context.Context, []string) (func(string) string, func(), error) {
 	return f.local, func() {}, nil
 }
 
-func (f folderSpool) has(_ context.Context, name string) (bool, error) {
+func (f folderSpool) Has(_ context.Context, name string) (bool, error) {
 	_, err := os.Stat(f.local(name))
 	if errors.Is(err, os.ErrNotExist) {
 		return false, nil
@@ -132,7 +125,7 @@ func (f folderSpool) has(_ context.Context, name string) (bool, error) {
 	return err == nil, err
 }
 
-func (f folderSpool) drop(ctx context.Context, names []string) error {
+func (f folderSpool) Drop(ctx context.Context, names []string) error {
 	return f.folder.Delete(ctx, names)
 }
 
@@ -143,32 +136,29 @@ func (f folderSpool) before(ctx context.Context, t time.Time) (names []string, e
 		}
 		return nil
 	})
-	if err != nil {
-		return nil, err
-	}
-	return unneeded(ctx, f.ledger, names)
+	return names, err
 }
 
 // ledgerSpool serves a shared ledger, where any host may have to finish a write.
 type ledgerSpool struct{ ledger *ledger.Ledger }
 
-func (l ledgerSpool) put(ctx context.Context, archives []ingest.Archive) ([]string, error) {
+func (l ledgerSpool) Put(ctx context.Context, archives []ingest.Archive) ([]string, error) {
 	names := make([]string, len(archives))
-	err := inParallel(ctx, len(archives), func(i int) error {
+	err := parallel.Each(ctx, Workers(), archives, func(_ context.Context, i int, archive ingest.Archive) error {
 		names[i] = rand.Text()
-		return withArchive(archives[i].Path, archives[i], func(r io.Reader) error { return l.ledger.Spool(ctx, names[i], r, time.Now()) })
+		return withArchive(archive.Path, archive, func(r io.Reader) error { return l.ledger.Spool(ctx, names[i], r, time.Now()) })
 	})
 	if err != nil {
-		return nil, errors.Join(err, l.drop(context.WithoutCancel(ctx), names))
+		return nil, errors.Join(err, l.Drop(context.WithoutCancel(ctx), names))
 	}
 	return names, nil
 }
 
-func (l ledgerSpool) receive(ctx context.Context, name string, content io.Reader) error {
+func (l ledgerSpool) Receive(ctx context.Context, name string, content io.Reader) error {
 	return l.ledger.Spool(ctx, name, content, time.Now())
 }
 
-func (l ledgerSpool) fetch(ctx context.Context, names []string) (func(string) string, func(), error) {
+func (l ledgerSpool) Fetch(ctx context.Context, names []string) (func(string) string, func(), error) {
 	if len(names) == 0 {
 		return nil, func() {}, nil
 	}
@@ -178,12 +168,12 @@ func (l ledgerSpool) fetch(ctx context.Context, names []string) (func(string) st
 	}
 	local := func(name string) string { return filepath.Join(dir, name) }
 	release := func() { _ = os.RemoveAll(dir) }
-	err = inParallel(ctx, len(names), func(i int) error {
-		file, err := os.Create(local(names[i]))
+	err = parallel.Each(ctx, Workers(), names, func(_ context.Context, _ int, name string) error {
+		file, err := os.Create(local(name))
 		if err != nil {
 			return err
 		}
-		return errors.Join(l.ledger.Unspool(ctx, names[i], file), file.Close())
+		return errors.Join(l.ledger.Unspool(ctx, name, file), file.Close())
 	})
 	if err != nil {
 		release()
@@ -192,11 +182,11 @@ func (l ledgerSpool) fetch(ctx context.Context, names []string) (func(string) st
 	return local, release, nil
 }
 
-func (l ledgerSpool) has(ctx context.Context, name string) (bool, error) {
+func (l ledgerSpool) Has(ctx context.Context, name string) (bool, error) {
 	return l.ledger.HasSpooled(ctx, name)
 }
 
-func (l ledgerSpool) drop(ctx context.Context, names []string) error {
+func (l ledgerSpool) Drop(ctx context.Context, names []string) error {
 	if len(names) == 0 {
 		return nil
 	}
@@ -204,34 +194,33 @@ func (l ledgerSpool) drop(ctx context.Context, names []string) error {
 }
 
 func (l ledgerSpool) before(ctx context.Context, t time.Time) ([]string, error) {
-	names, err := l.ledger.SpooledBefore(ctx, t)
-	if err != nil {
-		return nil, err
-	}
-	return unneeded(ctx, l.ledger, names)
+	return l.ledger.SpooledBefore(ctx, t)
 }
 
-// unneeded reads the queue before the pending writes, which is the way that an entry moves.
-func unneeded(ctx context.Context, l *ledger.Ledger, names []string) ([]string, error) {
-	if len(names) == 0 {
-		return nil, nil
+// DropAbandonedSpool drops the old entries that neither a waiting change nor a pending write needs.
+func (p *Publisher) DropAbandonedSpool(ctx context.Context) error {
+	const keep = 7 * 24 * time.Hour // far longer than any run between spooling and its commit
+	names, err := p.Spool.before(ctx, time.Now().Add(-keep))
+	if err != nil || len(names) == 0 {
+		return err
 	}
-	needed, err := l.SpooledForChanges(ctx)
+	// The queue is read before the pending writes, which is the way that an entry moves.
+	needed, err := p.Ledger.SpooledForChanges(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	channel, err := l.Channel(ctx)
+	channel, err := p.Ledger.Channel(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	pending, err := l.Pending(ctx, channel.Revision)
+	pending, err := p.Ledger.Pending(ctx, channel.Revision)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	needed = append(needed, spooledIn(pending)...)
 	slices.Sort(needed)
-	return slices.DeleteFunc(names, func(name string) bool {
+	return p.Spool.Drop(ctx, slices.DeleteFunc(names, func(name string) bool {
 		_, found := slices.BinarySearch(needed, name)
 		return found
-	}), nil
+	}))
 }

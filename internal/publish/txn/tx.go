@@ -1,65 +1,78 @@
-package publish
+// Package txn is the transaction in which every job of a publisher signs. Begin
+// at [Publisher.Run].
+//
+// A [Tx] reads the ledger, signs ([Repo]), commits the new state together with the
+// writes that it owes, and makes those writes (flush.go). What must follow, it
+// leaves as tasks for a later one. So whatever a crash interrupts, the ledger says
+// what remains. The store is read through [Tree], which does not trust it, and
+// nothing is signed while it is ahead of the ledger (ahead.go).
+package txn
 
 import (
 	"bytes"
 	"context"
 	"encoding/json/v2"
 	"errors"
+	"math"
 	"math/rand/v2"
 	"sync"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
-// stage is a write's place in the order of invariant 3. The values are stored.
-type stage int
+// Phase is a write's place in the order of invariant 3. The values are stored.
+type Phase int
 
+// The phases, in their order.
 const (
-	stageArchives stage = iota
-	// stageContent is for files under their hash: shards, anchors, copies of indexes.
-	stageContent
-	// stageRoles is for targets, bins and a repo's first root.
-	stageRoles
-	stageSnapshots
-	stageTimestamps
-	// stageRoots follows the roles, which the old keys have signed as well.
-	stageRoots
-	stageBundles
-	stageIndexes
-	stageCount
+	PhaseArchives Phase = iota
+	// PhaseContent is for files under their hash: shards, anchors, copies of indexes.
+	PhaseContent
+	// PhaseRoles is for targets, bins and a repo's first root.
+	PhaseRoles
+	PhaseSnapshots
+	PhaseTimestamps
+	// PhaseRoots follows the roles, which the old keys have signed as well.
+	PhaseRoots
+	PhaseBundles
+	PhaseIndexes
+	phaseCount
 )
 
-// mode is how a step treats the store.
-type mode int
+// Mode is how a transaction treats the store.
+type Mode int
 
+// The modes.
 const (
-	// normal refuses to sign when the tree is ahead of the ledger.
-	normal mode = iota
-	// rehearsal decides everything, and signs and writes nothing.
-	rehearsal
-	// overruling signs from the ledger whatever the tree holds, and overwrites it.
-	overruling
+	// Normal refuses to sign when the tree is ahead of the ledger.
+	Normal Mode = iota
+	// Rehearsal decides everything, and signs and writes nothing.
+	Rehearsal
+	// Overruling signs from the ledger whatever the tree holds, and overwrites it.
+	Overruling
 )
 
-// step is one attempt at one commit.
-type step struct {
+// Tx is one attempt at one commit. A job reads through it, and records in it
+// all that is to change; nothing does until the commit.
+type Tx struct {
 	*Publisher
-	mode mode
-	now  time.Time
-	// channel may be changed, and is committed.
-	channel *ledger.Channel
-	// unwritten holds the pending files that a rehearsal cannot put in the store.
-	unwritten map[string][]byte
+	Mode Mode
+	Now  time.Time
+	// Channel may be changed, and is committed.
+	Channel *ledger.Channel
+	Tree    Tree
 
-	mu     sync.Mutex
-	commit ledger.Commit
+	mu sync.Mutex
+	// Commit is what has been recorded so far. Goroutines change it through Record.
+	Commit ledger.Commit
 }
 
-// step runs plan against the current ledger and carries out what it recorded.
+// Run runs plan against the current ledger and carries out what it recorded.
 // If another publisher gets in between, plan runs again from the start.
-func (p *Publisher) step(ctx context.Context, m mode, plan func(*step) error) error {
+func (p *Publisher) Run(ctx context.Context, m Mode, plan func(*Tx) error) error {
 	for attempt := 1; ; attempt++ {
 		err := p.attempt(ctx, m, plan)
 		if !errors.Is(err, ledger.ErrStale) {
@@ -73,94 +86,152 @@ func (p *Publisher) step(ctx context.Context, m mode, plan func(*step) error) er
 	}
 }
 
-func (p *Publisher) attempt(ctx context.Context, m mode, plan func(*step) error) error {
-	channel, err := p.ledger.Channel(ctx)
+// RunAlone is Run in a turn of its own, after which other publishers can have theirs.
+func (p *Publisher) RunAlone(ctx context.Context, m Mode, plan func(*Tx) error) error {
+	return p.Exclusively(ctx, func() error { return p.Run(ctx, m, plan) })
+}
+
+func (p *Publisher) attempt(ctx context.Context, m Mode, plan func(*Tx) error) error {
+	channel, err := p.Ledger.Channel(ctx)
 	if err != nil {
 		return err
 	}
-	s := p.newStep(m, channel)
-	if err := s.finishEarlierWrites(ctx); err != nil {
+	tx := p.Begin(m, channel)
+	if err := tx.FinishEarlierWrites(ctx); err != nil {
 		return err
 	}
 	before, err := json.Marshal(channel, json.Deterministic(true))
 	if err != nil {
 		return err
 	}
-	err = plan(s)
-	if err == nil && (m == rehearsal || !s.hasWork(before)) {
+	err = plan(tx)
+	// Invariant 5: unchanged input writes nothing, not even to the ledger.
+	if err == nil && (m == Rehearsal || !tx.hasWork(before)) {
 		return nil
 	}
 	if err == nil {
-		err = s.checkTree(ctx)
+		err = tx.CheckTree(ctx)
 	}
 	if err != nil {
-		return s.unlessOvertaken(ctx, err)
+		return tx.UnlessOvertaken(ctx, err)
 	}
-	return s.carryOut(ctx)
+	return tx.CarryOut(ctx)
 }
 
-func (p *Publisher) newStep(m mode, channel *ledger.Channel) *step {
-	return &step{Publisher: p, mode: m, now: p.options.Now().UTC(), channel: channel, commit: ledger.Commit{
+// Begin begins a transaction that its caller must carry out or drop, with none of Run's checks.
+func (p *Publisher) Begin(m Mode, channel *ledger.Channel) *Tx {
+	return &Tx{Publisher: p, Mode: m, Now: p.Clock().UTC(), Channel: channel, Tree: Tree{p: p}, Commit: ledger.Commit{
 		Channel: channel, Tasks: map[ledger.TaskKind][]ledger.Item{}, Changed: map[string][]string{}, OddFiles: map[ledger.FileKey]string{},
 	}}
 }
 
-func (s *step) carryOut(ctx context.Context) error {
-	if err := s.ledger.Commit(ctx, &s.commit); err != nil {
+// CarryOut commits, and makes the writes.
+//
+// Invariant 2: the ledger commits the new versions together with the bytes that
+// it owes the store, and only then is the store written. After a crash,
+// FinishEarlierWrites writes those same bytes.
+func (tx *Tx) CarryOut(ctx context.Context) error {
+	if err := tx.Ledger.Commit(ctx, &tx.Commit); err != nil {
 		return err
 	}
-	s.graph.remember(s.commit.Repos)
-	return s.flush(ctx, &s.commit.Pending)
+	return tx.Flush(ctx, &tx.Commit.Pending)
 }
 
-func (s *step) hasWork(channelBefore []byte) bool {
-	c := &s.commit
-	after, err := json.Marshal(s.channel, json.Deterministic(true))
-	return err != nil || !bytes.Equal(after, channelBefore) || !c.Pending.Empty() || c.Also != nil ||
+func (tx *Tx) hasWork(channelBefore []byte) bool {
+	c := &tx.Commit
+	after, err := json.Marshal(tx.Channel, json.Deterministic(true))
+	return err != nil || !bytes.Equal(after, channelBefore) || !c.Pending.Empty() ||
 		len(c.Repos)+len(c.Bins)+len(c.Tasks)+len(c.DoneTasks)+len(c.Retired)+len(c.Collected)+len(c.Journal)+len(c.Settled) > 0
 }
 
-// record changes the commit, for callers that run in parallel.
-func (s *step) record(change func(*ledger.Commit)) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	change(&s.commit)
+// Record changes the commit, for callers that run in parallel.
+func (tx *Tx) Record(change func(*ledger.Commit)) {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	change(&tx.Commit)
 }
 
-// write owes the store a file.
-func (s *step) write(at stage, path string, data []byte) {
-	s.record(func(c *ledger.Commit) {
-		c.Pending.Writes = append(c.Pending.Writes, ledger.Write{Stage: int(at), Path: path, Data: data, Replace: !layout.Immutable(path)})
+// Write owes the store a file.
+func (tx *Tx) Write(at Phase, path string, data []byte) {
+	tx.Record(func(c *ledger.Commit) {
+		c.Pending.Writes = append(c.Pending.Writes, ledger.Write{Phase: int(at), Path: path, Data: data, Replace: !layout.Immutable(path)})
 	})
 }
 
-// retire notes that files are superseded. gc checks again before it deletes them.
-func (s *step) retire(repo layout.Repo, paths ...string) {
-	s.record(func(c *ledger.Commit) {
+// Retire notes that files are superseded. gc checks again before it deletes them.
+func (tx *Tx) Retire(repo layout.Repo, paths ...string) {
+	tx.Record(func(c *ledger.Commit) {
 		for _, path := range paths {
-			c.Retired = append(c.Retired, ledger.Retired{Path: path, Repo: repo, At: s.now})
+			c.Retired = append(c.Retired, ledger.Retired{Path: path, Repo: repo, At: tx.Now})
 		}
 	})
 }
 
-// leave passes work on to a later step.
-func (s *step) leave(kind ledger.TaskKind, item ledger.Item) {
-	s.record(func(c *ledger.Commit) { c.Tasks[kind] = append(c.Tasks[kind], item) })
+// Leave passes work on to a later transaction.
+func (tx *Tx) Leave(kind ledger.TaskKind, item ledger.Item) {
+	tx.Record(func(c *ledger.Commit) { c.Tasks[kind] = append(c.Tasks[kind], item) })
 }
 
-// takeTasks returns the items of up to limit tasks, which this step must do.
-func (s *step) takeTasks(ctx context.Context, kind ledger.TaskKind, limit int) ([]ledger.Item, error) {
-	tasks, err := s.ledger.Tasks(ctx, kind, limit)
-	var items []ledger.Item
+// TakeTasks returns the items of the oldest tasks, which this transaction must do.
+// It stops once it has enough items, and then reports that there may be more.
+func (tx *Tx) TakeTasks(ctx context.Context, kind ledger.TaskKind, enough int) (items []ledger.Item, more bool, err error) {
+	tasks, err := tx.Ledger.Tasks(ctx, kind, enough)
 	for _, task := range tasks {
-		items = append(items, task.Items...)
-		s.commit.DoneTasks = append(s.commit.DoneTasks, task.ID)
+		if len(items) < enough {
+			items, tx.Commit.DoneTasks = append(items, task.Items...), append(tx.Commit.DoneTasks, task.ID)
+		}
 	}
-	return items, err
+	return items, len(items) >= enough, err
 }
 
-func (s *step) journal(action, detail string) {
-	s.record(func(c *ledger.Commit) {
-		c.Journal = append(c.Journal, ledger.Entry{Time: s.now, Actor: s.options.Actor, Action: action, Detail: detail})
+// EachRepo visits repos in parallel. row is nil for one that the ledger lacks.
+func (tx *Tx) EachRepo(ctx context.Context, paths []layout.Repo, visit func(path layout.Repo, row *ledger.Repo) error) error {
+	rows, err := tx.Ledger.Repos(ctx, paths...)
+	if err != nil {
+		return err
+	}
+	return parallel.Each(ctx, Workers(), paths, func(_ context.Context, _ int, path layout.Repo) error { return visit(path, rows[path]) })
+}
+
+// Journal adds a line to the record of who changed what.
+func (tx *Tx) Journal(action, detail string) {
+	tx.Record(func(c *ledger.Commit) {
+		c.Journal = append(c.Journal, ledger.Entry{Time: tx.Now, Actor: tx.options.Actor, Action: action, Detail: detail})
 	})
 }
+
+// WorkOff does the tasks of a kind, a page to each transaction, until none is left.
+func (p *Publisher) WorkOff(ctx context.Context, kind ledger.TaskKind, do func(*Tx, []ledger.Item) error) (err error) {
+	for more := true; more && err == nil; {
+		err = p.Run(ctx, Normal, func(tx *Tx) (err error) {
+			var items []ledger.Item
+			if items, more, err = tx.TakeTasks(ctx, kind, ledger.RepoPage); err != nil || len(items) == 0 {
+				return err
+			}
+			return do(tx, items)
+		})
+	}
+	return err
+}
+
+// Read returns a transaction that only reads, and that sees the files of a commit
+// which another publisher is still writing.
+func (p *Publisher) Read(ctx context.Context) (*Tx, error) {
+	channel, err := p.Ledger.Channel(ctx)
+	if err != nil {
+		return nil, err
+	}
+	tx := p.Begin(Rehearsal, channel)
+	return tx, tx.FinishEarlierWrites(ctx)
+}
+
+// ModeFor is Rehearsal for a dry run, and otherwise Normal.
+func ModeFor(dryRun bool) Mode {
+	if dryRun {
+		return Rehearsal
+	}
+	return Normal
+}
+
+// AllTasks is no limit on the tasks that a transaction takes.
+const AllTasks = math.MaxInt32

@@ -1,4 +1,4 @@
-package publish
+package upkeep
 
 import (
 	"cmp"
@@ -12,6 +12,9 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
@@ -19,9 +22,7 @@ const (
 	// keepIndexCopies is short because every release makes a new copy, and
 	// whoever misses one only has to read the catalog again.
 	keepIndexCopies = time.Hour
-	// keepSpooled is far longer than any run between spooling and its commit.
-	keepSpooled = week
-	filesPerGC  = 10000
+	filesPerGC      = 10000
 )
 
 // Collection says what GC deleted, or with DryRun would delete.
@@ -32,51 +33,39 @@ type Collection struct {
 
 // GC deletes the files that have been superseded for at least keep. It deletes
 // only what the ledger has retired, and never a root.
-func (p *Publisher) GC(ctx context.Context, keep time.Duration, dryRun bool) (Collection, error) {
+func GC(ctx context.Context, p *txn.Publisher, keep time.Duration, dryRun bool) (Collection, error) {
 	result := Collection{DryRun: dryRun}
 	if !dryRun {
-		if err := p.exclusively(ctx, func() error { return p.finish(ctx) }); err != nil {
+		if err := release.Finish(ctx, p); err != nil {
 			return result, err
 		}
 	}
-	err := p.collectAll(ctx, keep, &result)
+	err := collectAll(ctx, p, keep, &result)
 	return result, err
 }
 
 // collectAll takes its turn for each page, so that releases can get in between.
-func (p *Publisher) collectAll(ctx context.Context, keep time.Duration, result *Collection) error {
-	candidates, err := p.retiredFor(ctx, keep)
+func collectAll(ctx context.Context, p *txn.Publisher, keep time.Duration, result *Collection) error {
+	candidates, err := retiredFor(ctx, p, keep)
 	if err != nil {
 		return err
 	}
-	done := 0
-	for page := range slices.Chunk(candidates, filesPerGC) {
+	err = txn.InPages(p, "collecting", candidates, filesPerGC, func(page []string) error {
 		var deleted []string
-		err := p.exclusively(ctx, func() error {
-			return p.step(ctx, modeFor(result.DryRun), func(s *step) (err error) {
-				deleted, err = s.collect(ctx, page, keep)
-				return err
-			})
-		})
-		if err != nil {
+		err := p.RunAlone(ctx, txn.ModeFor(result.DryRun), func(tx *txn.Tx) (err error) {
+			deleted, err = collect(ctx, tx, page, keep)
 			return err
+		})
+		if err == nil {
+			result.Files = append(result.Files, deleted...)
 		}
-		result.Files, done = append(result.Files, deleted...), done+len(page)
-		p.progress("collecting", done, len(candidates))
-	}
-	if result.DryRun {
-		return nil
-	}
-	return p.exclusively(ctx, func() error { return p.step(ctx, normal, func(s *step) error { return s.dropAbandonedSpool(ctx) }) })
-}
-
-// dropAbandonedSpool relies on its step to have finished all pending writes.
-func (s *step) dropAbandonedSpool(ctx context.Context) error {
-	names, err := s.spool.before(ctx, time.Now().Add(-keepSpooled))
-	if err != nil {
+		return err
+	})
+	if err != nil || result.DryRun {
 		return err
 	}
-	return s.spool.drop(ctx, names)
+	// The transaction first finishes any pending writes, which frees their entries.
+	return p.RunAlone(ctx, txn.Normal, func(*txn.Tx) error { return p.DropAbandonedSpool(ctx) })
 }
 
 func isIndexCopy(file string) bool {
@@ -91,11 +80,11 @@ func isOldEnough(file string, retired, now time.Time, keep time.Duration) bool {
 }
 
 // retiredFor lists the files to consider, in the order of deletion.
-func (p *Publisher) retiredFor(ctx context.Context, keep time.Duration) ([]string, error) {
-	now := p.options.Now()
+func retiredFor(ctx context.Context, p *txn.Publisher, keep time.Duration) ([]string, error) {
+	now := p.Clock()
 	var files []string
 	for after := ""; ; {
-		page, err := p.ledger.RetiredBefore(ctx, now.Add(-min(keep, keepIndexCopies)), after)
+		page, err := p.Ledger.RetiredBefore(ctx, now.Add(-min(keep, keepIndexCopies)), after)
 		if err != nil {
 			return nil, err
 		}
@@ -111,7 +100,9 @@ func (p *Publisher) retiredFor(ctx context.Context, keep time.Duration) ([]strin
 	}
 }
 
-// deletionRank puts what names a file before that file: invariant 3 in reverse.
+// deletionRank orders the deletions.
+//
+// Invariant 3, in reverse: what names a file is deleted before that file.
 func deletionRank(file string) int {
 	role, _, versioned := layout.Versioned(file)
 	switch {
@@ -128,26 +119,26 @@ func deletionRank(file string) int {
 }
 
 // collect deletes those of the files that the ledger still does not name.
-func (s *step) collect(ctx context.Context, files []string, keep time.Duration) ([]string, error) {
+func collect(ctx context.Context, tx *txn.Tx, files []string, keep time.Duration) ([]string, error) {
 	// A file may have come back, and been retired again, since it was listed.
-	retired, err := s.ledger.Retired(ctx, files)
+	retired, err := tx.Ledger.Retired(ctx, files)
 	if err != nil {
 		return nil, err
 	}
-	indexed, err := s.stillIndexed(ctx)
+	indexed, err := stillIndexed(ctx, tx)
 	if err != nil {
 		return nil, err
 	}
-	retired = slices.DeleteFunc(retired, func(r ledger.Retired) bool { return indexed[r.Path] || !isOldEnough(r.Path, r.At, s.now, keep) })
-	live, err := s.liveAmong(ctx, retired)
+	retired = slices.DeleteFunc(retired, func(r ledger.Retired) bool { return indexed[r.Path] || !isOldEnough(r.Path, r.At, tx.Now, keep) })
+	live, err := liveAmong(ctx, tx, retired)
 	if err != nil {
 		return nil, err
 	}
 	groups := make([][]string, deletionRank("")+1)
-	err = inParallel(ctx, len(retired), func(i int) error {
-		file := retired[i].Path
-		stored, err := s.exists(ctx, file)
-		s.record(func(c *ledger.Commit) {
+	err = parallel.Each(ctx, txn.Workers(), retired, func(_ context.Context, _ int, r ledger.Retired) error {
+		file := r.Path
+		stored, err := tx.Tree.Exists(ctx, file)
+		tx.Record(func(c *ledger.Commit) {
 			c.Collected = append(c.Collected, file)
 			if stored && !live[file] {
 				groups[deletionRank(file)] = append(groups[deletionRank(file)], file)
@@ -160,8 +151,8 @@ func (s *step) collect(ctx context.Context, files []string, keep time.Duration) 
 	}
 	deleted := slices.Concat(groups...)
 	if len(deleted) > 0 {
-		s.commit.Pending.Deletes = groups
-		s.journal("gc", fmt.Sprintf("%d files", len(deleted)))
+		tx.Commit.Pending.Deletes = groups
+		tx.Journal("gc", fmt.Sprintf("%d files", len(deleted)))
 	}
 	return deleted, err
 }

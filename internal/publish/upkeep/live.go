@@ -1,4 +1,4 @@
-package publish
+package upkeep
 
 import (
 	"context"
@@ -8,6 +8,9 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
@@ -15,9 +18,9 @@ import (
 // shard, so a retired file can come back into use.
 
 // liveAmong returns at least those of the files that the ledger names today.
-func (s *step) liveAmong(ctx context.Context, retired []ledger.Retired) (map[string]bool, error) {
+func liveAmong(ctx context.Context, tx *txn.Tx, retired []ledger.Retired) (map[string]bool, error) {
 	live := map[string]bool{}
-	for _, file := range s.channelFiles() {
+	for _, file := range channelFiles(tx) {
 		live[file] = true
 	}
 	keepFilesOf := func(row *ledger.Repo) error {
@@ -32,17 +35,17 @@ func (s *step) liveAmong(ctx context.Context, retired []ledger.Retired) (map[str
 	}
 	slices.Sort(paths)
 	paths = slices.Compact(paths)
-	rows, err := s.ledger.Repos(ctx, paths...)
+	rows, err := tx.Ledger.Repos(ctx, paths...)
 	for _, row := range rows {
 		_ = keepFilesOf(row)
 	}
 	if err == nil && slices.Contains(paths, "") { // found by recover, which cannot tell whose it was
-		err = s.ledger.EachRepo(ctx, keepFilesOf)
+		err = tx.Ledger.EachRepo(ctx, keepFilesOf)
 	}
 	if err != nil {
 		return nil, err
 	}
-	bins, err := s.ledger.Bins(ctx, binsAmong(retired))
+	bins, err := tx.Ledger.Bins(ctx, binsAmong(retired))
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +53,7 @@ func (s *step) liveAmong(ctx context.Context, retired []ledger.Retired) (map[str
 		file := layout.Top.Role(bin.Name, bin.Version)
 		live[file], live[layout.Compressed(file)] = true, true
 	}
-	return live, s.keepListedArchives(ctx, retired, live)
+	return live, keepListedArchives(ctx, tx, retired, live)
 }
 
 func binsAmong(retired []ledger.Retired) (names []string) {
@@ -63,19 +66,15 @@ func binsAmong(retired []ledger.Retired) (names []string) {
 }
 
 // channelFiles lists the content-addressed files that the channel's state names.
-func (s *step) channelFiles() []string {
-	files := []string{layout.Description(s.channel.Description.SHA256)}
-	for subdir, state := range s.channel.Subdirs {
-		files = append(files, patchPath(subdir, state.Patch))
-		for target, file := range indexFiles(subdir, state) {
+func channelFiles(tx *txn.Tx) []string {
+	files := []string{layout.Description(tx.Channel.Description.SHA256)}
+	for subdir, state := range tx.Channel.Subdirs {
+		files = append(files, txn.PatchPath(subdir, state.Patch))
+		for target, file := range index.Files(subdir, state) {
 			files = append(files, layout.Hashed(target, file.SHA256))
 		}
 	}
 	return files
-}
-
-func indexFiles(subdir string, state *ledger.Subdir) map[string]ledger.Blob {
-	return map[string]ledger.Blob{layout.Index(subdir): state.Index, layout.DailyIndex(subdir): state.Daily, layout.WeeklyIndex(subdir): state.Weekly}
 }
 
 // currentFiles lists a repo's files that will one day be superseded.
@@ -88,13 +87,13 @@ func currentFiles(row *ledger.Repo) []string {
 }
 
 // stillIndexed returns the shards that an index names while it lags behind the sub-repos.
-func (s *step) stillIndexed(ctx context.Context) (map[string]bool, error) {
-	if tasks, err := s.ledger.Tasks(ctx, ledger.UpdateIndexes, 1); err != nil || len(tasks) == 0 {
+func stillIndexed(ctx context.Context, tx *txn.Tx) (map[string]bool, error) {
+	if tasks, err := tx.Ledger.Tasks(ctx, ledger.UpdateIndexes, 1); err != nil || len(tasks) == 0 {
 		return nil, err
 	}
 	indexed := map[string]bool{}
-	for subdir := range s.channel.Subdirs {
-		index, err := s.publishedIndex(ctx, subdir)
+	for subdir := range tx.Channel.Subdirs {
+		index, err := index.Published(ctx, tx, subdir)
 		if err != nil {
 			return nil, err
 		}
@@ -106,8 +105,8 @@ func (s *step) stillIndexed(ctx context.Context) (map[string]bool, error) {
 }
 
 // keepListedArchives finds the archives that were removed and then published again.
-func (s *step) keepListedArchives(ctx context.Context, retired []ledger.Retired, live map[string]bool) error {
-	odd, err := s.ledger.OddFiles(ctx)
+func keepListedArchives(ctx context.Context, tx *txn.Tx, retired []ledger.Retired, live map[string]bool) error {
+	odd, err := tx.Ledger.OddFiles(ctx)
 	if err != nil {
 		return err
 	}
@@ -123,7 +122,7 @@ func (s *step) keepListedArchives(ctx context.Context, retired []ledger.Retired,
 			continue
 		}
 		read[item] = true
-		files, err := s.filesOf(ctx, name, subdir)
+		files, err := release.FilesOf(ctx, tx, name, subdir)
 		if err != nil {
 			return err
 		}

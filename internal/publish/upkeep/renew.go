@@ -1,4 +1,7 @@
-package publish
+// Package upkeep does what the passing of time calls for. Begin at [Renew], which
+// signs again what is due, [GC], which deletes what is superseded, or [ReadStatus].
+// A service does the first two a page at a time, with a [Routine].
+package upkeep
 
 import (
 	"context"
@@ -11,6 +14,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
 )
@@ -22,7 +28,11 @@ type Renewal struct {
 	Bins       int `json:"bins"`
 	Snapshots  int `json:"snapshots"`
 	Timestamps int `json:"timestamps"`
+}
 
+// renewalLog is what a pass of renewal has done, and what it could not do.
+type renewalLog struct {
+	Renewal
 	// stuck holds, by cause, the roles that are due and that this host cannot sign.
 	stuck map[string]*stuckRoles
 	// refused holds the errors of repos that are ahead of the ledger.
@@ -39,52 +49,44 @@ type stuckRoles struct {
 // one but the roots, each of which a new client would have to fetch for ever.
 //
 // What this host lacks the keys for is a warning, or once expired an error.
-func (p *Publisher) Renew(ctx context.Context, all bool) (Renewal, error) {
-	total := Renewal{stuck: map[string]*stuckRoles{}}
-	err := p.exclusively(ctx, func() error {
-		paths, err := p.reposToRenew(ctx, all)
+func Renew(ctx context.Context, p *txn.Publisher, all bool) (Renewal, error) {
+	total := renewalLog{}
+	err := p.Exclusively(ctx, func() error {
+		paths, err := reposToRenew(ctx, p, all)
 		if err != nil {
 			return err
 		}
-		done := 0
-		for page := range slices.Chunk(paths, ledger.RepoPage) {
-			if err := p.renewPage(ctx, page, all, &total); err != nil {
-				return err
-			}
-			done += len(page)
-			p.progress("renewing", done, len(paths))
-		}
-		if err := p.renewPage(ctx, []layout.Repo{layout.Top}, all, &total); err != nil {
+		err = txn.InPages(p, "renewing", paths, ledger.RepoPage, func(page []layout.Repo) error { return renewPage(ctx, p, page, all, &total) })
+		if err != nil {
 			return err
 		}
-		return p.finishIfAble(ctx)
+		if err := renewPage(ctx, p, []layout.Repo{layout.Top}, all, &total); err != nil {
+			return err
+		}
+		return release.FinishIfAble(ctx, p)
 	})
-	return total, errors.Join(err, p.reportStuck(total))
+	return total.Renewal, errors.Join(err, reportStuck(p, total))
 }
 
-func (p *Publisher) reposToRenew(ctx context.Context, all bool) ([]layout.Repo, error) {
-	by := p.options.Now()
+func reposToRenew(ctx context.Context, p *txn.Publisher, all bool) ([]layout.Repo, error) {
+	by := p.Clock()
 	if all {
 		by = by.AddDate(1000, 0, 0)
 	}
-	paths, err := p.ledger.ReposDue(ctx, by)
+	paths, err := p.Ledger.ReposDue(ctx, by)
 	slices.Sort(paths)
 	return slices.DeleteFunc(paths, func(path layout.Repo) bool { return path == layout.Top }), err
 }
 
-func (p *Publisher) renewPage(ctx context.Context, paths []layout.Repo, all bool, total *Renewal) error {
-	var page Renewal
-	err := p.step(ctx, normal, func(s *step) error {
-		page = Renewal{stuck: map[string]*stuckRoles{}}
-		rows, err := s.ledger.Repos(ctx, paths...)
-		if err != nil {
-			return err
-		}
-		err = inParallel(ctx, len(paths), func(i int) error { return s.renew(ctx, rows[paths[i]], all, &page) })
+func renewPage(ctx context.Context, p *txn.Publisher, paths []layout.Repo, all bool, total *renewalLog) error {
+	var page renewalLog
+	err := p.Run(ctx, txn.Normal, func(tx *txn.Tx) error {
+		page = renewalLog{}
+		err := tx.EachRepo(ctx, paths, func(_ layout.Repo, row *ledger.Repo) error { return renewRepo(ctx, tx, row, all, &page) })
 		if page.Timestamps > 0 {
-			s.journal("renew", fmt.Sprintf("%d repos", page.Timestamps))
+			tx.Journal("renew", fmt.Sprintf("%d repos", page.Timestamps))
 		}
-		if err == nil && errors.Is(s.unlessOvertaken(ctx, joinSome(page.refused)), ledger.ErrStale) {
+		if err == nil && errors.Is(tx.UnlessOvertaken(ctx, txn.JoinSome(page.refused)), ledger.ErrStale) {
 			return ledger.ErrStale
 		}
 		return err
@@ -95,108 +97,108 @@ func (p *Publisher) renewPage(ctx context.Context, paths []layout.Repo, all bool
 	return err
 }
 
-func (s *step) renew(ctx context.Context, row *ledger.Repo, all bool, tally *Renewal) error {
-	r, err := s.unpack(row)
+func renewRepo(ctx context.Context, tx *txn.Tx, row *ledger.Repo, all bool, tally *renewalLog) error {
+	r, err := tx.Unpack(row)
 	if err != nil {
 		return err
 	}
-	one := Renewal{stuck: map[string]*stuckRoles{}}
-	defer s.record(func(*ledger.Commit) { tally.add(one) })
-	want := s.rolesToRenew(ctx, r, all, &one)
-	var bins binChanges
+	one := renewalLog{}
+	defer tx.Record(func(*ledger.Commit) { tally.add(one) })
+	want := rolesToRenew(ctx, tx, r, all, &one)
+	var bins index.BinChanges
 	if row.Path == layout.Top {
-		if bins, err = s.binsToRenew(ctx, r, all, &one); err != nil {
+		if bins, err = binsToRenew(ctx, tx, r, all, &one); err != nil {
 			return err
 		}
 	}
-	if want == (roles{}) && len(bins) == 0 {
+	if want == (txn.Roles{}) && len(bins) == 0 {
 		return nil
 	}
-	if err := s.checkNotAhead(ctx, row.Path, row); errors.Is(err, fault.Verification) {
+	if err := tx.CheckNotAhead(ctx, row.Path, row); errors.Is(err, fault.Verification) {
 		one.refused = append(one.refused, err) // one package must not make the others expire
 		return nil
 	} else if err != nil {
 		return err
 	}
 	if row.Path == layout.Top {
-		err = s.signTop(ctx, r, bins, signing{roles: want})
-	} else if err = s.signSubrepo(ctx, r, signing{roles: want}); err == nil {
-		s.save(r)
+		err = index.SignTop(ctx, tx, r, bins, want)
+	} else if err = r.Sign(ctx, want, nil); err == nil {
+		r.Save()
 	}
 	if name, ok := row.Path.PackageName(); ok && len(row.Shards) > 0 {
-		s.leave(ledger.WriteHints, ledger.Item{Name: name})
+		tx.Leave(ledger.WriteHints, ledger.Item{Name: name})
 	}
-	one.Roots, one.Targets, one.Bins = int(r.Root().Version-r.saved.Root().Version), int(r.Targets.Version-r.saved.Targets.Version), len(bins)
-	one.Snapshots, one.Timestamps = int(r.Snapshot.Version-r.saved.Snapshot.Version), int(r.Timestamp.Version-r.saved.Timestamp.Version)
+	one.Roots, one.Targets, one.Bins = int(r.Root().Version-r.Saved.Root().Version), int(r.Targets.Version-r.Saved.Targets.Version), len(bins)
+	one.Snapshots, one.Timestamps = int(r.Snapshot.Version-r.Saved.Snapshot.Version), int(r.Timestamp.Version-r.Saved.Timestamp.Version)
 	return err
 }
 
 // rolesToRenew leaves out, and notes, what this host cannot sign.
-func (s *step) rolesToRenew(ctx context.Context, r *repo, all bool, tally *Renewal) roles {
-	want := s.dueRoles(r)
-	want.snapshot, want.timestamp = want.snapshot || all, want.timestamp || all
-	if r.row.Owned || r.row.Path == layout.Top {
-		s.noteOfflineRoles(r, tally)
+func rolesToRenew(ctx context.Context, tx *txn.Tx, r *txn.Repo, all bool, tally *renewalLog) txn.Roles {
+	want := r.DueRoles()
+	want.Snapshot, want.Timestamp = want.Snapshot || all, want.Timestamp || all
+	if r.Row.Owned || r.Row.Path == layout.Top {
+		noteOfflineRoles(tx, r, tally)
 	} else {
-		want.targets = (want.targets || all) && s.canSign(ctx, r, tally, metadata.TARGETS, r.Targets.Expires, keys.Content)
-		want.root = want.root && s.canSign(ctx, r, tally, metadata.ROOT, r.Root().Expires, keys.Registrar, keys.Content)
+		want.Targets = (want.Targets || all) && canSign(ctx, tx, r, tally, metadata.TARGETS, r.Targets.Expires, keys.Content)
+		want.Root = want.Root && canSign(ctx, tx, r, tally, metadata.ROOT, r.Root().Expires, keys.Registrar, keys.Content)
 	}
-	if want != (roles{}) && ownerMustSign(s.channel, &r.row) && !s.hasSecret(ctx, r, keys.Freshness) {
+	if want != (txn.Roles{}) && tx.Channel.OwnerMustSign(&r.Row) && !r.HasSecret(ctx, keys.Freshness) {
 		tally.note("a former freshness secret is not on this host; the owner must sign a new root, with 'tufshard owner sign --handover', for 'tufshard owner claim'",
-			stuckRoles{1, metadata.TIMESTAMP + " of " + string(r.row.Path), r.Timestamp.Expires})
-		return roles{}
+			stuckRoles{1, metadata.TIMESTAMP + " of " + string(r.Row.Path), r.Timestamp.Expires})
+		return txn.Roles{}
 	}
-	if want != (roles{}) && !s.canSign(ctx, r, tally, metadata.TIMESTAMP, r.Timestamp.Expires, keys.Freshness) {
-		return roles{}
+	if want != (txn.Roles{}) && !canSign(ctx, tx, r, tally, metadata.TIMESTAMP, r.Timestamp.Expires, keys.Freshness) {
+		return txn.Roles{}
 	}
 	return want
 }
 
-func (s *step) canSign(ctx context.Context, r *repo, tally *Renewal, role string, expires time.Time, needs ...keys.Role) bool {
+func canSign(ctx context.Context, tx *txn.Tx, r *txn.Repo, tally *renewalLog, role string, expires time.Time, needs ...keys.Role) bool {
 	for _, need := range needs {
-		if _, err := s.secrets.Secret(ctx, need, *r.row.Secrets.Of(need)); err != nil {
-			tally.note(err.Error(), stuckRoles{1, role + " of " + string(r.row.Path), expires})
+		if _, err := tx.Secrets.Secret(ctx, need, *r.Row.Secrets.Of(need)); err != nil {
+			tally.note(err.Error(), stuckRoles{1, role + " of " + string(r.Row.Path), expires})
 			return false
 		}
 	}
 	return true
 }
 
-func (s *step) noteOfflineRoles(r *repo, tally *Renewal) {
+func noteOfflineRoles(tx *txn.Tx, r *txn.Repo, tally *renewalLog) {
 	cause := "the offline keys must sign; run 'tufshard ceremony start --extend'"
-	if r.row.Owned {
+	if r.Row.Owned {
 		cause = "the owner must sign; ask them to run 'tufshard owner sign'"
 	}
 	for role, expires := range map[string]time.Time{metadata.ROOT: r.Root().Expires, metadata.TARGETS: r.Targets.Expires} {
-		if !s.now.Before(dueAt(r.Name, expires, s.config.Lifetimes.Root)) {
-			tally.note(cause, stuckRoles{1, role + " of " + string(r.row.Path), expires})
+		if !tx.Now.Before(txn.DueAt(r.Name, expires, tx.Config.Lifetimes.Root)) {
+			tally.note(cause, stuckRoles{1, role + " of " + string(r.Row.Path), expires})
 		}
 	}
 }
 
-func (s *step) binsToRenew(ctx context.Context, top *repo, all bool, tally *Renewal) (binChanges, error) {
-	names, err := s.ledger.BinsDue(ctx, s.now)
+func binsToRenew(ctx context.Context, tx *txn.Tx, top *txn.Repo, all bool, tally *renewalLog) (index.BinChanges, error) {
+	names, err := tx.Ledger.BinsDue(ctx, tx.Now)
 	if all {
-		names = s.bins().Names()
+		names = tx.Channel.Bins().Names()
 	}
 	if err != nil || len(names) == 0 {
 		return nil, err
 	}
-	if !s.hasSecret(ctx, top, keys.Registrar) {
-		bins, err := s.ledger.Bins(ctx, names)
+	if !top.HasSecret(ctx, keys.Registrar) {
+		bins, err := tx.Ledger.Bins(ctx, names)
 		for _, bin := range bins {
-			s.canSign(ctx, top, tally, bin.Name, bin.Time(), keys.Registrar)
+			canSign(ctx, tx, top, tally, bin.Name, bin.Time(), keys.Registrar)
 		}
 		return nil, err
 	}
-	changes := binChanges{}
+	changes := index.BinChanges{}
 	for _, name := range names {
 		changes[name] = nil
 	}
 	return changes, nil
 }
 
-func (r *Renewal) add(other Renewal) {
+func (r *renewalLog) add(other renewalLog) {
 	r.Roots += other.Roots
 	r.Targets += other.Targets
 	r.Bins += other.Bins
@@ -208,7 +210,10 @@ func (r *Renewal) add(other Renewal) {
 	}
 }
 
-func (r *Renewal) note(cause string, more stuckRoles) {
+func (r *renewalLog) note(cause string, more stuckRoles) {
+	if r.stuck == nil {
+		r.stuck = map[string]*stuckRoles{}
+	}
 	known := r.stuck[cause]
 	if known == nil {
 		r.stuck[cause] = &more
@@ -220,14 +225,14 @@ func (r *Renewal) note(cause string, more stuckRoles) {
 	}
 }
 
-func (p *Publisher) reportStuck(renewal Renewal) error {
-	errs := []error{joinSome(renewal.refused)}
+func reportStuck(p *txn.Publisher, renewal renewalLog) error {
+	errs := []error{txn.JoinSome(renewal.refused)}
 	for cause, roles := range renewal.stuck {
 		expires := roles.expires.Format(time.RFC3339)
-		if roles.expires.Before(p.options.Now()) {
+		if roles.expires.Before(p.Clock()) {
 			errs = append(errs, fault.Expired.Errorf("the %s expired at %s, and is among %d that cannot be renewed here: %s", roles.first, expires, roles.count, cause))
 		} else {
-			p.warnf("the %s expires at %s, and is among %d that cannot be renewed here: %s", roles.first, expires, roles.count, cause)
+			p.Warnf("the %s expires at %s, and is among %d that cannot be renewed here: %s", roles.first, expires, roles.count, cause)
 		}
 	}
 	return errors.Join(errs...)

@@ -1,4 +1,4 @@
-package publish
+package upkeep
 
 import (
 	"context"
@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
@@ -17,71 +18,71 @@ const (
 	keepBusyIndexCopies = 5 * time.Minute
 )
 
-// Upkeep is Renew and GC a page at a time, for one goroutine of a service.
+// Routine is Renew and GC a page at a time, for one goroutine of a service.
 // Each waits until some of its work is a little overdue, and then does all that is due.
-type Upkeep struct {
-	p    *Publisher
+type Routine struct {
+	p    *txn.Publisher
 	keep time.Duration
 	// due is what remains of a pass of renewal, and renewed what it has done.
 	due     []layout.Repo
-	renewed Renewal
+	renewed renewalLog
 	// collecting is set while more pages of garbage are expected.
 	collecting bool
 }
 
-// NewUpkeep returns an Upkeep that deletes what has been superseded for keep.
-func (p *Publisher) NewUpkeep(keep time.Duration) *Upkeep { return &Upkeep{p: p, keep: keep} }
+// NewRoutine returns a Routine that deletes what has been superseded for keep.
+func NewRoutine(p *txn.Publisher, keep time.Duration) *Routine { return &Routine{p: p, keep: keep} }
 
 // Interval is how often Renew must be called for nothing to expire.
-func (u *Upkeep) Interval() time.Duration { return min(u.shortestLifetime()/20, 10*time.Second) }
+func (u *Routine) Interval() time.Duration { return min(u.shortestLifetime()/20, 10*time.Second) }
 
-func (u *Upkeep) shortestLifetime() time.Duration {
-	l := u.p.config.Lifetimes
+func (u *Routine) shortestLifetime() time.Duration {
+	l := u.p.Config.Lifetimes
 	return min(l.Timestamp.Duration, l.Online.Duration, l.Root.Duration)
 }
 
 // Renew signs one page of what is due, and reports whether there is more.
 // It fails with fault.Expired for a role that has expired and that it cannot sign.
-func (u *Upkeep) Renew(ctx context.Context) (more bool, err error) {
+func (u *Routine) Renew(ctx context.Context) (more bool, err error) {
 	p := u.p
 	if len(u.due) == 0 {
-		first, err := p.ledger.FirstDue(ctx)
-		if err != nil || p.options.Now().Before(first.Add(min(u.shortestLifetime()/50, time.Hour))) {
+		first, err := p.Ledger.FirstDue(ctx)
+		if err != nil || p.Clock().Before(first.Add(min(u.shortestLifetime()/50, time.Hour))) {
 			return false, err
 		}
-		paths, err := p.reposToRenew(ctx, false)
+		paths, err := reposToRenew(ctx, p, false)
 		if err != nil {
 			return false, err
 		}
 		// Every client needs the top-level repo, so it does not wait for the others.
-		u.due, u.renewed = slices.Insert(paths, 0, layout.Top), Renewal{stuck: map[string]*stuckRoles{}}
+		u.due, u.renewed = slices.Insert(paths, 0, layout.Top), renewalLog{}
 	}
 	page := u.due[:min(len(u.due), reposPerUpkeep)]
-	if err := p.exclusively(ctx, func() error { return p.renewPage(ctx, page, false, &u.renewed) }); err != nil {
+	if err := p.Exclusively(ctx, func() error { return renewPage(ctx, p, page, false, &u.renewed) }); err != nil {
 		u.due = slices.Delete(u.due, 0, len(page)) // so that one bad repo does not stop the rest
 		return len(u.due) > 0, err
 	}
 	if u.due = u.due[len(page):]; len(u.due) > 0 {
 		return true, nil
 	}
-	return false, p.reportStuck(u.renewed)
+	return false, reportStuck(p, u.renewed)
 }
 
 // Collect deletes one page of garbage, and reports whether there is more.
-func (u *Upkeep) Collect(ctx context.Context) (more bool, err error) {
+func (u *Routine) Collect(ctx context.Context) (more bool, err error) {
 	p, wasCollecting := u.p, u.collecting
 	u.collecting = false
 	for _, kind := range []struct {
 		list func(context.Context, time.Time, int) ([]ledger.Retired, error)
 		keep time.Duration
-	}{{p.ledger.RetiredIndexes, min(u.keep, keepBusyIndexCopies)}, {p.ledger.LongestRetired, u.keep}} {
-		by := p.options.Now().Add(-kind.keep)
+	}{{p.Ledger.RetiredIndexes, min(u.keep, keepBusyIndexCopies)}, {p.Ledger.LongestRetired, u.keep}} {
+		by := p.Clock().Add(-kind.keep)
 		page, err := kind.list(ctx, by, filesPerUpkeep)
 		if err != nil {
 			return false, err
 		}
 		if len(page) > 0 && (wasCollecting || page[0].At.Before(by.Add(-min(kind.keep, time.Minute)))) {
-			collected, err := p.collectPage(ctx, page, kind.keep)
+			collected, err := collectPage(ctx, p, page, kind.keep)
 			if u.collecting = u.collecting || err == nil && collected >= filesPerUpkeep/2; err != nil {
 				return false, err
 			}
@@ -90,29 +91,23 @@ func (u *Upkeep) Collect(ctx context.Context) (more bool, err error) {
 	return u.collecting, nil
 }
 
-func (p *Publisher) collectPage(ctx context.Context, page []ledger.Retired, keep time.Duration) (collected int, err error) {
+func collectPage(ctx context.Context, p *txn.Publisher, page []ledger.Retired, keep time.Duration) (collected int, err error) {
 	files := make([]string, len(page))
 	for i, retired := range page {
 		files[i] = retired.Path
 	}
-	err = p.exclusively(ctx, func() error {
-		return p.step(ctx, normal, func(s *step) error {
-			_, err := s.collect(ctx, files, keep)
-			collected = len(s.commit.Collected)
-			return err
-		})
+	err = p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
+		_, err := collect(ctx, tx, files, keep)
+		collected = len(tx.Commit.Collected)
+		return err
 	})
 	return collected, err
 }
 
 // ForgetOld drops finished changes and abandoned uploads after a week.
-func (p *Publisher) ForgetOld(ctx context.Context) error {
-	if err := p.ledger.ForgetChanges(ctx, p.options.Now().Add(-week)); err != nil {
+func ForgetOld(ctx context.Context, p *txn.Publisher) error {
+	if err := p.Ledger.ForgetChanges(ctx, p.Clock().Add(-7*24*time.Hour)); err != nil {
 		return err
 	}
-	names, err := p.spool.before(ctx, time.Now().Add(-keepSpooled))
-	if err != nil {
-		return err
-	}
-	return p.spool.drop(ctx, names)
+	return p.DropAbandonedSpool(ctx)
 }

@@ -1,4 +1,4 @@
-package publish
+package upkeep
 
 import (
 	"context"
@@ -12,6 +12,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -36,6 +38,8 @@ type Status struct {
 	TreeAhead string `json:"tree_ahead"`
 	// Advice says what to do about all of this.
 	Advice []string `json:"advice"`
+
+	treeAhead error
 }
 
 // Expiry is the first of a kind of role to expire.
@@ -86,10 +90,7 @@ var expiryKinds = []Expiry{
 
 // Err is what a monitor should hear of: a tree that is ahead, and roles that are expiring.
 func (st Status) Err() error {
-	var errs []error
-	if st.TreeAhead != "" {
-		errs = append(errs, fault.Verification.Errorf("%s", st.TreeAhead))
-	}
+	errs := []error{st.treeAhead}
 	for _, e := range st.Expiries {
 		if e.Expiring > 0 {
 			verb := map[bool]string{false: "expired", true: "expires"}[e.Expires.After(st.Now)]
@@ -100,15 +101,15 @@ func (st Status) Err() error {
 	return errors.Join(errs...)
 }
 
-// Status reads every row of the ledger. It needs no secret, takes no lock and changes nothing.
-func (p *Publisher) Status(ctx context.Context, warnWithin time.Duration) (Status, error) {
-	channel, err := p.ledger.Channel(ctx)
+// ReadStatus reads every row of the ledger. It needs no secret, takes no lock and changes nothing.
+func ReadStatus(ctx context.Context, p *txn.Publisher, warnWithin time.Duration) (Status, error) {
+	channel, err := p.Ledger.Channel(ctx)
 	if err != nil {
 		return Status{}, err
 	}
-	s := p.newStep(rehearsal, channel)
-	t := &tally{step: s, horizon: s.now.Add(warnWithin), Status: Status{
-		ChannelID: channel.ID, Now: s.now.Truncate(time.Second), Subdirs: slices.Sorted(maps.Keys(channel.Subdirs)),
+	tx := p.Begin(txn.Rehearsal, channel)
+	t := &tally{Tx: tx, horizon: tx.Now.Add(warnWithin), Status: Status{
+		ChannelID: channel.ID, Now: tx.Now.Truncate(time.Second), Subdirs: slices.Sorted(maps.Keys(channel.Subdirs)),
 		Bins: channel.BinCount, Expiries: slices.Clone(expiryKinds),
 	}}
 	for _, part := range []func(context.Context) error{t.countPending, t.countRepos, t.countBins, t.compareWithTree} {
@@ -122,19 +123,19 @@ func (p *Publisher) Status(ctx context.Context, warnWithin time.Duration) (Statu
 }
 
 type tally struct {
-	*step
+	*txn.Tx
 	Status
 	horizon time.Time
 }
 
 func (t *tally) countPending(ctx context.Context) error {
-	owed, err := t.ledger.Pending(ctx, t.channel.Revision)
+	owed, err := t.Ledger.Pending(ctx, t.Channel.Revision)
 	if err != nil {
 		return err
 	}
 	t.Pending = Pending{Writes: len(owed.Writes) + len(slices.Concat(owed.Deletes...)), Tasks: map[ledger.TaskKind]int{}}
 	for _, kind := range []ledger.TaskKind{ledger.ApplyPatches, ledger.SignAnchors, ledger.UpdateIndexes, ledger.WriteHints} {
-		tasks, err := t.ledger.Tasks(ctx, kind, allTasks)
+		tasks, err := t.Ledger.Tasks(ctx, kind, txn.AllTasks)
 		if err != nil {
 			return err
 		}
@@ -142,25 +143,25 @@ func (t *tally) countPending(ctx context.Context) error {
 			t.Pending.Tasks[kind] += len(task.Items)
 		}
 	}
-	for _, open := range t.channel.Ceremonies {
+	for _, open := range t.Channel.Ceremonies {
 		t.Pending.Ceremonies = append(t.Pending.Ceremonies, open.ID)
 	}
-	if rotation := t.channel.Rotation; rotation != nil {
+	if rotation := t.Channel.Rotation; rotation != nil {
 		t.Pending.Rotation = &PendingRotation{Roles: rotation.Roles, Revoked: rotation.Revoked}
 	}
 	return nil
 }
 
 func (t *tally) countRepos(ctx context.Context) error {
-	top, err := t.loadRepo(ctx, layout.Top)
+	top, err := t.LoadRepo(ctx, layout.Top)
 	if err != nil {
 		return err
 	}
-	anchors, err := targetsIn(top.Targets.Data)
+	anchors, err := txn.TargetsIn(top.Targets.Data)
 	if err != nil {
 		return err
 	}
-	return t.ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+	return t.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
 		holder := "subrepo"
 		if row.Path == layout.Top {
 			holder = "offline"
@@ -171,7 +172,7 @@ func (t *tally) countRepos(ctx context.Context) error {
 		t.note(holder+"_targets", string(row.Path), row.Targets)
 		t.note("snapshot", string(row.Path), row.Snapshot)
 		t.note("timestamp", string(row.Path), row.Timestamp)
-		if t.Pending.Rotation != nil && needsNewRoot(t.channel, row) {
+		if t.Pending.Rotation != nil && t.Channel.NeedsNewRoot(row) {
 			t.Pending.Rotation.ReposLeft++
 		}
 		return t.countPackage(row, anchors)
@@ -191,26 +192,26 @@ func (t *tally) countPackage(row *ledger.Repo, anchors map[string]subrepo.Target
 		return nil
 	}
 	t.Owned = append(t.Owned, name)
-	if ownerMustSign(t.channel, row) {
+	if t.Channel.OwnerMustSign(row) {
 		t.OwnersMustSign = append(t.OwnersMustSign, name)
 	}
-	if anchorListsRevoked(t.channel, row) {
+	if t.Channel.AnchorListsRevoked(row) {
 		t.RevokedAnchors = append(t.RevokedAnchors, name)
 	}
-	r, err := t.unpack(row)
+	r, err := t.Unpack(row)
 	if err != nil {
 		return err
 	}
 	// An owned package whose newest root is unchained is still on its bridge.
-	if !isAnchoredIn(r, anchors) || row.Root().Unchained {
+	if !r.IsAnchoredIn(anchors) || row.Root().Unchained {
 		t.Pending.Claims = append(t.Pending.Claims, name)
 	}
 	return nil
 }
 
 func (t *tally) countBins(ctx context.Context) error {
-	for names := range slices.Chunk(t.bins().Names(), 256) {
-		bins, err := t.ledger.Bins(ctx, names)
+	for names := range slices.Chunk(t.Channel.Bins().Names(), 256) {
+		bins, err := t.Ledger.Bins(ctx, names)
 		if err != nil {
 			return err
 		}
@@ -232,9 +233,9 @@ func (t *tally) note(kind, of string, stamp ledger.Stamp) {
 }
 
 func (t *tally) compareWithTree(ctx context.Context) error {
-	switch err := t.unlessOvertaken(ctx, t.checkTree(ctx)); {
+	switch err := t.UnlessOvertaken(ctx, t.CheckTree(ctx)); {
 	case errors.Is(err, fault.Verification):
-		t.TreeAhead = err.Error()
+		t.TreeAhead, t.treeAhead = err.Error(), err
 	case err != nil && !errors.Is(err, ledger.ErrStale):
 		t.Advice = append(t.Advice, fmt.Sprintf("The store could not be read: %v.", err))
 	}
@@ -257,7 +258,7 @@ func (t *tally) advise() {
 		add("The claim or transfer of %s is not finished; run its command again.", name)
 	}
 	for _, name := range t.RevokedAnchors {
-		add("%s", RevokedAnchorAdvice(name, slices.Contains(t.OwnersMustSign, name)))
+		add("%s", rekey.RevokedAnchorAdvice(name, slices.Contains(t.OwnersMustSign, name)))
 	}
 	for _, name := range t.OwnersMustSign {
 		if slices.Contains(t.RevokedAnchors, name) {

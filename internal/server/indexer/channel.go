@@ -1,77 +1,55 @@
-package service
+package indexer
 
 import (
 	"context"
 	"errors"
 	"log/slog"
-	"net/http"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 	"unicode"
 
-	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/server/static"
+	"github.com/tufshard/tufshard/internal/publish/queue"
+	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
-// channel is one repo of a service.
-type channel struct {
-	service *Service
-	// name is empty for the channel at the root.
-	name, id string
-	config   config.Config
-	log      *slog.Logger
-	tree     http.Handler
-	routes   *http.ServeMux
+// Channel is what a process's indexer shares with those who take requests for it.
+type Channel struct {
+	// Name is empty for the channel at the root.
+	Name, ID string
+	Config   config.Config
+	Log      *slog.Logger
+	Metrics  *Metrics
 
-	// publisher and ledger are nil where only a public tree is served.
-	publisher *publish.Publisher
-	ledger    *ledger.Ledger
-	// operator is set where no network is involved, and stands for every token.
-	operator *caller
+	// Publisher and ledger are nil until Open, which a public tree can do without.
+	Publisher *txn.Publisher
+	Ledger    *ledger.Ledger
 
-	// arrived tells this process's indexer of new work, and progressed tells
+	// Arrived tells this process's indexer of new work, and progressed tells
 	// those who wait for a change. Both also poll, for the sake of other processes.
-	arrived, progressed signal
+	Arrived, Progressed signal
 	complaints          complaints
-	// inRound is set while the indexer signs or indexes.
-	inRound  atomic.Bool
-	packages atomic.Pointer[counted]
+	packages            atomic.Pointer[counted]
 }
 
-func openChannel(ctx context.Context, s *Service, name string, settings config.Config) (*channel, error) {
-	c := &channel{service: s, name: name, config: settings, log: s.options.Log}
-	if name != "" {
-		c.log = c.log.With("channel", name)
+// Open opens the repo, which publishes to tree.
+func (c *Channel) Open(ctx context.Context, tree store.Store) (err error) {
+	warn := func(message string) { c.Complain(slog.LevelWarn, "warning", message) }
+	if c.Publisher, err = txn.Open(ctx, c.Config.Dir, txn.Options{Actor: "service", Store: tree, Warn: warn}); err != nil {
+		return err
 	}
-	tree, err := settings.OpenStore(ctx)
+	c.Ledger = c.Publisher.Ledger
+	state, err := c.Ledger.Channel(ctx)
 	if err != nil {
-		return nil, err
+		return errors.Join(err, c.Publisher.Close())
 	}
-	c.tree = static.Handler(tree)
-	if s.options.NoUploads && !settings.Service.Private {
-		return c, nil
-	}
-	if s.options.WrapStore != nil {
-		tree = s.options.WrapStore(tree)
-	}
-	warn := func(message string) { c.complain(slog.LevelWarn, "warning", message) }
-	if c.publisher, err = publish.Open(ctx, settings.Dir, publish.Options{Actor: "service", Store: tree, Warn: warn, Progress: c.giveWay}); err != nil {
-		return nil, err
-	}
-	c.ledger = c.publisher.Ledger()
-	state, err := c.ledger.Channel(ctx)
-	if err != nil {
-		return nil, errors.Join(err, c.publisher.Close())
-	}
-	if c.id = state.ID; !s.options.NoUploads {
-		c.routes = c.newRoutes()
-		s.metrics.watch(c)
-	}
-	return c, nil
+	c.ID = state.ID
+	return nil
 }
 
 // smallChannel is the most packages for which repodata.json is worth waiting for.
@@ -82,11 +60,11 @@ type counted struct {
 	at time.Time
 }
 
-// isSmall may be some seconds out of date.
-func (c *channel) isSmall(ctx context.Context) bool {
+// IsSmall reports whether repodata.json is worth waiting for. It may be some seconds out of date.
+func (c *Channel) IsSmall(ctx context.Context) bool {
 	last := c.packages.Load()
 	if last == nil || time.Since(last.at) > 10*time.Second {
-		n, err := c.ledger.Packages(ctx)
+		n, err := c.Ledger.Packages(ctx)
 		if err != nil {
 			return false
 		}
@@ -102,8 +80,8 @@ type signal struct {
 	wake chan struct{}
 }
 
-// next is closed by the next send. Take it before looking at what it stands for.
-func (s *signal) next() <-chan struct{} {
+// Next is closed by the next send. Take it before looking at what it stands for.
+func (s *signal) Next() <-chan struct{} {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.wake == nil {
@@ -112,7 +90,8 @@ func (s *signal) next() <-chan struct{} {
 	return s.wake
 }
 
-func (s *signal) send() {
+// Send wakes those who have taken Next.
+func (s *signal) Send() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.wake != nil {
@@ -121,8 +100,8 @@ func (s *signal) send() {
 	}
 }
 
-// await reports whether ctx is still alive after the signal or the limit.
-func await(ctx context.Context, signal <-chan struct{}, limit time.Duration) bool {
+// Await reports whether ctx is still alive after the signal or the limit.
+func Await(ctx context.Context, signal <-chan struct{}, limit time.Duration) bool {
 	select {
 	case <-ctx.Done():
 	case <-signal:
@@ -138,8 +117,8 @@ type complaints struct {
 	seen  map[string]bool
 }
 
-// complain logs a lasting problem once a minute, however often it is met.
-func (c *channel) complain(level slog.Level, message, detail string) {
+// Complain logs a lasting problem once a minute, however often it is met.
+func (c *Channel) Complain(level slog.Level, message, detail string) {
 	// Ports and change ids do not make a problem another one.
 	known, key := &c.complaints, message+strings.Join(strings.FieldsFunc(detail, unicode.IsDigit), "")
 	known.mu.Lock()
@@ -150,15 +129,40 @@ func (c *channel) complain(level slog.Level, message, detail string) {
 	known.seen[key] = true
 	known.mu.Unlock()
 	if !repeated {
-		c.log.Log(context.Background(), level, message, "detail", detail)
+		c.Log.Log(context.Background(), level, message, "detail", detail)
 	}
 }
 
 // noteFault logs and counts the failure of background work, and returns it.
-func (c *channel) noteFault(ctx context.Context, work string, err error) error {
+func (c *Channel) noteFault(ctx context.Context, work string, err error) error {
 	if err != nil && ctx.Err() == nil {
-		c.service.metrics.faults.WithLabelValues(c.name, work).Inc()
-		c.complain(slog.LevelError, work+" failed, and will be retried", err.Error())
+		c.Metrics.faults.WithLabelValues(c.Name, work).Inc()
+		c.Complain(slog.LevelError, work+" failed, and will be retried", err.Error())
 	}
 	return err
+}
+
+// PollChange is how soon a waiting goroutine learns what another process has done.
+const PollChange = 250 * time.Millisecond
+
+// ChangeOf is a change as the API and the events show it.
+func ChangeOf(stored ledger.Change) api.Change {
+	outcome := queue.OutcomeOf(stored)
+	change := api.Change{
+		ID: stored.ID, State: string(stored.State), Kind: stored.Kind, Package: stored.Name, Actor: stored.Actor, Stage: stored.Stage,
+		Accepted: stored.Accepted.UTC().Truncate(time.Millisecond), Parsed: stored.EditSize > 0 || !stored.Waiting() || stored.Name == "",
+		Error: outcome.Error, ExitCode: outcome.Fault, Result: api.Result(outcome.Report),
+	}
+	if stored.State != ledger.Signed {
+		change.Finished = stored.Finished.UTC().Truncate(time.Millisecond)
+	}
+	return change
+}
+
+// NoteSettled logs and counts a change that has been signed or refused.
+func (c *Channel) NoteSettled(change ledger.Change) {
+	c.Metrics.changes.WithLabelValues(c.Name, string(change.State)).Inc()
+	if change.State == ledger.Failed {
+		c.Log.Warn("refused", "change", change.ID, "package", change.Name, "actor", change.Actor, "reason", queue.OutcomeOf(change).Error)
+	}
 }

@@ -1,16 +1,25 @@
-package service
+// Package indexer is the service's background work. Begin at Indexer.round.
+//
+// A queued change is parsed by a worker, signed, and then indexed with the rest of
+// its batch; renewal and gc fit in between. Each of those is one write to the
+// ledger, so a process can stop anywhere, and any number can work on one channel.
+// watch.go turns what the ledger has left to do into jobs, and updates.go is for Kafka.
+package indexer
 
 import (
 	"context"
 	"errors"
+	"math"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/publish"
-	"github.com/tufshard/tufshard/internal/server/service/jobs"
-	"github.com/tufshard/tufshard/internal/server/service/kafka"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/queue"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
+	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
+	"github.com/tufshard/tufshard/internal/server/indexer/kafka"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
@@ -26,14 +35,17 @@ const (
 // indexer is a process's share of a channel's background work. All that commits
 // to the ledger is one job, advance, so that its parts never overtake each other.
 type indexer struct {
-	*channel
+	*Channel
 	scheduler jobs.Scheduler
-	upkeep    *publish.Upkeep
+	upkeep    *upkeep.Routine
 	// bus is nil without Kafka.
-	bus     *kafka.Bus
-	started chan struct{}
+	bus *kafka.Bus
+	// Started is closed once missing indexes are built.
+	Started chan struct{}
 	// failing stops the heartbeat.
 	failing atomic.Bool
+	// inRound is set while it signs or indexes.
+	inRound atomic.Bool
 
 	// Only advance uses these.
 	nextUpkeep, hintsSince, indexedAt time.Time
@@ -43,13 +55,13 @@ type indexer struct {
 // advance works until nothing is left, or its lease ends.
 func (x *indexer) advance(ctx context.Context, until time.Time) error {
 	for {
-		arrived := x.arrived.next()
+		arrived := x.Arrived.Next()
 		busy, err := x.round(ctx)
 		if err != nil || !busy || !until.IsZero() && time.Now().After(until) {
-			x.arrived.send() // the watcher may have passed over work while this job ran
+			x.Arrived.Send() // the watcher may have passed over work while this job ran
 			return err
 		}
-		if !jobs.Sleep(ctx, breather) || !await(ctx, arrived, pollQueue-breather) {
+		if !jobs.Sleep(ctx, breather) || !Await(ctx, arrived, pollQueue-breather) {
 			return ctx.Err()
 		}
 	}
@@ -72,14 +84,14 @@ func (x *indexer) round(ctx context.Context) (busy bool, err error) {
 }
 
 func (x *indexer) sign(ctx context.Context) (int, error) {
-	backlog, err := x.ledger.Backlog(ctx)
+	backlog, err := x.Ledger.Backlog(ctx)
 	if err != nil || !backlog.Queued {
 		return 0, err
 	}
-	settled, err := x.publisher.SignQueued(ctx)
+	settled, err := queue.Sign(ctx, x.Publisher)
 	for _, change := range settled {
-		if x.noteSettled(change); change.State == ledger.Failed {
-			x.progressed.send()
+		if x.NoteSettled(change); change.State == ledger.Failed {
+			x.Progressed.Send()
 		}
 	}
 	return len(settled), err
@@ -87,24 +99,24 @@ func (x *indexer) sign(ctx context.Context) (int, error) {
 
 // indexIfDue reports whether a batch is waiting for its time.
 func (x *indexer) indexIfDue(ctx context.Context) (backlog ledger.Backlog, waiting bool, err error) {
-	if backlog, err = x.ledger.Backlog(ctx); err != nil {
+	if backlog, err = x.Ledger.Backlog(ctx); err != nil {
 		return backlog, false, err
 	}
 	if backlog.FirstAccepted.IsZero() && !backlog.Unindexed {
-		if stale, err := x.publisher.IndexesStale(ctx); err != nil || !stale {
+		if stale, err := index.Stale(ctx, x.Publisher); err != nil || !stale {
 			return backlog, false, err
 		}
 	} else if time.Now().Before(x.batchEnd(backlog)) {
 		return backlog, true, nil
 	}
-	return backlog, false, x.index(ctx)
+	return backlog, false, x.indexBatch(ctx)
 }
 
 // batchEnd is when the queue has paused, or the delay is up. Each batch leaves
 // copies of the indexes, so a short pause does not end one soon after a costly
 // one. And however long the queue is, signing gets half of the time.
 func (x *indexer) batchEnd(backlog ledger.Backlog) time.Time {
-	pause, delay := x.config.Service.BatchPause.Duration, x.config.Service.BatchDelay.Duration
+	pause, delay := x.Config.Service.BatchPause.Duration, x.Config.Service.BatchDelay.Duration
 	switch {
 	case backlog.FirstAccepted.IsZero(): // a command is at work, or was interrupted
 		return x.indexedAt.Add(delay)
@@ -118,26 +130,26 @@ func (x *indexer) batchEnd(backlog ledger.Backlog) time.Time {
 
 func later(a, b time.Time) time.Time { return slices.MaxFunc([]time.Time{a, b}, time.Time.Compare) }
 
-func (x *indexer) index(ctx context.Context) error {
+func (x *indexer) indexBatch(ctx context.Context) error {
 	began := time.Now()
 	x.bus.IndexStatus(kafka.IndexStarted, began)
-	covered, err := x.publisher.IndexBatch(ctx, func() { x.bus.IndexStatus(kafka.IndexInProgress, began) })
+	covered, err := release.IndexBatch(ctx, x.Publisher, func() { x.bus.IndexStatus(kafka.IndexInProgress, began) })
 	if err != nil {
 		return err
 	}
 	x.indexedAt, x.indexCost = time.Now(), time.Since(began)
-	accepted, err := x.ledger.Publish(ctx, covered, x.config.Kafka.EventsTopic != "", began, x.indexedAt)
+	accepted, err := x.Ledger.Publish(ctx, covered, x.Config.Kafka.EventsTopic != "", began, x.indexedAt)
 	if err != nil {
 		return err
 	}
 	x.bus.IndexStatus(kafka.IndexCompleted, began)
-	x.progressed.send()
-	x.arrived.send()
-	x.service.metrics.batches.WithLabelValues(x.name).Observe(x.indexCost.Seconds())
+	x.Progressed.Send()
+	x.Arrived.Send()
+	x.Metrics.batches.WithLabelValues(x.Name).Observe(x.indexCost.Seconds())
 	for _, at := range accepted {
-		x.service.metrics.visible.WithLabelValues(x.name).Observe(x.indexedAt.Sub(at).Seconds())
+		x.Metrics.visible.WithLabelValues(x.Name).Observe(x.indexedAt.Sub(at).Seconds())
 	}
-	x.log.Info("published", "changes", len(accepted), "took", x.indexCost.Round(time.Millisecond))
+	x.Log.Info("published", "changes", len(accepted), "took", x.indexCost.Round(time.Millisecond))
 	return nil
 }
 
@@ -149,7 +161,7 @@ func (x *indexer) hintIfDue(ctx context.Context, busy bool) error {
 		return nil
 	}
 	x.hintsSince = time.Time{}
-	return x.publisher.WriteHints(ctx)
+	return x.Publisher.Exclusively(ctx, func() error { return index.UpdateHints(ctx, x.Publisher) })
 }
 
 // keepUp renews and collects a page each, and reports whether there are more.
@@ -168,9 +180,9 @@ func (x *indexer) keepUp(ctx context.Context) bool {
 }
 
 // giveWay leaves the cores to signing for a moment. The writer of a large repodata.json calls it as it goes.
-func (c *channel) giveWay(job string, done, total int) {
+func (x *indexer) giveWay() {
 	const patience = 300 * time.Millisecond
-	for start := time.Now(); strings.Contains(job, "repodata.json") && done < total && c.inRound.Load() && time.Since(start) < patience; {
+	for start := time.Now(); x.inRound.Load() && time.Since(start) < patience; {
 		time.Sleep(2 * time.Millisecond)
 	}
 }
@@ -178,10 +190,42 @@ func (c *channel) giveWay(job string, done, total int) {
 // writeRepodata rests afterwards, so that a large channel's files take a quarter of the time at most.
 func (x *indexer) writeRepodata(ctx context.Context) error {
 	began := time.Now()
-	err := x.publisher.WriteRepodata(ctx)
-	x.progressed.send()
-	if !x.isSmall(ctx) {
+	err := index.UpdateRepodata(ctx, x.Publisher, x.giveWay)
+	x.Progressed.Send()
+	if !x.IsSmall(ctx) {
 		jobs.Sleep(ctx, min(3*time.Since(began), time.Minute))
+	}
+	return err
+}
+
+// Drain does all that the queue holds, where no indexer runs.
+func (c *Channel) Drain(ctx context.Context) error {
+	x := &indexer{Channel: c}
+	unparsed, err := x.Ledger.Unparsed(ctx, math.MaxInt32)
+	for _, id := range unparsed {
+		err = errors.Join(err, x.parse(ctx, id))
+	}
+	for signed := 1; err == nil && signed > 0; {
+		signed, err = x.sign(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	if backlog, err := x.Ledger.Backlog(ctx); err != nil || backlog.FirstAccepted.IsZero() {
+		return err
+	}
+	if err := x.indexBatch(ctx); err != nil {
+		return err
+	}
+	return release.Finish(ctx, x.Publisher)
+}
+
+func (x *indexer) parse(ctx context.Context, id int64) error {
+	defer x.Arrived.Send()
+	defer x.Progressed.Send()
+	refused, err := queue.Parse(ctx, x.Publisher, id)
+	if refused != nil {
+		x.NoteSettled(*refused)
 	}
 	return err
 }

@@ -1,17 +1,14 @@
-package service
+package indexer
 
 import (
 	"context"
-	"errors"
-	"io"
-	"os"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
@@ -58,40 +55,12 @@ func (s source) files(ctx context.Context, subdir string, wanted func(name strin
 
 // read passes the files of a subdir to use. What is invalid among them is skipped.
 func (s source) read(ctx context.Context, subdir string, paths []string, use func(*ingest.Batch) error) error {
-	temp, err := os.MkdirTemp("", "tufshard-source-")
-	if err != nil {
-		return err
+	if s.dir == "" {
+		return release.ReadStored(ctx, s.Store, subdir, paths, use)
 	}
-	defer os.RemoveAll(temp)
 	inputs := make([]string, len(paths))
 	for i, file := range paths {
-		if s.dir != "" {
-			inputs[i] = filepath.Join(s.dir, filepath.FromSlash(file))
-			continue
-		}
-		inputs[i] = filepath.Join(temp, path.Base(file))
-		if err := s.download(ctx, file, inputs[i]); err != nil {
-			return err
-		}
+		inputs[i] = filepath.Join(s.dir, filepath.FromSlash(file))
 	}
-	batch, err := ingest.Read(ctx, inputs, ingest.Options{Subdir: subdir, SkipInvalid: true})
-	if err != nil {
-		return err
-	}
-	defer batch.Close()
-	return use(batch)
-}
-
-func (s source) download(ctx context.Context, file, to string) error {
-	content, err := s.Open(ctx, file)
-	if err != nil {
-		return err
-	}
-	defer content.Close()
-	local, err := os.Create(to)
-	if err != nil {
-		return err
-	}
-	_, err = io.Copy(local, content)
-	return errors.Join(err, local.Close())
+	return release.ReadLocal(ctx, subdir, inputs, use)
 }

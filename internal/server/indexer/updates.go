@@ -1,4 +1,4 @@
-package service
+package indexer
 
 import (
 	"cmp"
@@ -11,10 +11,12 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/queue"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
+	"github.com/tufshard/tufshard/internal/server/indexer/kafka"
 	"github.com/tufshard/tufshard/internal/server/service/api"
-	"github.com/tufshard/tufshard/internal/server/service/jobs"
-	"github.com/tufshard/tufshard/internal/server/service/kafka"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -22,49 +24,49 @@ import (
 // announce sends an event for each published change, at least once.
 func (x *indexer) announce(ctx context.Context) error {
 	for {
-		stored, err := x.ledger.Unannounced(ctx, 500)
+		stored, err := x.Ledger.Unannounced(ctx, 500)
 		if err != nil || len(stored) == 0 {
 			return err
 		}
 		var changes []api.Change
 		for _, change := range stored {
 			if change.Kind != ledger.KindCommit {
-				changes = append(changes, changeOf(change))
+				changes = append(changes, ChangeOf(change))
 			}
 		}
 		if err := x.bus.Announce(ctx, changes); err != nil {
 			return err
 		}
-		if err := x.ledger.Announced(ctx, ledger.IDs(stored)); err != nil {
+		if err := x.Ledger.Announced(ctx, ledger.IDs(stored)); err != nil {
 			return err
 		}
 	}
 }
 
 func (x *indexer) consume(ctx context.Context) {
-	if x.config.Kafka.UpdatesTopic == "" {
+	if x.Config.Kafka.UpdatesTopic == "" {
 		return
 	}
 	_ = x.noteFault(ctx, "consuming", x.bus.Consume(ctx, func(ctx context.Context, wanted kafka.Wanted) error {
-		return x.noteFault(ctx, "reading the source", x.update(ctx, wanted))
+		return x.noteFault(ctx, "reading the source", x.QueueUpdates(ctx, wanted))
 	}))
 }
 
-// update queues whatever the source has new of the wanted packages. It fails
+// QueueUpdates queues whatever the source has new of the wanted packages. It fails
 // while the source is unreadable, so that no message is lost.
-func (c *channel) update(ctx context.Context, wanted kafka.Wanted) error {
-	from, err := openSource(ctx, c.config)
+func (c *Channel) QueueUpdates(ctx context.Context, wanted kafka.Wanted) error {
+	from, err := openSource(ctx, c.Config)
 	if err != nil {
 		return err
 	}
-	state, err := c.ledger.Channel(ctx)
+	state, err := c.Ledger.Channel(ctx)
 	if err != nil {
 		return err
 	}
 	subdirs, anything := slices.AppendSeq(layout.Platforms(), maps.Keys(state.Subdirs)), false
 	slices.Sort(subdirs)
 	for _, subdir := range slices.Compact(subdirs) {
-		u := subdirUpdate{channel: c, subdir: subdir, wanted: wanted}
+		u := subdirUpdate{Channel: c, subdir: subdir, wanted: wanted}
 		paths, populated, err := from.files(ctx, subdir, u.wants)
 		if err == nil && populated {
 			anything, err = true, from.read(ctx, subdir, paths, func(batch *ingest.Batch) error { return u.take(ctx, batch) })
@@ -77,14 +79,14 @@ func (c *channel) update(ctx context.Context, wanted kafka.Wanted) error {
 		return errors.New("kafka.source has no subdir with repodata or archives")
 	}
 	if wanted.All {
-		defer c.arrived.send()
-		return c.publisher.CheckIndexes(ctx, true)
+		defer c.Arrived.Send()
+		return index.Check(ctx, c.Publisher, true)
 	}
 	return nil
 }
 
 type subdirUpdate struct {
-	*channel
+	*Channel
 	subdir string
 	wanted kafka.Wanted
 	// incomplete holds the names of which something was skipped, and of which a sync removes nothing.
@@ -98,7 +100,7 @@ func (u *subdirUpdate) take(ctx context.Context, batch *ingest.Batch) error {
 	for _, problem := range batch.Skipped {
 		name, _ := layout.NameOfFile(cmp.Or(problem.Record, filepath.Base(problem.File)))
 		if u.incomplete[name] = true; u.wants(name) {
-			u.log.Warn("passed over part of the source", "problem", problem.String())
+			u.Log.Warn("passed over part of the source", "problem", problem.String())
 		}
 	}
 	seen := map[string]bool{}
@@ -113,7 +115,7 @@ func (u *subdirUpdate) take(ctx context.Context, batch *ingest.Batch) error {
 			return err
 		}
 	}
-	if !u.config.Kafka.Sync {
+	if !u.Config.Kafka.Sync {
 		return nil
 	}
 	return u.queueAbsent(ctx, seen)
@@ -122,7 +124,7 @@ func (u *subdirUpdate) take(ctx context.Context, batch *ingest.Batch) error {
 func (u *subdirUpdate) queueAbsent(ctx context.Context, seen map[string]bool) (err error) {
 	names := slices.Collect(maps.Keys(u.wanted.Packages))
 	if u.wanted.All {
-		names, err = u.publisher.NamesIn(ctx, u.subdir)
+		names, err = queue.NamesIn(ctx, u.Publisher, u.subdir)
 	}
 	var absent []ingest.Package
 	for _, name := range names {
@@ -143,34 +145,34 @@ func (u *subdirUpdate) queueChanged(ctx context.Context, packages []ingest.Packa
 		return nil
 	}
 	// The rehearsal does not see changes that are still queued.
-	queue, err := u.ledger.Queue(ctx)
+	waiting, err := u.Ledger.Queue(ctx)
 	if err != nil {
 		return err
 	}
 	inFlux := map[string]bool{}
-	for _, change := range queue {
+	for _, change := range waiting {
 		inFlux[change.Name] = true
 	}
-	settings := u.config.Kafka
-	effects, err := u.publisher.Effects(ctx, u.subdir, packages, publish.AddOptions{Sync: settings.Sync, Replace: settings.Replace})
+	settings := u.Config.Kafka
+	effects, err := release.Effects(ctx, u.Publisher, u.subdir, packages, release.AddOptions{Sync: settings.Sync, Replace: settings.Replace})
 	for _, pkg := range packages {
 		if err == nil && (effects[pkg.Name].Any || inFlux[pkg.Name]) {
-			err = u.queue(ctx, pkg, effects[pkg.Name].Archives)
+			err = u.enqueue(ctx, pkg, effects[pkg.Name].Archives)
 		}
 	}
 	return err
 }
 
-func (u *subdirUpdate) queue(ctx context.Context, pkg ingest.Package, needed []ingest.Archive) error {
+func (u *subdirUpdate) enqueue(ctx context.Context, pkg ingest.Package, needed []ingest.Archive) error {
 	if err := u.awaitRoom(ctx); err != nil {
 		return err
 	}
-	spooled, err := u.publisher.ReceiveArchives(ctx, needed)
+	spooled, err := u.Publisher.Spool.Put(ctx, needed)
 	if err != nil {
 		return err
 	}
-	edit := addition(u.subdir, pkg.Shards[u.subdir], u.config.Kafka.Replace)
-	edit.Sync = u.config.Kafka.Sync && !u.incomplete[pkg.Name]
+	edit := queue.Addition(u.subdir, pkg.Shards[u.subdir], u.Config.Kafka.Replace)
+	edit.Sync = u.Config.Kafka.Sync && !u.incomplete[pkg.Name]
 	for _, archive := range pkg.Archives {
 		if i := slices.Index(needed, archive); i >= 0 {
 			edit.AddArchive(archive, spooled[i])
@@ -178,19 +180,19 @@ func (u *subdirUpdate) queue(ctx context.Context, pkg ingest.Package, needed []i
 			edit.AddArchive(archive, "")
 		}
 	}
-	change := ledger.Change{State: ledger.Queued, Kind: kindUpdate, Name: pkg.Name, Actor: "kafka", Accepted: time.Now(), Spooled: spooled}
+	change := ledger.Change{State: ledger.Queued, Kind: queue.KindUpdate, Name: pkg.Name, Actor: "kafka", Accepted: time.Now(), Spooled: spooled}
 	if change.Edit, err = edit.Marshal(); err == nil {
-		_, err = u.ledger.Enqueue(ctx, change)
+		_, err = u.Ledger.Enqueue(ctx, change)
 	}
-	u.arrived.send()
+	u.Arrived.Send()
 	return err
 }
 
 // awaitRoom leaves half of the queue to uploads.
-func (c *channel) awaitRoom(ctx context.Context) error {
+func (c *Channel) awaitRoom(ctx context.Context) error {
 	for {
-		waiting, err := c.ledger.CountChanges(ctx, ledger.Queued)
-		if err != nil || waiting <= c.config.Service.MaxQueue/2 {
+		waiting, err := c.Ledger.CountChanges(ctx, ledger.Queued)
+		if err != nil || waiting <= c.Config.Service.MaxQueue/2 {
 			return err
 		}
 		if !jobs.Sleep(ctx, pollLedger) {

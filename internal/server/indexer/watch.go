@@ -1,4 +1,4 @@
-package service
+package indexer
 
 import (
 	"context"
@@ -8,8 +8,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tufshard/tufshard/internal/server/service/jobs"
-	"github.com/tufshard/tufshard/internal/server/service/kafka"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
+	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
+	"github.com/tufshard/tufshard/internal/server/indexer/kafka"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
@@ -28,23 +30,24 @@ const (
 	parsesPerPoll = 256
 )
 
-func startIndexer(ctx context.Context, c *channel) (x *indexer, err error) {
-	x = &indexer{channel: c, upkeep: c.publisher.NewUpkeep(c.config.Service.Keep.Duration), started: make(chan struct{})}
-	if err := c.ledger.Beat(ctx, time.Now()); err != nil {
+// Start connects an indexer to its scheduler and to Kafka. Run must follow.
+func Start(ctx context.Context, c *Channel) (x *indexer, err error) {
+	x = &indexer{Channel: c, upkeep: upkeep.NewRoutine(c.Publisher, c.Config.Service.Keep.Duration), Started: make(chan struct{})}
+	if err := c.Ledger.Beat(ctx, time.Now()); err != nil {
 		return nil, err
 	}
-	if len(c.config.Kafka.Brokers) > 0 {
-		if x.bus, err = kafka.Connect(c.config.Kafka, c.id, c.log); err != nil {
+	if len(c.Config.Kafka.Brokers) > 0 {
+		if x.bus, err = kafka.Connect(c.Config.Kafka, c.ID, c.Log); err != nil {
 			return nil, err
 		}
 	}
-	if !c.ledger.Shared() {
+	if !c.Ledger.Shared() {
 		x.scheduler = jobs.Local(x.tasks(ctx))
 		return x, nil
 	}
-	database, err := ledger.PostgresConfig(c.config.Ledger)
+	database, err := ledger.PostgresConfig(c.Config.Ledger)
 	if err == nil {
-		x.scheduler, err = jobs.River(ctx, database, x.tasks(ctx), slog.New(warningsOnly{c.log.Handler()}))
+		x.scheduler, err = jobs.River(ctx, database, x.tasks(ctx), slog.New(warningsOnly{c.Log.Handler()}))
 	}
 	if err != nil {
 		x.bus.Close()
@@ -59,7 +62,7 @@ func (x *indexer) tasks(ctx context.Context) []jobs.Task {
 	}
 	// Two writers of repodata.json undo each other's work, so its lease must outlast one.
 	repodataLease := func() time.Duration {
-		if x.isSmall(ctx) {
+		if x.IsSmall(ctx) {
 			return 10 * time.Second
 		}
 		return 10 * time.Minute
@@ -73,11 +76,12 @@ func (x *indexer) tasks(ctx context.Context) []jobs.Task {
 			Do: func(ctx context.Context, _ int64, until time.Time) error { return x.advance(ctx, until) }},
 		{Name: taskRepodata, Workers: 1, Lease: repodataLease, Do: simple("repodata", x.writeRepodata)},
 		{Name: taskAnnounce, Workers: 1, Lease: lease(10 * time.Second), Do: simple("announcing", x.announce)},
-		{Name: taskForget, Workers: 1, Every: time.Hour, Do: simple("forgetting", x.publisher.ForgetOld)},
+		{Name: taskForget, Workers: 1, Every: time.Hour, Do: simple("forgetting", func(ctx context.Context) error { return upkeep.ForgetOld(ctx, x.Publisher) })},
 	}
 }
 
-func (x *indexer) run(ctx context.Context) error {
+// Run does the background work until ctx ends.
+func (x *indexer) Run(ctx context.Context) error {
 	defer x.bus.Close()
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return x.scheduler.Run(ctx) })
@@ -89,24 +93,24 @@ func (x *indexer) run(ctx context.Context) error {
 
 // checkAtStart has missing indexes built.
 func (x *indexer) checkAtStart(ctx context.Context) {
-	defer close(x.started)
-	for failures := 1; x.noteFault(ctx, "checking the indexes", x.publisher.CheckIndexes(ctx, false)) != nil; failures++ {
+	defer close(x.Started)
+	for failures := 1; x.noteFault(ctx, "checking the indexes", index.Check(ctx, x.Publisher, false)) != nil; failures++ {
 		if !jobs.Sleep(ctx, jobs.Backoff(failures)) {
 			return
 		}
 	}
-	x.arrived.send()
+	x.Arrived.Send()
 	for deadline := time.Now().Add(time.Second); time.Now().Before(deadline); {
-		progressed := x.progressed.next()
-		if stale, _ := x.publisher.IndexesStale(ctx); !stale || !await(ctx, progressed, pollChange) {
+		progressed := x.Progressed.Next()
+		if stale, _ := index.Stale(ctx, x.Publisher); !stale || !Await(ctx, progressed, PollChange) {
 			return
 		}
 	}
 }
 
 func (x *indexer) beat(ctx context.Context) {
-	for jobs.Sleep(ctx, x.config.Service.HeartbeatTimeout.Duration/5) {
-		if !x.failing.Load() && x.noteFault(ctx, "the heartbeat", x.ledger.Beat(ctx, time.Now())) == nil {
+	for jobs.Sleep(ctx, x.Config.Service.HeartbeatTimeout.Duration/5) {
+		if !x.failing.Load() && x.noteFault(ctx, "the heartbeat", x.Ledger.Beat(ctx, time.Now())) == nil {
 			x.bus.Heartbeat()
 		}
 	}
@@ -116,39 +120,39 @@ func (x *indexer) beat(ctx context.Context) {
 func (x *indexer) watch(ctx context.Context) {
 	var nextUpkeep time.Time
 	for {
-		arrived, now := x.arrived.next(), time.Now()
-		upkeep := now.After(nextUpkeep) || x.failing.Load() // only a round that succeeds ends failing
-		if upkeep {
+		arrived, now := x.Arrived.Next(), time.Now()
+		upkeepDue := now.After(nextUpkeep) || x.failing.Load() // only a round that succeeds ends failing
+		if upkeepDue {
 			nextUpkeep = now.Add(x.upkeep.Interval())
 		}
-		_ = x.noteFault(ctx, "looking for work", x.addJobs(ctx, upkeep))
-		if !jobs.Sleep(ctx, breather) || !await(ctx, arrived, min(pollLedger, x.upkeep.Interval())) {
+		_ = x.noteFault(ctx, "looking for work", x.addJobs(ctx, upkeepDue))
+		if !jobs.Sleep(ctx, breather) || !Await(ctx, arrived, min(pollLedger, x.upkeep.Interval())) {
 			return
 		}
 	}
 }
 
-func (x *indexer) addJobs(ctx context.Context, upkeep bool) error {
-	unparsed, err := x.ledger.Unparsed(ctx, parsesPerPoll)
+func (x *indexer) addJobs(ctx context.Context, upkeepDue bool) error {
+	unparsed, err := x.Ledger.Unparsed(ctx, parsesPerPoll)
 	if err == nil {
 		err = x.scheduler.Add(ctx, taskParse, unparsed...)
 	}
 	if err != nil {
 		return err
 	}
-	backlog, err := x.ledger.Backlog(ctx)
+	backlog, err := x.Ledger.Backlog(ctx)
 	if err != nil {
 		return err
 	}
 	for task, wanted := range map[string]func() (bool, error){
 		taskAdvance: func() (bool, error) {
-			if upkeep || backlog.Queued || backlog.Unindexed || backlog.Hints || !backlog.FirstAccepted.IsZero() {
+			if upkeepDue || backlog.Queued || backlog.Unindexed || backlog.Hints || !backlog.FirstAccepted.IsZero() {
 				return true, nil
 			}
-			return x.publisher.IndexesStale(ctx)
+			return index.Stale(ctx, x.Publisher)
 		},
-		taskRepodata: func() (bool, error) { return x.publisher.RepodataBehind(ctx, time.Now().AddDate(1000, 0, 0)) },
-		taskAnnounce: func() (bool, error) { return backlog.Unannounced && x.config.Kafka.EventsTopic != "", nil },
+		taskRepodata: func() (bool, error) { return index.RepodataBehind(ctx, x.Publisher, time.Now().AddDate(1000, 0, 0)) },
+		taskAnnounce: func() (bool, error) { return backlog.Unannounced && x.Config.Kafka.EventsTopic != "", nil },
 	} {
 		needed, err := wanted()
 		if err == nil && needed {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/queue"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/server/service/token"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -23,19 +24,10 @@ import (
 
 const maxRetryKey = 200
 
-// request is what a worker must know about an upload. The tags are the stored format.
-type request struct {
-	Subdir  string `json:"subdir,omitzero"`
-	File    string `json:"file,omitzero"`
-	Replace bool   `json:"replace,omitzero"`
-	// Repodata gives an archive's record, in place of the one that would be made from it.
-	Repodata []byte `json:"repodata,omitzero"`
-}
-
 // arrival is a change on its way into the queue.
 type arrival struct {
 	ledger.Change
-	request
+	queue.Upload
 	// digest covers what is asked and the content, to tell a retry from another change.
 	digest hash.Hash
 }
@@ -56,7 +48,7 @@ func (c *channel) admit(w http.ResponseWriter, r *http.Request, who caller, kind
 	if err != nil {
 		return nil, fault.Input.Wrap(err)
 	}
-	maxSize = min(maxSize, c.config.Service.MaxUpload.Bytes)
+	maxSize = min(maxSize, c.Config.Service.MaxUpload.Bytes)
 	if r.ContentLength > maxSize {
 		return nil, &http.MaxBytesError{Limit: maxSize}
 	}
@@ -111,12 +103,12 @@ func (a *arrival) readQuery(raw string, allowed []string) error {
 
 // checkRoom lets a retry through, since its change has its place already.
 func (c *channel) checkRoom(w http.ResponseWriter, r *http.Request, a *arrival) error {
-	limit := c.config.Service.MaxQueue
-	waiting, err := c.ledger.CountChanges(r.Context(), a.State)
+	limit := c.Config.Service.MaxQueue
+	waiting, err := c.Ledger.CountChanges(r.Context(), a.State)
 	if err != nil || waiting < limit {
 		return err
 	}
-	if _, err := c.ledger.ChangeByKey(r.Context(), a.RetryKey); !errors.Is(err, ledger.ErrNoChange) {
+	if _, err := c.Ledger.ChangeByKey(r.Context(), a.RetryKey); !errors.Is(err, ledger.ErrNoChange) {
 		return err
 	}
 	if a.State == ledger.Staged {
@@ -144,10 +136,10 @@ func (b callersBody) Read(p []byte) (int, error) {
 
 // spool keeps a body for a worker to parse.
 func (c *channel) spool(r *http.Request, a *arrival, content io.Reader) (err error) {
-	if a.Request, err = json.Marshal(a.request); err != nil {
+	if a.Request, err = json.Marshal(a.Upload); err != nil {
 		return err
 	}
-	spooled, err := c.publisher.Receive(r.Context(), content)
+	spooled, err := queue.Receive(r.Context(), c.Publisher, content)
 	if err != nil {
 		return err
 	}
@@ -160,16 +152,16 @@ func (c *channel) enqueue(w http.ResponseWriter, r *http.Request, a *arrival) er
 	ctx := r.Context()
 	// A body can take as long as its sender likes, and the token may be revoked by now.
 	if _, err := c.authenticate(r); err != nil {
-		c.publisher.Discard(ctx, a.Spooled...)
+		queue.Discard(ctx, c.Publisher, a.Spooled...)
 		return err
 	}
 	a.Accepted, a.Digest = time.Now(), hex.EncodeToString(a.digest.Sum(nil))
-	stored, err := c.ledger.Enqueue(ctx, a.Change)
+	stored, err := c.Ledger.Enqueue(ctx, a.Change)
 	if err != nil {
 		return err // it may be stored all the same, so its upload stays
 	}
 	if !slices.Equal(stored.Spooled, a.Spooled) {
-		c.publisher.Discard(ctx, a.Spooled...)
+		queue.Discard(ctx, c.Publisher, a.Spooled...)
 	}
 	return c.acknowledge(w, r, a, stored)
 }
@@ -178,11 +170,11 @@ func (c *channel) acknowledge(w http.ResponseWriter, r *http.Request, a *arrival
 	if stored.Digest != a.Digest {
 		return refuse(http.StatusConflict, "this %s belongs to change %d, which asked for something else", api.RetryKeyHeader, stored.ID)
 	}
-	c.arrived.send()
+	c.Arrived.Send()
 	if isNew := stored.Accepted.Equal(a.Accepted); isNew && stored.State == ledger.Failed {
-		c.noteSettled(stored)
+		c.NoteSettled(stored)
 	} else if isNew {
-		c.log.Info("accepted", "change", stored.ID, "kind", stored.Kind, "package", stored.Name, "stage", stored.Stage, "actor", stored.Actor)
+		c.Log.Info("accepted", "change", stored.ID, "kind", stored.Kind, "package", stored.Name, "stage", stored.Stage, "actor", stored.Actor)
 	}
 	change, err := c.describe(r.Context(), stored)
 	if err != nil {

@@ -58,7 +58,7 @@ func (c *channel) authenticate(r *http.Request) (caller, error) {
 	if text == "" {
 		return caller{}, refuse(http.StatusUnauthorized, "this needs a token, as 'Authorization: Bearer TOKEN'")
 	}
-	found, err := token.Check(r.Context(), c.ledger, text)
+	found, err := token.Check(r.Context(), c.Ledger, text)
 	if errors.Is(err, token.ErrInvalid) {
 		return caller{}, refuse(http.StatusUnauthorized, "the token is unknown or revoked; ask the channel's operator for a new one")
 	}
@@ -67,7 +67,7 @@ func (c *channel) authenticate(r *http.Request) (caller, error) {
 
 // serveTree serves the published files, to the holders of tokens if the channel is private.
 func (c *channel) serveTree(w http.ResponseWriter, r *http.Request) {
-	if c.config.Service.Private {
+	if c.Config.Service.Private {
 		if _, err := c.authenticate(r); err != nil {
 			c.fail(w, r, err)
 			return

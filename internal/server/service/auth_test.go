@@ -30,10 +30,10 @@ func TestEveryRouteRefusesBadTokens(t *testing.T) {
 	f.Add(noarch("numpy", "1"))
 	f.start(Options{NoIndexer: true})
 	revoked, narrow, reader := f.newToken("revoked", "*"), f.newToken("narrow", "num", "numpy-*", "*pyy"), f.newToken("reader")
-	if err := token.Revoke(t.Context(), f.Ledger(), "revoked", "test"); err != nil {
+	if err := token.Revoke(t.Context(), f.Ledger, "revoked", "test"); err != nil {
 		t.Fatal(err)
 	}
-	staged := f.send(release("numpy", "2"), api.SendOptions{Stage: "s"})
+	staged := f.send(upload("numpy", "2"), api.SendOptions{Stage: "s"})
 	fill := strings.NewReplacer("{file}", "numpy-3-0.conda", "{name}", "numpy", "records", "records?subdir=noarch", "{id}", fmt.Sprint(staged.ID), "{stage}", "s")
 	// These say nothing of packages outside the scope, and so answer any valid token.
 	harmless := []string{"GET /api/v1/stages", "GET /api/v1/token", "GET /api/v1/status", "GET /status", "GET /metrics"}
@@ -71,7 +71,7 @@ func TestEveryRouteRefusesBadTokens(t *testing.T) {
 		if got := try(f.secret); got.status/100 != 2 {
 			t.Errorf("%s with a good token: got %+v", route.pattern, got)
 		}
-		f.send(release("numpy", "2"), api.SendOptions{Stage: "s"})
+		f.send(upload("numpy", "2"), api.SendOptions{Stage: "s"})
 	}
 }
 
@@ -113,10 +113,10 @@ func TestScopeHoldsInsideTheUpload(t *testing.T) {
 	if strings.Contains(f.call("GET /noarch/repodata.json", "", nil).body, "channel_relations") {
 		t.Error("an upload changed the subdir's info")
 	}
-	if _, err := numpy.Deliver(t.Context(), api.These(release("numpy", "5"), release("scipy", "5")), api.DeliverOptions{}); err == nil {
+	if _, err := numpy.Deliver(t.Context(), api.These(upload("numpy", "5"), upload("scipy", "5")), api.DeliverOptions{}); err == nil {
 		t.Error("a command went beyond its scope")
 	}
-	f.publish(release("numpy", "6"))
+	f.publish(upload("numpy", "6"))
 	f.has("numpy", "1 6")
 }
 
@@ -128,11 +128,11 @@ func TestRevocationDuringAnUpload(t *testing.T) {
 	go func() { got <- f.call("POST /api/v1/archives/a-1-0.conda", f.secret, body) }()
 	must(sender.Write(archiveOf("a", "1")))
 	f.eventually("the upload begins", func() bool { return len(f.spooled()) > 0 })
-	if err := token.Revoke(t.Context(), f.Ledger(), "admin", "test"); err != nil {
+	if err := token.Revoke(t.Context(), f.Ledger, "admin", "test"); err != nil {
 		t.Fatal(err)
 	}
 	_ = sender.Close()
-	if got := <-got; got.status != http.StatusUnauthorized || len(f.spooled())+len(must(f.Ledger().Queue(t.Context()))) > 0 {
+	if got := <-got; got.status != http.StatusUnauthorized || len(f.spooled())+len(must(f.Ledger.Queue(t.Context()))) > 0 {
 		t.Errorf("got %+v, and %s", got, f.state())
 	}
 }

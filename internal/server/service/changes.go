@@ -8,51 +8,30 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/server/indexer"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
-const (
-	maxWait = 30 * time.Second
-	// pollChange is how soon a caller learns what another process has done.
-	pollChange = 250 * time.Millisecond
-)
+const maxWait = 30 * time.Second
 
 // heartbeat reports whether some process is working off the queue.
 func (c *channel) heartbeat(ctx context.Context) (at time.Time, alive bool, err error) {
-	at, err = c.ledger.Heartbeat(ctx)
-	return at, c.operator != nil || time.Since(at) < c.config.Service.HeartbeatTimeout.Duration, err
-}
-
-func changeOf(stored ledger.Change) api.Change {
-	outcome := publish.OutcomeOf(stored)
-	change := api.Change{
-		ID: stored.ID, State: string(stored.State), Kind: stored.Kind, Package: stored.Name, Actor: stored.Actor, Stage: stored.Stage,
-		Accepted: stored.Accepted.UTC().Truncate(time.Millisecond), Parsed: stored.EditSize > 0 || !stored.Waiting() || stored.Name == "",
-		Error: outcome.Error, ExitCode: outcome.Fault,
-		Result: api.Result{
-			Added: outcome.Added, Replaced: outcome.Replaced, Removed: outcome.Removed, Deprecated: outcome.Deprecated,
-			Undeprecated: outcome.Undeprecated, Archives: outcome.Archives, Packages: outcome.Packages, NewPackages: outcome.NewPackages,
-			Files: outcome.Files,
-		},
-	}
-	if stored.State != ledger.Signed {
-		change.Finished = stored.Finished.UTC().Truncate(time.Millisecond)
-	}
-	return change
+	at, err = c.Ledger.Heartbeat(ctx)
+	return at, c.operator != nil || time.Since(at) < c.Config.Service.HeartbeatTimeout.Duration, err
 }
 
 // describe calls a change published only once repodata.json has it too, where that takes a moment.
 func (c *channel) describe(ctx context.Context, stored ledger.Change) (change api.Change, err error) {
-	change = changeOf(stored)
+	change = indexer.ChangeOf(stored)
 	if _, change.IndexerAlive, err = c.heartbeat(ctx); err != nil {
 		return change, err
 	}
-	if stored.State != ledger.Published || !c.config.RepodataJSON || time.Since(stored.Finished) > c.config.Service.HeartbeatTimeout.Duration || !c.isSmall(ctx) {
+	if stored.State != ledger.Published || !c.Config.RepodataJSON || time.Since(stored.Finished) > c.Config.Service.HeartbeatTimeout.Duration || !c.IsSmall(ctx) {
 		return change, nil
 	}
-	behind, err := c.publisher.RepodataBehind(ctx, stored.Indexed)
+	behind, err := index.RepodataBehind(ctx, c.Publisher, stored.Indexed)
 	if behind {
 		change.State, change.Finished = api.Signed, time.Time{}
 	}
@@ -76,7 +55,7 @@ func (c *channel) getChange(w http.ResponseWriter, r *http.Request, who caller) 
 		return fault.Input.Errorf("a change's id is a number, and wait a duration such as 5s")
 	}
 	for deadline := time.Now().Add(min(wait, maxWait)); ; {
-		progressed := c.progressed.next()
+		progressed := c.Progressed.Next()
 		change, err := c.lookUp(r.Context(), who, id)
 		if err != nil {
 			return err
@@ -88,14 +67,14 @@ func (c *channel) getChange(w http.ResponseWriter, r *http.Request, who caller) 
 		case <-c.service.stopping:
 			deadline = time.Time{}
 		default:
-			await(r.Context(), progressed, pollChange)
+			indexer.Await(r.Context(), progressed, indexer.PollChange)
 		}
 	}
 }
 
 // lookUp does not tell a change that is out of scope from one that does not exist.
 func (c *channel) lookUp(ctx context.Context, who caller, id int64) (api.Change, error) {
-	stored, err := c.ledger.Change(ctx, id)
+	stored, err := c.Ledger.Change(ctx, id)
 	if errors.Is(err, ledger.ErrNoChange) || err == nil && !who.maySee(stored) {
 		return api.Change{}, refuse(http.StatusNotFound, "there is no change %d within the scope of the token %s", id, who.name)
 	} else if err != nil {
@@ -104,16 +83,8 @@ func (c *channel) lookUp(ctx context.Context, who caller, id int64) (api.Change,
 	return c.describe(ctx, stored)
 }
 
-// noteSettled logs and counts a change that has been signed or refused.
-func (c *channel) noteSettled(change ledger.Change) {
-	c.service.metrics.changes.WithLabelValues(c.name, string(change.State)).Inc()
-	if change.State == ledger.Failed {
-		c.log.Warn("refused", "change", change.ID, "package", change.Name, "actor", change.Actor, "reason", publish.OutcomeOf(change).Error)
-	}
-}
-
 func (c *channel) getToken(w http.ResponseWriter, _ *http.Request, who caller) error {
-	return reply(w, http.StatusOK, api.Caller{Name: who.name, Scopes: who.scopes, MaxUpload: c.config.Service.MaxUpload.Bytes})
+	return reply(w, http.StatusOK, api.Caller{Name: who.name, Scopes: who.scopes, MaxUpload: c.Config.Service.MaxUpload.Bytes})
 }
 
 func (c *channel) getJournal(w http.ResponseWriter, r *http.Request, who caller) error {
@@ -128,7 +99,7 @@ func (c *channel) getJournal(w http.ResponseWriter, r *http.Request, who caller)
 			return fault.Input.Errorf("limit must be 1 to %d", maxLimit)
 		}
 	}
-	entries, err := c.ledger.Journal(r.Context(), limit)
+	entries, err := c.Ledger.Journal(r.Context(), limit)
 	if err != nil {
 		return err
 	}

@@ -25,6 +25,7 @@ import (
 	"github.com/tufshard/tufshard/internal/dev/bench/synth"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/server/service/token"
 	"github.com/tufshard/tufshard/internal/state/config"
@@ -100,7 +101,7 @@ func (f *fixture) start(options Options) *fixture {
 }
 
 func (f *fixture) newToken(name string, scopes ...string) string {
-	return must(token.Create(f.t.Context(), f.Ledger(), name, scopes, "test"))
+	return must(token.Create(f.t.Context(), f.Ledger, name, scopes, "test"))
 }
 
 func (f *fixture) as(secret string) *api.Client { return must(api.NewClient(f.url, secret, nil)) }
@@ -209,7 +210,7 @@ func (f *fixture) audit(archives bool) {
 // state changes with anything that is queued, spooled, journalled or signed.
 func (f *fixture) state() string {
 	ctx := f.t.Context()
-	return fmt.Sprint(must(f.Ledger().RecentChanges(ctx, 999)), must(f.Ledger().Journal(ctx, 999)), must(f.Ledger().Channel(ctx)).Revision, f.spooled())
+	return fmt.Sprint(must(f.Ledger.RecentChanges(ctx, 999)), must(f.Ledger.Journal(ctx, 999)), must(f.Ledger.Channel(ctx)).Revision, f.spooled())
 }
 
 func (f *fixture) spooled() []string {
@@ -228,11 +229,11 @@ func noarch(name, version string) publishtest.Record {
 	return publishtest.NewRecord("noarch", name, version)
 }
 
-func release(name, version string) api.Request {
+func upload(name, version string) api.Request {
 	return api.Records(name, "noarch", repodata(noarch(name, version)))
 }
 
-func retract(action publish.Action, name, version string) api.Request {
+func retract(action release.Action, name, version string) api.Request {
 	return must(api.Retract(string(action), name, []api.Selector{{Version: version, All: version == ""}}))
 }
 

@@ -13,7 +13,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/repair"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/config"
 )
@@ -26,13 +27,13 @@ func TestIndexesAreRewrittenOncePerBatch(t *testing.T) {
 	before := f.catalogVersion()
 	var last api.Change
 	for _, version := range []string{"1", "2", "3"} {
-		last = f.send(release("a", version), api.SendOptions{})
+		last = f.send(upload("a", version), api.SendOptions{})
 		f.eventually("fetch sees it before any index does", func() bool { return strings.HasSuffix(f.versions("a"), version) })
 	}
 	if state := must(f.admin.Change(t.Context(), last.ID)).State; state != api.Signed || f.catalogVersion() != before {
 		t.Errorf("the change is %s after %d batches", state, f.catalogVersion()-before)
 	}
-	settings := f.Config()
+	settings := f.Config
 	settings.Service.BatchDelay.Duration = time.Millisecond
 	if err := os.WriteFile(settings.Path(config.FileName), must(settings.Marshal()), 0o644); err != nil {
 		t.Fatal(err)
@@ -44,9 +45,9 @@ func TestIndexesAreRewrittenOncePerBatch(t *testing.T) {
 
 func TestAPassingFaultOnlyDelays(t *testing.T) {
 	f := started(t, func(c *config.Config) { c.Service.HeartbeatTimeout.Duration = time.Second })
-	f.publish(release("a", "1"))
+	f.publish(upload("a", "1"))
 	f.storeDown.Store(true)
-	changes := must(f.admin.Deliver(t.Context(), api.These(f.archive("a", "2"), release("b", "1")), api.DeliverOptions{}))
+	changes := must(f.admin.Deliver(t.Context(), api.These(f.archive("a", "2"), upload("b", "1")), api.DeliverOptions{}))
 	if c := changes[0]; c.State != api.Queued || c.IndexerAlive {
 		t.Errorf("the wait ended with %+v", c)
 	}
@@ -64,14 +65,14 @@ func TestAPassingFaultOnlyDelays(t *testing.T) {
 
 func TestADamagedPackageFailsAlone(t *testing.T) {
 	f := started(t, func(c *config.Config) { c.RepodataJSON = false })
-	f.publish(release("a", "1"))
+	f.publish(upload("a", "1"))
 	for _, file := range must(filepath.Glob(filepath.Join(f.Public, "noarch/shards/*"))) {
 		_ = os.Remove(file)
 	}
-	if c := f.expect(f.send(release("a", "2"), api.SendOptions{}), api.Failed, "reindex"); !errors.Is(c.Err(), fault.Verification) {
+	if c := f.expect(f.send(upload("a", "2"), api.SendOptions{}), api.Failed, "reindex"); !errors.Is(c.Err(), fault.Verification) {
 		t.Error(c.Err())
 	}
-	f.publish(release("b", "1"))
+	f.publish(upload("b", "1"))
 }
 
 func TestShortTimestampsStayValid(t *testing.T) {
@@ -79,7 +80,7 @@ func TestShortTimestampsStayValid(t *testing.T) {
 	f := started(t, func(c *config.Config) {
 		c.Lifetimes.Timestamp.Duration, c.Lifetimes.Online.Duration = lifetime, lifetime
 	})
-	f.publish(release("new", "1"))
+	f.publish(upload("new", "1"))
 	for start := time.Now(); time.Since(start) < 3*lifetime/2; time.Sleep(200 * time.Millisecond) {
 		f.has("new", "1")
 	}
@@ -90,7 +91,7 @@ func TestGarbageIsCollected(t *testing.T) {
 	f := started(t, func(c *config.Config) { c.Service.Keep.Duration, c.Lifetimes.Timestamp.Duration = 0, 30*time.Second })
 	f.publish(f.archive("a", "1"))
 	f.publish(f.archive("a", "2"))
-	f.publish(retract(publish.Remove, "a", "1"))
+	f.publish(retract(release.Remove, "a", "1"))
 	count := func(pattern string) int { return len(must(fs.Glob(os.DirFS(f.Public), pattern))) }
 	f.eventually("only the current files are left", func() bool {
 		return count("noarch/*.conda")+count("noarch/shards/*")+count("noarch/*.repodata_shards.*")+count("tuf/packages/a/*.targets.json") == 4
@@ -119,9 +120,9 @@ func TestSeveralChannels(t *testing.T) {
 	f := newFixture(t, func(c *config.Config) { c.Service.Channels = map[string]string{"beta": beta.Dir} }).start(Options{})
 	beta.url = f.url + "/beta"
 	beta.admin = beta.as(beta.secret)
-	beta.publish(release("b", "1"))
-	f.publish(release("a", "1"))
-	f.expect(f.send(retract(publish.Remove, "b", ""), api.SendOptions{}), api.Failed, "")
+	beta.publish(upload("b", "1"))
+	f.publish(upload("a", "1"))
+	f.expect(f.send(retract(release.Remove, "b", ""), api.SendOptions{}), api.Failed, "")
 	beta.has("b", "1")
 	beta.has("a", "")
 	for request, want := range map[string]int{
@@ -149,8 +150,8 @@ func TestSeveralChannels(t *testing.T) {
 
 func TestStatusPageAndJournal(t *testing.T) {
 	f := started(t)
-	published := f.publish(release("secretproject", "1"))
-	f.expect(f.send(retract(publish.Remove, "secretproject", "<script>"), api.SendOptions{}), api.Failed, "<script>")
+	published := f.publish(upload("secretproject", "1"))
+	f.expect(f.send(retract(release.Remove, "secretproject", "<script>"), api.SendOptions{}), api.Failed, "<script>")
 	if page := f.call("GET /status", "", nil).body; strings.Contains(page, "secretproject") || strings.Contains(page, "admin") || !strings.Contains(page, "is working") {
 		t.Errorf("without a token: %s", page)
 	}
@@ -169,13 +170,13 @@ func TestStatusPageAndJournal(t *testing.T) {
 func TestRestoringAnOlderLedger(t *testing.T) {
 	f := started(t, func(c *config.Config) { c.Service.HeartbeatTimeout.Duration = time.Second })
 	f.stage("s", f.archive("b", "1"))
-	f.publish(release("a", "1"))
+	f.publish(upload("a", "1"))
 	f.stop()
 	backup := filepath.Join(t.TempDir(), "repo")
 	if err := os.CopyFS(backup, os.DirFS(f.Dir)); err != nil {
 		t.Fatal(err)
 	}
-	f.start(Options{}).publish(release("a", "2"))
+	f.start(Options{}).publish(upload("a", "2"))
 	f.stop()
 	tree := filepath.Join(backup, "public")
 	if err := errors.Join(os.RemoveAll(tree), os.CopyFS(tree, os.DirFS(f.Public))); err != nil {
@@ -183,11 +184,11 @@ func TestRestoringAnOlderLedger(t *testing.T) {
 	}
 	f.Dir = backup
 
-	waiting := must(f.start(Options{}).admin.Deliver(t.Context(), api.These(release("a", "3")), api.DeliverOptions{}))[0]
+	waiting := must(f.start(Options{}).admin.Deliver(t.Context(), api.These(upload("a", "3")), api.DeliverOptions{}))[0]
 	if f.stop(); waiting.State != api.Queued || !strings.Contains(f.log.String(), "tufshard recover") {
 		t.Errorf("with an outdated ledger, a change is %s", waiting.State)
 	}
-	must(publish.Recover(t.Context(), backup, publish.RecoverOptions{Confirm: func(publish.Recovery) (bool, error) { return true, nil }}, f.Options()))
+	must(repair.Recover(t.Context(), backup, repair.RecoverOptions{Confirm: func(repair.Recovery) (bool, error) { return true, nil }}, f.Options()))
 	f.start(Options{}).expect(waiting, api.Published, "")
 	f.publish(api.Commit("s"))
 	f.has("a", "1 2 3")

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"sync"
 
+	"github.com/tufshard/tufshard/internal/server/indexer"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/server/service/token"
 	"github.com/tufshard/tufshard/internal/state/config"
@@ -23,23 +24,23 @@ func WithLocal(ctx context.Context, dir, actor string, log *slog.Logger, use fun
 		return err
 	}
 	settings.Service.MaxUpload.Bytes, settings.Service.MaxQueue = math.MaxInt64/2, math.MaxInt
-	c, err := openChannel(ctx, &Service{options: Options{Log: log}, metrics: newMetrics()}, "", settings)
+	c, err := openChannel(ctx, &Service{options: Options{Log: log}, metrics: indexer.NewMetrics()}, "", settings)
 	if err != nil {
 		return err
 	}
 	c.operator = &caller{name: actor, actor: actor, scopes: token.Scopes{"*"}}
-	transport := &inProcess{indexer: &indexer{channel: c}, ctx: ctx}
+	transport := &inProcess{channel: c, ctx: ctx}
 	client, err := api.NewClient("http://repo", "none", transport)
 	if err == nil {
 		client.Patience = 0
 		err = use(client)
 	}
-	return errors.Join(transport.failure, err, c.publisher.Close())
+	return errors.Join(transport.failure, err, c.Publisher.Close())
 }
 
 // inProcess answers requests without a network.
 type inProcess struct {
-	*indexer
+	*channel
 	// ctx outlasts that of a poll, which would cut the work short.
 	ctx     context.Context
 	mu      sync.Mutex
@@ -52,7 +53,7 @@ func (t *inProcess) RoundTrip(r *http.Request) (*http.Response, error) {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		if t.failure == nil {
-			t.failure = t.drain(t.ctx)
+			t.failure = t.Drain(t.ctx)
 		}
 		if t.failure != nil {
 			return nil, t.failure
@@ -64,32 +65,13 @@ func (t *inProcess) RoundTrip(r *http.Request) (*http.Response, error) {
 	return &w.Response, nil
 }
 
-// drain does all that the queue holds.
-func (x *indexer) drain(ctx context.Context) error {
-	unparsed, err := x.ledger.Unparsed(ctx, math.MaxInt32)
-	for _, id := range unparsed {
-		err = errors.Join(err, x.parse(ctx, id))
-	}
-	for signed := 1; err == nil && signed > 0; {
-		signed, err = x.sign(ctx)
-	}
-	if err != nil {
-		return err
-	}
-	if backlog, err := x.ledger.Backlog(ctx); err != nil || backlog.FirstAccepted.IsZero() {
-		return err
-	}
-	if err := x.index(ctx); err != nil {
-		return err
-	}
-	return x.publisher.Finish(ctx)
-}
-
 type recorder struct {
 	http.Response
 	bytes.Buffer
 }
 
-func (w *recorder) Header() http.Header            { return w.Response.Header }
-func (w *recorder) WriteHeader(status int)         { w.StatusCode = status }
+func (w *recorder) Header() http.Header { return w.Response.Header }
+
+func (w *recorder) WriteHeader(status int) { w.StatusCode = status }
+
 func (w *recorder) Write(data []byte) (int, error) { return w.Buffer.Write(data) }

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"context"
 	"encoding/json/jsontext"
 	"encoding/json/v2"
 	"errors"
@@ -11,8 +12,11 @@ import (
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/server/indexer"
 	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/server/static"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 // access is who may use a route.
@@ -39,9 +43,9 @@ func (c *channel) routeTable() []route {
 		{post + "/archives/{file}", withToken, c.postArchive},
 		{post + "/packages/{name}/records", withToken, c.postRecords},
 		{post + "/packages/{name}/submission", withToken, c.postSubmission},
-		{post + "/packages/{name}/remove", withToken, c.postRetraction(publish.Remove)},
-		{post + "/packages/{name}/deprecate", withToken, c.postRetraction(publish.Deprecate)},
-		{post + "/packages/{name}/undeprecate", withToken, c.postRetraction(publish.Undeprecate)},
+		{post + "/packages/{name}/remove", withToken, c.postRetraction(release.Remove)},
+		{post + "/packages/{name}/deprecate", withToken, c.postRetraction(release.Deprecate)},
+		{post + "/packages/{name}/undeprecate", withToken, c.postRetraction(release.Undeprecate)},
 		{get + "/changes/{id}", withToken, c.getChange},
 		{get + "/stages", withToken, c.getStages},
 		{post + "/stages/{stage}/commit", withToken, c.commitStage},
@@ -63,7 +67,7 @@ func (c *channel) newRoutes() *http.ServeMux {
 			w.Header().Set("X-Content-Type-Options", "nosniff")
 			var who caller
 			var err error
-			if route.access == withToken || route.access == readers && c.config.Service.Private {
+			if route.access == withToken || route.access == readers && c.Config.Service.Private {
 				who, err = c.authenticate(r)
 			}
 			if err == nil {
@@ -111,7 +115,7 @@ func (c *channel) fail(w http.ResponseWriter, r *http.Request, err error) {
 	default:
 		answer = refusal{http.StatusServiceUnavailable, "the service cannot reach its ledger or spool; try again"}
 		if r.Context().Err() == nil {
-			c.complain(slog.LevelError, "cannot answer "+r.Pattern, err.Error())
+			c.Complain(slog.LevelError, "cannot answer "+r.Pattern, err.Error())
 		}
 	}
 	if answer.status == http.StatusUnauthorized {
@@ -120,8 +124,8 @@ func (c *channel) fail(w http.ResponseWriter, r *http.Request, err error) {
 			w.Header().Add("WWW-Authenticate", `Basic realm="tufshard: the password is a token"`)
 		}
 	}
-	if m := c.service.metrics; m != nil {
-		m.refusals.WithLabelValues(c.name, strconv.Itoa(answer.status)).Inc()
+	if m := c.Metrics; m != nil {
+		m.Refusals.WithLabelValues(c.Name, strconv.Itoa(answer.status)).Inc()
 	}
 	w.Header().Set("Cache-Control", "no-store")
 	_ = reply(w, answer.status, api.Problem{Error: answer.message})
@@ -136,4 +140,40 @@ func reply[T any](w http.ResponseWriter, status int, body T) error {
 	w.WriteHeader(status)
 	_, _ = w.Write(append(data, '\n')) // a caller that has left will ask again
 	return nil
+}
+
+// channel is one repo of a service.
+type channel struct {
+	*indexer.Channel
+	service *Service
+	tree    http.Handler
+	routes  *http.ServeMux
+	// operator is set where no network is involved, and stands for every token.
+	operator *caller
+}
+
+func openChannel(ctx context.Context, s *Service, name string, settings config.Config) (*channel, error) {
+	c := &channel{service: s, Channel: &indexer.Channel{Name: name, Config: settings, Log: s.options.Log, Metrics: s.metrics}}
+	if name != "" {
+		c.Log = c.Log.With("channel", name)
+	}
+	tree, err := settings.OpenStore(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c.tree = static.Handler(tree)
+	if s.options.NoUploads && !settings.Service.Private {
+		return c, nil
+	}
+	if s.options.WrapStore != nil {
+		tree = s.options.WrapStore(tree)
+	}
+	if err := c.Open(ctx, tree); err != nil {
+		return nil, err
+	}
+	if !s.options.NoUploads {
+		c.routes = c.newRoutes()
+		s.metrics.Watch(c.Channel)
+	}
+	return c, nil
 }

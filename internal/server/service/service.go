@@ -1,10 +1,8 @@
-// Package service is the indexer: an HTTP API that queues changes in a
-// channel's ledger, and the background work that publishes them.
+// Package service is a channel's HTTP interface: it serves the tree, and queues
+// changes in the ledger for package indexer to publish. Begin at routes.go.
 //
-// A change is accepted (accept.go), parsed by a worker (parse.go), signed, and
-// then indexed with the rest of its batch (indexer.go). Each of those is one
-// write to the ledger, so a process can stop anywhere, and any number of
-// processes can serve one channel. The routes are in routes.go.
+// A change is checked against its token's scope (auth.go), accepted (accept.go), and
+// answered once it is durable. So any number of processes can serve one channel.
 package service
 
 import (
@@ -21,9 +19,23 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/server/indexer"
+	"github.com/tufshard/tufshard/internal/server/static"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
+
+// Serve runs the service on a listener until ctx ends, and calls ready before the first answer.
+func (s *Service) Serve(ctx context.Context, listener *static.Listener, ready func()) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		return s.Run(ctx, func() {
+			ready()
+			group.Go(func() error { return listener.Serve(ctx, s) })
+		})
+	})
+	return group.Wait()
+}
 
 // Options may be left empty.
 type Options struct {
@@ -39,7 +51,7 @@ type Options struct {
 type Service struct {
 	options  Options
 	channels map[string]*channel
-	metrics  *metrics
+	metrics  *indexer.Metrics
 	// stopping ends the requests that wait for a change.
 	stopping chan struct{}
 }
@@ -51,7 +63,7 @@ func Open(ctx context.Context, dir string, options Options) (*Service, error) {
 	}
 	s := &Service{options: options, channels: map[string]*channel{}, stopping: make(chan struct{})}
 	if !options.NoUploads {
-		s.metrics = newMetrics()
+		s.metrics = indexer.NewMetrics()
 	}
 	settings, err := config.Load(dir)
 	if err != nil {
@@ -87,7 +99,7 @@ func (s *Service) add(ctx context.Context, name string, settings config.Config) 
 	}
 	s.channels[name] = c
 	for _, other := range s.channels {
-		if other != c && c.id != "" && other.id == c.id {
+		if other != c && c.ID != "" && other.ID == c.ID {
 			return fault.Input.Errorf("it has the ledger of another channel of this service")
 		}
 	}
@@ -97,8 +109,8 @@ func (s *Service) add(ctx context.Context, name string, settings config.Config) 
 // Close releases the ledgers, once Run has returned.
 func (s *Service) Close() (err error) {
 	for _, c := range s.channels {
-		if c.publisher != nil {
-			err = errors.Join(err, c.publisher.Close())
+		if c.Publisher != nil {
+			err = errors.Join(err, c.Publisher.Close())
 		}
 	}
 	return err
@@ -114,13 +126,13 @@ func (s *Service) Run(ctx context.Context, ready func()) error {
 		if s.options.NoUploads || s.options.NoIndexer {
 			continue
 		}
-		x, err := startIndexer(ctx, c)
+		x, err := indexer.Start(ctx, c.Channel)
 		if err != nil {
 			group.Go(func() error { return err })
 			return group.Wait()
 		}
-		started = append(started, x.started)
-		group.Go(func() error { return x.run(ctx) })
+		started = append(started, x.Started)
+		group.Go(func() error { return x.Run(ctx) })
 	}
 	soon, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()

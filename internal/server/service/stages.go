@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/publish/queue"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/server/service/token"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -28,7 +29,7 @@ func (c *channel) mayJoinStage(ctx context.Context, who caller, stage string) er
 	if who.scopes.All() {
 		return nil
 	}
-	names, err := c.ledger.StagedNames(ctx, stage)
+	names, err := c.Ledger.StagedNames(ctx, stage)
 	if err != nil {
 		return err
 	}
@@ -55,7 +56,7 @@ func stageOf(staged []ledger.Change) api.Stage {
 }
 
 func (c *channel) stages(ctx context.Context, who caller) (stages []api.Stage, err error) {
-	staged, err := c.ledger.StagedChanges(ctx)
+	staged, err := c.Ledger.StagedChanges(ctx)
 	for len(staged) > 0 {
 		end := slices.IndexFunc(staged, func(change ledger.Change) bool { return change.Stage != staged[0].Stage })
 		if end < 0 {
@@ -96,7 +97,7 @@ func (c *channel) commitStage(w http.ResponseWriter, r *http.Request, who caller
 	if err := token.CheckLabel("stage", a.Stage); err != nil {
 		return err
 	}
-	stored, err := c.ledger.CommitStage(r.Context(), a.Change, who.allowStage)
+	stored, err := c.Ledger.CommitStage(r.Context(), a.Change, who.allowStage)
 	if err != nil {
 		return stageError(a.Stage, err)
 	}
@@ -108,13 +109,13 @@ func (c *channel) dropStage(w http.ResponseWriter, r *http.Request, who caller) 
 	if err := token.CheckLabel("stage", stage); err != nil {
 		return err
 	}
-	dropped, err := c.ledger.DropStage(r.Context(), stage, ledger.Entry{Time: time.Now(), Actor: who.actor}, who.allowStage)
+	dropped, err := c.Ledger.DropStage(r.Context(), stage, ledger.Entry{Time: time.Now(), Actor: who.actor}, who.allowStage)
 	if err != nil {
 		return stageError(stage, err)
 	}
 	for _, change := range dropped {
-		c.publisher.Discard(r.Context(), change.Spooled...)
+		queue.Discard(r.Context(), c.Publisher, change.Spooled...)
 	}
-	c.log.Info("dropped", "stage", stage, "changes", len(dropped), "actor", who.actor)
+	c.Log.Info("dropped", "stage", stage, "changes", len(dropped), "actor", who.actor)
 	return reply(w, http.StatusOK, stageOf(dropped))
 }

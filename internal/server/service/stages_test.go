@@ -11,7 +11,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/queue"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 )
 
@@ -21,19 +23,19 @@ func (f *fixture) stage(name string, r api.Request) api.Change {
 }
 
 func (f *fixture) catalogVersion() int64 {
-	return must(f.Ledger().Repos(f.t.Context(), layout.Catalog))[layout.Catalog].Targets.Version
+	return must(f.Ledger.Repos(f.t.Context(), layout.Catalog))[layout.Catalog].Targets.Version
 }
 
 func TestAStageIsInvisibleUntilItsCommit(t *testing.T) {
 	f := started(t)
-	f.publish(release("a", "1"))
+	f.publish(upload("a", "1"))
 	member := f.stage("s", f.archive("a", "2"))
-	f.stage("s", retract(publish.Remove, "a", "3")) // which exists only by the time of the commit
+	f.stage("s", retract(release.Remove, "a", "3")) // which exists only by the time of the commit
 	for i := range 600 {
-		f.send(release(fmt.Sprint("p", i%3), fmt.Sprint(i)), api.SendOptions{Stage: "s"})
+		f.send(upload(fmt.Sprint("p", i%3), fmt.Sprint(i)), api.SendOptions{Stage: "s"})
 	}
 	dropped := f.stage("other", f.archive("b", "1"))
-	f.publish(release("a", "3"))
+	f.publish(upload("a", "3"))
 	f.has("a", "1 3")
 	f.has("p0", "")
 	if _, err := os.Stat(filepath.Join(f.Public, "noarch/a-2-0.conda")); !errors.Is(err, fs.ErrNotExist) {
@@ -63,11 +65,11 @@ func TestAStageIsAllOrNothing(t *testing.T) {
 	f := newFixture(t).start(Options{NoIndexer: true})
 	good := f.send(f.archive("a", "1"), api.SendOptions{Stage: "s"})
 	f.send(api.Archive("b", "noarch", "b-1-0.conda", f.file([]byte("no zip")), nil), api.SendOptions{Stage: "s"})
-	commit, later := f.send(api.Commit("s"), api.SendOptions{}), f.send(release("a", "2"), api.SendOptions{})
+	commit, later := f.send(api.Commit("s"), api.SendOptions{}), f.send(upload("a", "2"), api.SendOptions{})
 	f.start(Options{}).expect(commit, api.Failed, "b-1-0.conda")
 	f.expect(later, api.Published, "")
 
-	refused := f.stage("s", retract(publish.Remove, "c", ""))
+	refused := f.stage("s", retract(release.Remove, "c", ""))
 	f.expect(f.send(api.Commit("s"), api.SendOptions{}), api.Failed, "matches no record")
 	f.expect(refused, api.Failed, "matches no record")
 	f.expect(good, api.Staged, "")
@@ -80,8 +82,8 @@ func TestAStageIsAllOrNothing(t *testing.T) {
 func TestATokenCannotJoinAStageBeyondItsScope(t *testing.T) {
 	f := started(t)
 	a, b := f.as(f.newToken("a", "a*")), f.as(f.newToken("b", "b*"))
-	must(a.Send(t.Context(), release("a", "1"), api.SendOptions{Stage: "s"}))
-	if _, err := b.Send(t.Context(), release("b", "1"), api.SendOptions{Stage: "s"}); !errors.Is(err, fault.Input) {
+	must(a.Send(t.Context(), upload("a", "1"), api.SendOptions{Stage: "s"}))
+	if _, err := b.Send(t.Context(), upload("b", "1"), api.SendOptions{Stage: "s"}); !errors.Is(err, fault.Input) {
 		t.Errorf("joining: %v", err)
 	}
 	commit := must(a.Deliver(t.Context(), api.These(api.Commit("s")), api.DeliverOptions{}))[0]
@@ -94,13 +96,13 @@ func TestGCSparesWaitingUploads(t *testing.T) {
 	f := started(t)
 	f.stage("s", f.archive("a", "1"))
 	queued := f.start(Options{NoIndexer: true}).send(f.archive("b", "1"), api.SendOptions{})
-	must(f.Receive(t.Context(), must(os.Open(f.file(nil))))) // as a killed service leaves it
+	must(queue.Receive(t.Context(), f.Publisher, must(os.Open(f.file(nil))))) // as a killed service leaves it
 	for _, file := range f.spooled() {
 		if err := os.Chtimes(filepath.Join(f.Dir, file), time.Time{}, time.Now().AddDate(0, -1, 0)); err != nil {
 			t.Fatal(err)
 		}
 	}
-	if must(f.GC(t.Context(), 0, false)); len(f.spooled()) != 2 {
+	if must(upkeep.GC(t.Context(), f.Publisher, 0, false)); len(f.spooled()) != 2 {
 		t.Errorf("the spool has %v", f.spooled())
 	}
 	f.start(Options{}).expect(queued, api.Published, "")

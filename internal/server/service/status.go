@@ -5,21 +5,21 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"time"
 
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/tufshard/tufshard/internal/server/indexer"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
-const probeTimeout = 3 * time.Second
-
 func (c *channel) status(ctx context.Context) (s api.Status, err error) {
 	var errs [5]error
 	s.Heartbeat, s.IndexerAlive, errs[0] = c.heartbeat(ctx)
-	s.Queued, errs[1] = c.ledger.CountChanges(ctx, ledger.Queued)
-	s.Staged, errs[2] = c.ledger.CountChanges(ctx, ledger.Staged)
-	s.Packages, errs[3] = c.ledger.Packages(ctx)
-	s.NextExpiry, errs[4] = c.ledger.NextExpiry(ctx)
+	s.Queued, errs[1] = c.Ledger.CountChanges(ctx, ledger.Queued)
+	s.Staged, errs[2] = c.Ledger.CountChanges(ctx, ledger.Staged)
+	s.Packages, errs[3] = c.Ledger.Packages(ctx)
+	s.NextExpiry, errs[4] = c.Ledger.NextExpiry(ctx)
 	return s, errors.Join(errs[:]...)
 }
 
@@ -33,10 +33,10 @@ func (c *channel) getStatus(w http.ResponseWriter, r *http.Request, _ caller) er
 
 // getHealth covers one channel, or at the root all of them.
 func (c *channel) getHealth(w http.ResponseWriter, r *http.Request, _ caller) error {
-	ctx, cancel := context.WithTimeout(r.Context(), probeTimeout)
+	ctx, cancel := context.WithTimeout(r.Context(), indexer.ProbeTimeout)
 	defer cancel()
 	for _, other := range c.service.channels {
-		if c.name != "" && other != c {
+		if c.Name != "" && other != c {
 			continue
 		}
 		if _, alive, err := other.heartbeat(ctx); err != nil {
@@ -47,5 +47,14 @@ func (c *channel) getHealth(w http.ResponseWriter, r *http.Request, _ caller) er
 	}
 	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 	_, _ = io.WriteString(w, "ok\n")
+	return nil
+}
+
+// getMetrics answers only at the root, whose settings then say who may read them.
+func (c *channel) getMetrics(w http.ResponseWriter, r *http.Request, _ caller) error {
+	if c.Name != "" {
+		return refuse(http.StatusNotFound, "the metrics of all channels are at the service's own /metrics")
+	}
+	promhttp.HandlerFor(c.Metrics.Registry, promhttp.HandlerOpts{}).ServeHTTP(w, r)
 	return nil
 }

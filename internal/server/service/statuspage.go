@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/htmlpage"
+	"github.com/tufshard/tufshard/internal/server/indexer"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
@@ -72,20 +73,20 @@ func (c *channel) getStatusPage(w http.ResponseWriter, r *http.Request, who call
 }
 
 func (c *channel) statusView(ctx context.Context, who caller) (view statusView, err error) {
-	view = statusView{Name: c.name, ID: c.id, Now: time.Now(), Token: who.name}
+	view = statusView{Name: c.Name, ID: c.ID, Now: time.Now(), Token: who.name}
 	if view.Status, err = c.status(ctx); err != nil || who.name == "" {
 		return view, err
 	}
 	if view.Stages, err = c.stages(ctx, who); err != nil {
 		return view, err
 	}
-	recent, err := c.ledger.RecentChanges(ctx, changesSearched)
+	recent, err := c.Ledger.RecentChanges(ctx, changesSearched)
 	recent = slices.DeleteFunc(recent, func(change ledger.Change) bool { return !who.maySee(change) })
 	for _, change := range recent[:min(len(recent), rowsOnPage)] {
-		view.Changes = append(view.Changes, changeOf(change))
+		view.Changes = append(view.Changes, indexer.ChangeOf(change))
 	}
 	if err == nil && who.scopes.All() {
-		view.Journal, err = c.ledger.Journal(ctx, rowsOnPage)
+		view.Journal, err = c.Ledger.Journal(ctx, rowsOnPage)
 	}
 	return view, err
 }

@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/tufshard/tufshard/internal/server/service/kafka"
+	"github.com/tufshard/tufshard/internal/server/indexer/kafka"
 	"github.com/tufshard/tufshard/internal/state/config"
 )
 
@@ -15,7 +15,7 @@ func TestUpdatesFromTheSource(t *testing.T) {
 	source := t.TempDir()
 	f := newFixture(t).start(Options{NoIndexer: true})
 	c := f.service.channels[""]
-	c.config.Kafka = config.Kafka{Source: source}
+	c.Config.Kafka = config.Kafka{Source: source}
 	put := func(file string, content []byte) {
 		path := filepath.Join(source, "noarch", file)
 		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, content, 0o644)); err != nil {
@@ -25,16 +25,16 @@ func TestUpdatesFromTheSource(t *testing.T) {
 	a, all := kafka.Wanted{Packages: map[string]bool{"a": true}}, kafka.Wanted{All: true}
 	update := func(wanted kafka.Wanted, changes int) {
 		t.Helper()
-		err := c.update(t.Context(), wanted)
-		if queue := must(f.Ledger().Queue(t.Context())); err != nil || len(queue) != changes {
+		err := c.QueueUpdates(t.Context(), wanted)
+		if queue := must(f.Ledger.Queue(t.Context())); err != nil || len(queue) != changes {
 			t.Fatalf("queued %+v, want %d changes: %v", queue, changes, err)
 		}
-		if err := (&indexer{channel: c}).drain(t.Context()); err != nil {
+		if err := c.Drain(t.Context()); err != nil {
 			t.Fatal(err)
 		}
 	}
 	f.Add(noarch("a", "0"), noarch("uploaded", "1"))
-	if c.update(t.Context(), all) == nil {
+	if c.QueueUpdates(t.Context(), all) == nil {
 		t.Error("an empty source passed for one without packages")
 	}
 
@@ -45,7 +45,7 @@ func TestUpdatesFromTheSource(t *testing.T) {
 	f.has("a", "0 1 2")
 	f.has("b", "")
 
-	c.config.Kafka.Sync = true
+	c.Config.Kafka.Sync = true
 	put("a-1-0.conda", []byte("half written"))
 	update(a, 1)
 	f.has("a", "0 1 2")
@@ -59,7 +59,7 @@ func TestUpdatesFromTheSource(t *testing.T) {
 	f.has("uploaded", "")
 
 	put("repodata.json", []byte(`{"packages.conda":{`))
-	if c.update(t.Context(), all) == nil {
+	if c.QueueUpdates(t.Context(), all) == nil {
 		t.Error("truncated repodata passed")
 	}
 	f.audit(false)

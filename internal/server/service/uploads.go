@@ -12,17 +12,10 @@ import (
 	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/queue"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/ledger"
-)
-
-// The kinds of change, beside publish's actions and ledger.KindCommit. The values are stored.
-const (
-	kindArchive    = "archive"
-	kindRecords    = "records"
-	kindSubmission = "submission"
-	kindUpdate     = "update"
 )
 
 const (
@@ -42,7 +35,7 @@ func (c *channel) postArchive(w http.ResponseWriter, r *http.Request, who caller
 	if !parses {
 		return fault.Input.Errorf("the file name %q is not like NAME-VERSION-BUILD.conda", file)
 	}
-	a, err := c.admit(w, r, who, kindArchive, name, ingest.MaxArchiveSize, "subdir", "replace")
+	a, err := c.admit(w, r, who, queue.KindArchive, name, ingest.MaxArchiveSize, "subdir", "replace")
 	if err != nil {
 		return err
 	}
@@ -97,7 +90,7 @@ func (p lastPart) Read(buffer []byte) (int, error) {
 }
 
 func (c *channel) postRecords(w http.ResponseWriter, r *http.Request, who caller) error {
-	a, err := c.admit(w, r, who, kindRecords, r.PathValue("name"), maxRecordsSize, "subdir", "replace")
+	a, err := c.admit(w, r, who, queue.KindRecords, r.PathValue("name"), maxRecordsSize, "subdir", "replace")
 	if err != nil {
 		return err
 	}
@@ -113,7 +106,7 @@ func (c *channel) postRecords(w http.ResponseWriter, r *http.Request, who caller
 	case len(start) > parseAtOnce:
 		err = c.spool(r, a, io.MultiReader(bytes.NewReader(start), body))
 	default:
-		err = a.take(parseRecords(r.Context(), a.Name, a.request, bytes.NewReader(start)))
+		err = a.take(queue.ParseRecords(r.Context(), a.Name, a.Upload, bytes.NewReader(start)))
 	}
 	if err != nil {
 		return err
@@ -130,9 +123,9 @@ func isPlainObject(start []byte) bool {
 }
 
 // take notes the result of parsing, as a worker would.
-func (a *arrival) take(edit publish.Edit, err error) error {
-	if isUploadsFault(err) {
-		a.State, a.Outcome = ledger.Failed, publish.Failure(err).Marshal()
+func (a *arrival) take(edit release.Edit, err error) error {
+	if queue.IsUploadsFault(err) {
+		a.State, a.Outcome = ledger.Failed, queue.Failure(err).Marshal()
 		return nil
 	}
 	if err == nil {
@@ -142,7 +135,7 @@ func (a *arrival) take(edit publish.Edit, err error) error {
 }
 
 func (c *channel) postSubmission(w http.ResponseWriter, r *http.Request, who caller) error {
-	a, err := c.admit(w, r, who, kindSubmission, r.PathValue("name"), ingest.MaxArchiveSize, "replace")
+	a, err := c.admit(w, r, who, queue.KindSubmission, r.PathValue("name"), ingest.MaxArchiveSize, "replace")
 	if err == nil {
 		err = c.spool(r, a, a.read(r.Body))
 	}
@@ -152,7 +145,7 @@ func (c *channel) postSubmission(w http.ResponseWriter, r *http.Request, who cal
 	return c.enqueue(w, r, a)
 }
 
-func (c *channel) postRetraction(action publish.Action) func(http.ResponseWriter, *http.Request, caller) error {
+func (c *channel) postRetraction(action release.Action) func(http.ResponseWriter, *http.Request, caller) error {
 	return func(w http.ResponseWriter, r *http.Request, who caller) error {
 		a, err := c.admit(w, r, who, string(action), r.PathValue("name"), maxRetractionSize)
 		if err != nil {
@@ -166,12 +159,12 @@ func (c *channel) postRetraction(action publish.Action) func(http.ResponseWriter
 		if len(body.Selectors) == 0 || len(body.Selectors) > maxSelectors {
 			return fault.Input.Errorf("give 1 to %d selectors", maxSelectors)
 		}
-		edit := publish.Edit{Action: action}
+		edit := release.Edit{Action: action}
 		for _, s := range body.Selectors {
 			if s.All != (s.Version == "" && s.File == "") {
 				return fault.Input.Errorf(`a selector has a version or a file, or else "all":true`)
 			}
-			edit.Selectors = append(edit.Selectors, publish.Selector{Subdir: s.Subdir, Version: s.Version, File: s.File})
+			edit.Selectors = append(edit.Selectors, release.Selector{Subdir: s.Subdir, Version: s.Version, File: s.File})
 		}
 		if err := a.take(edit, nil); err != nil {
 			return err

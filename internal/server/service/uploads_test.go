@@ -13,8 +13,9 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/tufshard/tufshard/internal/codec/zst"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/queue"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/config"
 )
@@ -43,12 +44,12 @@ func TestEveryKindOfUpload(t *testing.T) {
 		t.Error("a published change is not in repodata.json")
 	}
 
-	if files := f.publish(retract(publish.Deprecate, "a", "1")).Result.Files; fmt.Sprint(files) != "[noarch/a-1-0.conda]" {
+	if files := f.publish(retract(release.Deprecate, "a", "1")).Result.Files; fmt.Sprint(files) != "[noarch/a-1-0.conda]" {
 		t.Errorf("deprecated %v", files)
 	}
 	f.has("a", "2")
-	f.publish(retract(publish.Undeprecate, "a", ""))
-	f.publish(retract(publish.Remove, "a", "2"))
+	f.publish(retract(release.Undeprecate, "a", ""))
+	f.publish(retract(release.Remove, "a", "2"))
 	f.has("a", "1")
 	f.audit(false)
 	if left := f.spooled(); len(left) > 0 {
@@ -66,8 +67,8 @@ func TestOrderPerNameAndFailingAlone(t *testing.T) {
 		why string
 	}{
 		{f.archive("a", "1"), ""}, // parsed later than the removal that follows it
-		{retract(publish.Remove, "a", "1"), ""},
-		{release("a", "2"), ""},
+		{retract(release.Remove, "a", "1"), ""},
+		{upload("a", "2"), ""},
 		{api.Records("a", "noarch", repodata(other)), "already published"},
 		{api.Archive("a", "noarch", "a-9-0.conda", f.file([]byte("no zip\x00\xff")), nil), "a-9-0.conda"},
 		{api.Records("a", "noarch", []byte(`{"packages":{"a-1-0.tar.bz2":`)), "truncated"},
@@ -75,16 +76,16 @@ func TestOrderPerNameAndFailingAlone(t *testing.T) {
 		{api.Archive("a", "noarch", other.FileName, f.file([]byte("other")), repodata(other)), "its record does not say so"},
 		{api.Archive("a", "noarch", "a-8-0.conda", f.file([]byte(other.FileName)), repodata(noarch("a", "2"))), "just that file"},
 		{api.Submission("a", f.file([]byte("no zip"))), "the upload is not a usable submission"},
-		{retract(publish.Remove, "a", "7\x00"), "matches no record"},
-		{release("a", "3"), ""},
-		{release("b", "1"), ""},
+		{retract(release.Remove, "a", "7\x00"), "matches no record"},
+		{upload("a", "3"), ""},
+		{upload("b", "1"), ""},
 	}
 	var changes []api.Change
 	for _, step := range steps {
 		changes = append(changes, f.send(step.Request, api.SendOptions{}))
 	}
 	// What is parsed already goes ahead, unless it has to follow what is not.
-	if settled := must(f.SignQueued(t.Context())); len(settled) != 1 || settled[0].Name != "b" {
+	if settled := must(queue.Sign(t.Context(), f.Publisher)); len(settled) != 1 || settled[0].Name != "b" {
 		t.Errorf("signed %+v", settled)
 	}
 	f.start(Options{})
@@ -105,7 +106,7 @@ func TestRetriesAreOneChange(t *testing.T) {
 		return f.call("POST /api/v1/archives/a-1-0.conda", secret, bytes.NewReader(archiveOf("a", version)), api.RetryKeyHeader, "key")
 	}
 	first := f.expect(post(f.secret, "1").change(), api.Published, "")
-	f.publish(retract(publish.Remove, "a", ""))
+	f.publish(retract(release.Remove, "a", ""))
 	before := f.state()
 	if again := post(f.secret, "1"); again.status != http.StatusAccepted || again.change().ID != first.ID {
 		t.Errorf("the retry got %+v", again)
@@ -178,7 +179,7 @@ func TestLimits(t *testing.T) {
 	// A command waits for room while the indexer makes it.
 	var requests []api.Request
 	for i := range 9 {
-		requests = append(requests, release("b", fmt.Sprint(i)))
+		requests = append(requests, upload("b", fmt.Sprint(i)))
 	}
 	must(f.start(Options{}).admin.Deliver(t.Context(), api.These(requests...), api.DeliverOptions{}))
 	f.has("b", "0 1 2 3 4 5 6 7 8")

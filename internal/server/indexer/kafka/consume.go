@@ -9,7 +9,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tufshard/tufshard/internal/server/service/jobs"
+	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
 )
 
 const updatesPerPoll = 1000

@@ -1,7 +1,6 @@
 package api
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -10,6 +9,10 @@ import (
 	"maps"
 	"slices"
 	"sync"
+
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/publish/release"
 
 	"golang.org/x/sync/errgroup"
 
@@ -69,7 +72,7 @@ func yieldUploads(pkg ingest.Package, subdir string, yield func(Request, error) 
 		var listing []byte
 		var err error
 		if !archive.Indexed {
-			listing, err = repodata(subdir, shard.Shard{Records: []shard.Record{record}})
+			listing, err = repodata.Marshal(shard.Info{Subdir: subdir}, shard.Shard{Records: []shard.Record{record}})
 		}
 		if !yield(Archive(pkg.Name, subdir, archive.FileName, archive.Path, listing), err) {
 			return false
@@ -78,14 +81,8 @@ func yieldUploads(pkg ingest.Package, subdir string, yield func(Request, error) 
 	if len(rest.Records)+len(rest.Removed) == 0 {
 		return true
 	}
-	listing, err := repodata(subdir, rest)
+	listing, err := repodata.Marshal(shard.Info{Subdir: subdir}, rest)
 	return yield(Records(pkg.Name, subdir, listing), err)
-}
-
-func repodata(subdir string, records shard.Shard) ([]byte, error) {
-	var text bytes.Buffer
-	err := shard.WriteRepodata(&text, shard.Info{Subdir: subdir}, func(yield func(shard.Shard, error) bool) { yield(records, nil) })
-	return text.Bytes(), err
 }
 
 // DeliverOptions are the choices of Deliver.
@@ -194,4 +191,25 @@ func (c Change) Err() error {
 		return fault.Kind(c.ExitCode).Wrap(err)
 	}
 	return err
+}
+
+// Submissions yields a request for each submission, whose file has the same place in paths.
+// Those of one package come oldest first, so deliver them InOrder.
+func Submissions(submissions []*owner.Submission, paths []string) Requests {
+	var requests []Request
+	for _, one := range slices.SortedStableFunc(slices.Values(submissions), release.OlderFirst) {
+		requests = append(requests, Submission(one.Name, paths[slices.Index(submissions, one)]))
+	}
+	return These(requests...)
+}
+
+// Total covers those of the changes that have been signed.
+func Total(changes []Change) Result {
+	var total release.Report
+	for _, change := range changes {
+		total.Add(release.Report(change.Result))
+	}
+	slices.Sort(total.Files)
+	total.Packages = slices.Compact(slices.Sorted(slices.Values(total.Packages)))
+	return Result(total)
 }

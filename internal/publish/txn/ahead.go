@@ -1,0 +1,128 @@
+package txn
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/keys"
+)
+
+// CheckPendingNotAhead is for callers that go on to finish pending writes by overruling.
+func (tx *Tx) CheckPendingNotAhead(ctx context.Context) error {
+	pending, err := tx.Ledger.Pending(ctx, tx.Channel.Revision)
+	if err != nil {
+		return err
+	}
+	return tx.CheckTree(ctx, reposWrittenBy(pending)...)
+}
+
+// ErrTreeAhead means that the store holds signed work that the ledger lacks.
+var ErrTreeAhead = errors.New("the tree is ahead of the ledger")
+
+func treeAheadError(evidence string) error {
+	return fault.Verification.Errorf("refusing to sign, because %w: %s\n"+
+		"If the ledger is outdated, as after a restore, run 'tufshard recover'.\n"+
+		"If not, someone else has signed with this channel's keys: treat them as stolen, and run 'tufshard key rotate ROLE --revoke'", ErrTreeAhead, evidence)
+}
+
+// CheckTree looks at the given repos, and at the two that would show an
+// outdated ledger whatever this transaction touches.
+func (tx *Tx) CheckTree(ctx context.Context, paths ...layout.Repo) error {
+	paths = append([]layout.Repo{layout.Top, layout.Catalog}, paths...)
+	return tx.EachRepo(ctx, paths, func(path layout.Repo, row *ledger.Repo) error { return tx.CheckNotAhead(ctx, path, row) })
+}
+
+// UnlessOvertaken turns an error into ledger.ErrStale if the ledger has moved on,
+// since what looked like a fault may only be another publisher's newer work.
+func (tx *Tx) UnlessOvertaken(ctx context.Context, err error) error {
+	if err == nil {
+		return nil
+	}
+	if current, readErr := tx.Ledger.Channel(ctx); readErr == nil && current.Revision != tx.Channel.Revision {
+		return ledger.ErrStale
+	}
+	return err
+}
+
+// CheckNotAhead fails if the store holds signed work on a repo that the ledger
+// does not know. What anyone could have written without a key is mere damage:
+// it passes, and is overwritten. row is nil for a new repo.
+func (tx *Tx) CheckNotAhead(ctx context.Context, path layout.Repo, row *ledger.Repo) error {
+	if tx.Mode == Overruling {
+		return nil
+	}
+	data, err := tx.Tree.ReadStored(ctx, path.Timestamp(), MaxRoleSize)
+	if err != nil || data == nil {
+		return err
+	}
+	found := timestampOf(data, path.Name(tx.Channel.ID))
+	if found == nil {
+		return nil
+	}
+	if row == nil {
+		if tx.isSurelyForeign(ctx, found) {
+			return nil
+		}
+		return treeAheadError(fmt.Sprintf("%s is version %d, and the ledger has no such repo", path.Timestamp(), found.Version))
+	}
+	known, err := tx.Unpack(row)
+	if err != nil || found.Version < row.Timestamp.Version || bytes.Equal(data, known.Timestamp.Data) {
+		return err
+	}
+	root, err := role.Decode[role.Root](known.Root().Data)
+	if err != nil {
+		return err
+	}
+	if found.Verify(role.AuthorityOf(root.Signed, metadata.TIMESTAMP)) == nil {
+		return treeAheadError(fmt.Sprintf("%s is a version %d that the ledger, at %d, has not signed", path.Timestamp(), found.Version, row.Timestamp.Version))
+	}
+	return tx.CheckNoNewerRoot(ctx, row)
+}
+
+// isSurelyForeign reports whether a timestamp is known to lack the channel's signature.
+func (tx *Tx) isSurelyForeign(ctx context.Context, timestamp *role.Role[role.Timestamp]) bool {
+	secret, err := tx.Secrets.Secret(ctx, keys.Freshness, tx.Channel.Secrets.Freshness)
+	return err == nil && timestamp.Verify(Only(secret.Derive(keys.Freshness, timestamp.Repo))) != nil
+}
+
+// CheckNoNewerRoot fails if the store holds a valid root that the ledger lacks.
+func (tx *Tx) CheckNoNewerRoot(ctx context.Context, row *ledger.Repo) error {
+	next := row.Path.Role(metadata.ROOT, row.Root().Version+1)
+	data, err := tx.Tree.ReadStored(ctx, next, MaxRoleSize)
+	if err != nil || data == nil {
+		return err
+	}
+	r, err := tx.Unpack(row)
+	if err != nil {
+		return err
+	}
+	root, err := role.Decode[role.Root](r.Root().Data)
+	if err != nil {
+		return err
+	}
+	if found, err := role.Decode[role.Root](data); err == nil && found.Version > root.Version && found.Verify(role.AuthorityOf(root.Signed, metadata.ROOT)) == nil {
+		return treeAheadError(next + " is a root that the ledger has not signed")
+	}
+	return nil
+}
+
+// Only is the authority of one key.
+func Only(key *keys.Signer) role.Authority {
+	return role.Authority{Keys: map[string]*metadata.Key{key.ID(): key.Public().TUF()}, KeyIDs: []string{key.ID()}, Threshold: 1}
+}
+
+// timestampOf returns nil unless data claims to be a timestamp of the named repo.
+func timestampOf(data []byte, repo string) *role.Role[role.Timestamp] {
+	if found, err := role.Decode[role.Timestamp](data); err == nil && found.Repo == repo {
+		return found
+	}
+	return nil
+}
