@@ -134,11 +134,7 @@ func showCeremony(c *cli.Context) error {
 		}
 		summary = recalled.Summary()
 	}
-	if c.Bool("json") {
-		return printJSON(c, summary)
-	}
-	printSummary(c, summary)
-	return nil
+	return printResult(c, summary, nil, func() { printSummary(c, summary) })
 }
 
 func printSummary(c *cli.Context, summary ceremony.Summary) {
@@ -191,15 +187,10 @@ func signCeremony(c *cli.Context, file string) error {
 		return ring.Explain(fault.Input.Errorf("no key in %s can sign this ceremony; 'tufshard ceremony show' lists those that do", ring.Dir))
 	}
 	recalled.Signed()
-	if err := read.Write(file); err != nil {
-		return err
-	}
-	if c.Bool("json") {
-		return printJSON(c, signedCeremony{recalled.Summary(), used})
-	}
-	printSummary(c, recalled.Summary())
-	say(c, "Signed %s with %s.", file, strings.Join(used, ", "))
-	return nil
+	return printResult(c, signedCeremony{recalled.Summary(), used}, read.Write(file), func() {
+		printSummary(c, recalled.Summary())
+		say(c, "Signed %s with %s.", file, strings.Join(used, ", "))
+	})
 }
 
 func cancelCeremony(c *cli.Context) error {

@@ -28,19 +28,15 @@ func runGC(c *cli.Context) error {
 	}
 	return withPublisher(c, func(p *txn.Publisher) error {
 		collection, err := upkeep.GC(c.Context, p, c.Duration("keep"), c.Bool("dry-run"))
-		switch {
-		case err != nil:
-			return err
-		case c.Bool("json"):
-			return printJSON(c, collection)
-		case collection.DryRun:
-			for _, file := range collection.Files {
-				say(c, "%s", file)
+		return printResult(c, collection, err, func() {
+			verb := "Deleted"
+			if collection.DryRun {
+				verb = "Would delete"
+				for _, file := range collection.Files {
+					say(c, "%s", file)
+				}
 			}
-			say(c, "Would delete %s.", plural(len(collection.Files), "file"))
-		default:
-			say(c, "Deleted %s.", plural(len(collection.Files), "file"))
-		}
-		return nil
+			say(c, "%s %s.", verb, plural(len(collection.Files), "file"))
+		})
 	})
 }

@@ -45,18 +45,13 @@ func runInit(c *cli.Context) error {
 	id, err := publish.Init(c.Context, publish.InitOptions{
 		Config: settings, Bins: c.Int("bins"), Passphrase: func() ([]byte, error) { return newPassphrase(c) },
 	}, publisherOptions(c, new(progressBars)))
-	if err != nil {
-		return err
-	}
 	result := initResult{id, settings.RootFile(), settings.Path(settings.Store), settings.OfflineKeys(), settings.OnlineKeys()}
-	if c.Bool("json") {
-		return printJSON(c, result)
-	}
-	say(c, "Made channel %s.", id)
-	say(c, "  Hand to clients:  %s", result.Root)
-	say(c, "  Host publicly:    %s", result.Store)
-	say(c, "  Move offline:     %s (publishing does not need it)", result.OfflineKeys)
-	say(c, "  Keep secret here: %s", result.OnlineKeys)
-	say(c, "Add packages with 'tufshard publish'. Timestamps last %s, so schedule 'tufshard renew' well within half of that.", settings.Lifetimes.Timestamp)
-	return nil
+	return printResult(c, result, err, func() {
+		say(c, "Made channel %s.", id)
+		say(c, "  Hand to clients:  %s", result.Root)
+		say(c, "  Host publicly:    %s", result.Store)
+		say(c, "  Move offline:     %s (publishing does not need it)", result.OfflineKeys)
+		say(c, "  Keep secret here: %s", result.OnlineKeys)
+		say(c, "Add packages with 'tufshard publish'. Timestamps last %s, so schedule 'tufshard renew' well within half of that.", settings.Lifetimes.Timestamp)
+	})
 }

@@ -75,17 +75,12 @@ func generateKey(c *cli.Context) error {
 	if err == nil {
 		err = keyring.SaveKey(base, signer, passphrase)
 	}
-	if err != nil {
-		return err
-	}
 	result := generatedKey{ID: signer.ID(), Private: base + ".key", Public: base + ".pub"}
-	if c.Bool("json") {
-		return printJSON(c, result)
-	}
-	say(c, "Made key %s.", result.ID)
-	say(c, "  Keep secret:          %s", result.Private)
-	say(c, "  Give to the operator: %s", result.Public)
-	return nil
+	return printResult(c, result, err, func() {
+		say(c, "Made key %s.", result.ID)
+		say(c, "  Keep secret:          %s", result.Private)
+		say(c, "  Give to the operator: %s", result.Public)
+	})
 }
 
 func generateSecret(c *cli.Context) error {
@@ -131,29 +126,24 @@ func printPublicKey(c *cli.Context) error {
 func listKeys(c *cli.Context) error {
 	return withOfflineKeys(c, func(p *txn.Publisher, ring *keyring.Offline) error {
 		list, err := rekey.ListKeys(c.Context, p, ring)
-		if err != nil {
-			return err
-		}
-		if c.Bool("json") {
-			return printJSON(c, list)
-		}
-		const row = "%-10s %-17s %-13s %-12s %s"
-		say(c, row, "ROLE", "ID", "STATE", "USE", "WHERE")
-		for _, key := range list {
-			use := "-"
-			if key.Threshold > 0 {
-				use = fmt.Sprintf("threshold %d", key.Threshold)
-			} else if key.Repos > 0 {
-				use = plural(key.Repos, "repo")
+		return printResult(c, list, err, func() {
+			const row = "%-10s %-17s %-13s %-12s %s"
+			say(c, row, "ROLE", "ID", "STATE", "USE", "WHERE")
+			for _, key := range list {
+				use := "-"
+				if key.Threshold > 0 {
+					use = fmt.Sprintf("threshold %d", key.Threshold)
+				} else if key.Repos > 0 {
+					use = plural(key.Repos, "repo")
+				}
+				say(c, row, cmp.Or(key.Role, "-"), fmt.Sprintf("%.16s", key.ID), key.State, use, cmp.Or(key.Where, "not on this host"))
 			}
-			say(c, row, cmp.Or(key.Role, "-"), fmt.Sprintf("%.16s", key.ID), key.State, use, cmp.Or(key.Where, "not on this host"))
-		}
-		for _, key := range list {
-			if len(key.RevokedAnchors) > 0 {
-				say(c, "The revoked secret %.16s counts for %s until 'tufshard owner claim' moves the anchor; see 'tufshard status'.", key.ID, strings.Join(key.RevokedAnchors, ", "))
+			for _, key := range list {
+				if len(key.RevokedAnchors) > 0 {
+					say(c, "The revoked secret %.16s counts for %s until 'tufshard owner claim' moves the anchor; see 'tufshard status'.", key.ID, strings.Join(key.RevokedAnchors, ", "))
+				}
 			}
-		}
-		return nil
+		})
 	})
 }
 

@@ -136,11 +136,7 @@ func printOutcome(c *cli.Context, outcome rekey.Outcome, err error) error {
 		}
 		return err
 	}
-	if c.Bool("json") {
-		err = printJSON(c, outcome)
-	} else {
-		printChanges(c, outcome)
-	}
+	err = printResult(c, outcome, nil, func() { printChanges(c, outcome) })
 	if len(outcome.RevokedAnchors) > 0 && slices.Contains(outcome.Revoked, "freshness") {
 		return errors.Join(err, fmt.Errorf("the revoked freshness secret still counts for %s until the owners sign new roots and 'tufshard owner claim' anchors those",
 			strings.Join(outcome.RevokedAnchors, ", ")))

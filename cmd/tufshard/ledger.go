@@ -44,15 +44,10 @@ func printJournal(c *cli.Context) error {
 	}
 	return withPublisher(c, func(p *txn.Publisher) error {
 		entries, err := p.Ledger.Journal(c.Context, c.Int("limit"))
-		if err != nil {
-			return err
-		}
-		if c.Bool("json") {
-			return printJSON(c, entries)
-		}
-		for _, e := range entries {
-			say(c, "%s  %s  %s  %s", e.Time.Format(time.RFC3339), e.Actor, e.Action, e.Detail)
-		}
-		return nil
+		return printResult(c, entries, err, func() {
+			for _, e := range entries {
+				say(c, "%s  %s  %s  %s", e.Time.Format(time.RFC3339), e.Actor, e.Action, e.Detail)
+			}
+		})
 	})
 }

@@ -88,6 +88,18 @@ func (p *progressBars) clear() {
 	}
 }
 
+// printResult returns a call's error, or else prints its result: with --json as that, and otherwise in words.
+func printResult[T any](c *cli.Context, result T, err error, inWords func()) error {
+	switch {
+	case err != nil:
+		return err
+	case c.Bool("json"):
+		return printJSON(c, result)
+	}
+	inWords()
+	return nil
+}
+
 // reportResult is the JSON of a command that changes packages.
 type reportResult struct {
 	DryRun bool `json:"dry_run"`

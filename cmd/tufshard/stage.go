@@ -34,17 +34,12 @@ func oneStage(c *cli.Context) error {
 func listStages(c *cli.Context) error {
 	return withQueue(c, func(queue *api.Client) error {
 		stages, err := queue.Stages(c.Context)
-		if err != nil {
-			return err
-		}
-		if c.Bool("json") {
-			return printJSON(c, stages)
-		}
-		for _, stage := range stages {
-			say(c, "%s: %s to %s, by %s since %s", stage.Name, plural(len(stage.Changes), "change"),
-				strings.Join(stage.Packages, " "), strings.Join(stage.Actors, " "), stage.Since.Format(time.RFC3339))
-		}
-		return nil
+		return printResult(c, stages, err, func() {
+			for _, stage := range stages {
+				say(c, "%s: %s to %s, by %s since %s", stage.Name, plural(len(stage.Changes), "change"),
+					strings.Join(stage.Packages, " "), strings.Join(stage.Actors, " "), stage.Since.Format(time.RFC3339))
+			}
+		})
 	})
 }
 
@@ -55,13 +50,6 @@ func commitStage(c *cli.Context) error {
 func dropStage(c *cli.Context) error {
 	return withQueue(c, func(queue *api.Client) error {
 		stage, err := queue.DropStage(c.Context, c.Args().First())
-		if err != nil {
-			return err
-		}
-		if c.Bool("json") {
-			return printJSON(c, stage)
-		}
-		say(c, "Dropped %s.", plural(len(stage.Changes), "change"))
-		return nil
+		return printResult(c, stage, err, func() { say(c, "Dropped %s.", plural(len(stage.Changes), "change")) })
 	})
 }

@@ -36,11 +36,7 @@ func runStatus(c *cli.Context) error {
 		if err != nil {
 			return err
 		}
-		if c.Bool("json") {
-			return errors.Join(printJSON(c, status), status.Err())
-		}
-		printStatus(c, status)
-		return status.Err()
+		return errors.Join(printResult(c, status, nil, func() { printStatus(c, status) }), status.Err())
 	})
 }
 

@@ -50,38 +50,29 @@ func createToken(c *cli.Context) error {
 		return usageError(c, "give either --scope, such as --scope '*', or --read-only")
 	}
 	return withPublisher(c, func(p *txn.Publisher) (err error) {
-		if created.Token, err = token.Create(c.Context, p.Ledger, created.Name, created.Scopes, txn.LocalActor()); err != nil {
-			return err
-		}
-		if c.Bool("json") {
-			return printJSON(c, created)
-		}
-		say(c, "%s", created.Token)
-		note(c, "This token is not shown again. Its user puts it in TUFSHARD_TOKEN.")
-		return nil
+		created.Token, err = token.Create(c.Context, p.Ledger, created.Name, created.Scopes, txn.LocalActor())
+		return printResult(c, created, err, func() {
+			say(c, "%s", created.Token)
+			note(c, "This token is not shown again. Its user puts it in TUFSHARD_TOKEN.")
+		})
 	})
 }
 
 func listTokens(c *cli.Context) error {
 	return withPublisher(c, func(p *txn.Publisher) error {
 		tokens, err := p.Ledger.Tokens(c.Context)
-		if err != nil {
-			return err
-		}
-		if c.Bool("json") {
-			return printJSON(c, tokens)
-		}
-		for _, t := range tokens {
-			scopes, since := strings.Join(t.Scopes, " "), "created "+t.Created.Format(time.DateOnly)
-			if scopes == "" {
-				scopes = "(read-only)"
+		return printResult(c, tokens, err, func() {
+			for _, t := range tokens {
+				scopes, since := strings.Join(t.Scopes, " "), "created "+t.Created.Format(time.DateOnly)
+				if scopes == "" {
+					scopes = "(read-only)"
+				}
+				if !t.Revoked.IsZero() {
+					since = "revoked " + t.Revoked.Format(time.DateOnly)
+				}
+				say(c, "%-20s %s  %s", t.Name, since, scopes)
 			}
-			if !t.Revoked.IsZero() {
-				since = "revoked " + t.Revoked.Format(time.DateOnly)
-			}
-			say(c, "%-20s %s  %s", t.Name, since, scopes)
-		}
-		return nil
+		})
 	})
 }
 

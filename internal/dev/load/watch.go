@@ -55,12 +55,12 @@ func (w *watcher) watch(ctx context.Context, sent <-chan struct{}) {
 		}
 		last = last && len(w.untimed) == 0
 		w.mu.Unlock()
-		missing = w.look(ctx, missing)
+		missing = w.poll(ctx, missing)
 	}
 }
 
-// look returns the releases that are still to be waited for.
-func (w *watcher) look(ctx context.Context, missing []release) []release {
+// poll returns the releases that are still to be waited for.
+func (w *watcher) poll(ctx context.Context, missing []release) []release {
 	var names []string
 	for _, r := range missing {
 		// Asking for all of a backlog would keep the service from working it off. The rest can only be timed too long.

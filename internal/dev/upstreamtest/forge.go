@@ -5,6 +5,8 @@ import (
 	"encoding/hex"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/publish/txn"
+
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
@@ -61,14 +63,8 @@ func (u *Upstream) SignTarget(path layout.Repo, name string, target subrepo.Targ
 	u.check(err)
 	timestamp, err := role.Decode[role.Timestamp](roles.Timestamp)
 	u.check(err)
-	targets := map[string]subrepo.Target{}
-	for listed, file := range current.Signed.Targets {
-		kept := subrepo.Target{Length: file.Length, SHA256: [32]byte(file.Hashes["sha256"])}
-		if file.Custom != nil {
-			kept.Custom = *file.Custom
-		}
-		targets[listed] = kept
-	}
+	targets, err := txn.TargetsIn(roles.Targets)
+	u.check(err)
 	targets[name] = target
 	repo := subrepo.Repo{Name: current.Repo}
 	repo.Targets.Version, repo.Timestamp.Version = current.Version, timestamp.Version

@@ -3,6 +3,7 @@ package queue
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/json/v2"
 	"errors"
@@ -247,3 +248,18 @@ const (
 	KindSubmission = "submission"
 	KindUpdate     = "update"
 )
+
+// Receive durably keeps an upload, where every host of the channel can reach it.
+func Receive(ctx context.Context, p *txn.Publisher, content io.Reader) (spooled string, err error) {
+	spooled = rand.Text()
+	if err := p.Spool.Receive(ctx, spooled, content); err != nil {
+		Discard(ctx, p, spooled)
+		return "", err
+	}
+	return spooled, nil
+}
+
+// Discard drops uploads. What it cannot drop now, gc does later.
+func Discard(ctx context.Context, p *txn.Publisher, spooled ...string) {
+	_ = p.Spool.Drop(context.WithoutCancel(ctx), spooled)
+}

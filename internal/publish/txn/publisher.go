@@ -57,17 +57,15 @@ func Open(ctx context.Context, dir string, options Options) (*Publisher, error) 
 	}
 	p, err := OpenParts(ctx, c, options, false)
 	if err == nil {
-		if _, err = p.Ledger.Channel(ctx); err != nil {
-			err = errors.Join(err, p.Close())
+		if _, err = p.Ledger.Channel(ctx); err == nil {
+			return p, nil
 		}
+		err = errors.Join(err, p.Close())
 	}
 	if errors.Is(err, ledger.ErrEmpty) {
-		return nil, fault.Input.Errorf("%w; restore it from a backup, or rebuild it with 'tufshard recover'", err)
+		err = fault.Input.Errorf("%w; restore it from a backup, or rebuild it with 'tufshard recover'", err)
 	}
-	if err != nil {
-		return nil, err
-	}
-	return p, nil
+	return nil, err
 }
 
 // OpenParts opens a repo's parts, and with create makes a ledger that is missing.

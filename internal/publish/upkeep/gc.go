@@ -44,18 +44,24 @@ func GC(ctx context.Context, p *txn.Publisher, keep time.Duration, dryRun bool) 
 	return result, err
 }
 
-// collectAll takes its turn for each page, so that releases can get in between.
+// collectPage takes a turn of its own, so that releases can get in between pages.
+// collected counts the files that are no longer listed as retired, deleted or not.
+func collectPage(ctx context.Context, p *txn.Publisher, mode txn.Mode, files []string, keep time.Duration) (deleted []string, collected int, err error) {
+	err = p.RunAlone(ctx, mode, func(tx *txn.Tx) (err error) {
+		deleted, err = collect(ctx, tx, files, keep)
+		collected = len(tx.Commit.Collected)
+		return err
+	})
+	return deleted, collected, err
+}
+
 func collectAll(ctx context.Context, p *txn.Publisher, keep time.Duration, result *Collection) error {
 	candidates, err := retiredFor(ctx, p, keep)
 	if err != nil {
 		return err
 	}
 	err = txn.InPages(p, "collecting", candidates, filesPerGC, func(page []string) error {
-		var deleted []string
-		err := p.RunAlone(ctx, txn.ModeFor(result.DryRun), func(tx *txn.Tx) (err error) {
-			deleted, err = collect(ctx, tx, page, keep)
-			return err
-		})
+		deleted, _, err := collectPage(ctx, p, txn.ModeFor(result.DryRun), page, keep)
 		if err == nil {
 			result.Files = append(result.Files, deleted...)
 		}

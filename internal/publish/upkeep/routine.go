@@ -82,26 +82,17 @@ func (u *Routine) Collect(ctx context.Context) (more bool, err error) {
 			return false, err
 		}
 		if len(page) > 0 && (wasCollecting || page[0].At.Before(by.Add(-min(kind.keep, time.Minute)))) {
-			collected, err := collectPage(ctx, p, page, kind.keep)
+			files := make([]string, len(page))
+			for i, retired := range page {
+				files[i] = retired.Path
+			}
+			_, collected, err := collectPage(ctx, p, txn.Normal, files, kind.keep)
 			if u.collecting = u.collecting || err == nil && collected >= filesPerUpkeep/2; err != nil {
 				return false, err
 			}
 		}
 	}
 	return u.collecting, nil
-}
-
-func collectPage(ctx context.Context, p *txn.Publisher, page []ledger.Retired, keep time.Duration) (collected int, err error) {
-	files := make([]string, len(page))
-	for i, retired := range page {
-		files[i] = retired.Path
-	}
-	err = p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
-		_, err := collect(ctx, tx, files, keep)
-		collected = len(tx.Commit.Collected)
-		return err
-	})
-	return collected, err
 }
 
 // ForgetOld drops finished changes and abandoned uploads after a week.

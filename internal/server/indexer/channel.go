@@ -100,16 +100,6 @@ func (s *signal) Send() {
 	}
 }
 
-// Await reports whether ctx is still alive after the signal or the limit.
-func Await(ctx context.Context, signal <-chan struct{}, limit time.Duration) bool {
-	select {
-	case <-ctx.Done():
-	case <-signal:
-	case <-time.After(limit):
-	}
-	return ctx.Err() == nil
-}
-
 // complaints remembers what has been logged lately.
 type complaints struct {
 	mu    sync.Mutex

@@ -61,7 +61,7 @@ func (x *indexer) advance(ctx context.Context, until time.Time) error {
 			x.Arrived.Send() // the watcher may have passed over work while this job ran
 			return err
 		}
-		if !jobs.Sleep(ctx, breather) || !Await(ctx, arrived, pollQueue-breather) {
+		if !jobs.Sleep(ctx, breather) || !jobs.Await(ctx, arrived, pollQueue-breather) {
 			return ctx.Err()
 		}
 	}

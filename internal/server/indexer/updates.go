@@ -124,7 +124,7 @@ func (u *subdirUpdate) take(ctx context.Context, batch *ingest.Batch) error {
 func (u *subdirUpdate) queueAbsent(ctx context.Context, seen map[string]bool) (err error) {
 	names := slices.Collect(maps.Keys(u.wanted.Packages))
 	if u.wanted.All {
-		names, err = queue.NamesIn(ctx, u.Publisher, u.subdir)
+		names, err = namesIn(ctx, u.Ledger, u.subdir)
 	}
 	var absent []ingest.Package
 	for _, name := range names {
@@ -199,4 +199,15 @@ func (c *Channel) awaitRoom(ctx context.Context) error {
 			return ctx.Err()
 		}
 	}
+}
+
+// namesIn lists the packages that have a shard in a subdir, and that no owner signs.
+func namesIn(ctx context.Context, l *ledger.Ledger, subdir string) (names []string, err error) {
+	err = l.EachRepo(ctx, func(row *ledger.Repo) error {
+		if name, ok := row.Path.PackageName(); ok && !row.Owned && !row.Shard(subdir).File.IsZero() {
+			names = append(names, name)
+		}
+		return nil
+	})
+	return names, err
 }

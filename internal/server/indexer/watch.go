@@ -102,7 +102,7 @@ func (x *indexer) checkAtStart(ctx context.Context) {
 	x.Arrived.Send()
 	for deadline := time.Now().Add(time.Second); time.Now().Before(deadline); {
 		progressed := x.Progressed.Next()
-		if stale, _ := index.Stale(ctx, x.Publisher); !stale || !Await(ctx, progressed, PollChange) {
+		if stale, _ := index.Stale(ctx, x.Publisher); !stale || !jobs.Await(ctx, progressed, PollChange) {
 			return
 		}
 	}
@@ -126,7 +126,7 @@ func (x *indexer) watch(ctx context.Context) {
 			nextUpkeep = now.Add(x.upkeep.Interval())
 		}
 		_ = x.noteFault(ctx, "looking for work", x.addJobs(ctx, upkeepDue))
-		if !jobs.Sleep(ctx, breather) || !Await(ctx, arrived, min(pollLedger, x.upkeep.Interval())) {
+		if !jobs.Sleep(ctx, breather) || !jobs.Await(ctx, arrived, min(pollLedger, x.upkeep.Interval())) {
 			return
 		}
 	}

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
+
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/server/indexer"
@@ -67,7 +69,7 @@ func (c *channel) getChange(w http.ResponseWriter, r *http.Request, who caller) 
 		case <-c.service.stopping:
 			deadline = time.Time{}
 		default:
-			indexer.Await(r.Context(), progressed, indexer.PollChange)
+			jobs.Await(r.Context(), progressed, indexer.PollChange)
 		}
 	}
 }

@@ -69,27 +69,19 @@ func Open(ctx context.Context, dir string, options Options) (*Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = s.add(ctx, "", settings)
-	for _, name := range slices.Sorted(maps.Keys(settings.Service.Channels)) {
-		if err == nil {
-			err = s.addNamed(ctx, name, settings.Path(settings.Service.Channels[name]))
-		}
-	}
-	if err != nil {
+	if err := s.add(ctx, "", settings); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
+	for _, name := range slices.Sorted(maps.Keys(settings.Service.Channels)) {
+		named, err := config.Load(settings.Path(settings.Service.Channels[name]))
+		if err == nil {
+			err = s.add(ctx, name, named)
+		}
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("channel %s: %w", name, err), s.Close())
+		}
+	}
 	return s, nil
-}
-
-func (s *Service) addNamed(ctx context.Context, name, dir string) error {
-	settings, err := config.Load(dir)
-	if err == nil {
-		err = s.add(ctx, name, settings)
-	}
-	if err != nil {
-		return fmt.Errorf("channel %s: %w", name, err)
-	}
-	return nil
 }
 
 func (s *Service) add(ctx context.Context, name string, settings config.Config) error {

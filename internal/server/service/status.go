@@ -2,16 +2,98 @@ package service
 
 import (
 	"context"
+	_ "embed"
 	"errors"
 	"io"
 	"net/http"
+	"slices"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/tufshard/tufshard/internal/base/htmlpage"
 	"github.com/tufshard/tufshard/internal/server/indexer"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
+
+//go:embed statuspage.html
+var statusSource string
+
+var statusPage = htmlpage.New[statusView](statusSource)
+
+const (
+	rowsOnPage = 25
+	// changesSearched is how far back the page looks for changes within a token's scope.
+	changesSearched = 1000
+)
+
+// statusView names no package and no actor that its reader's token does not cover.
+type statusView struct {
+	api.Status
+	Name, ID string
+	Now      time.Time
+	// Token is empty for a reader without one.
+	Token   string
+	Stages  []api.Stage
+	Changes []api.Change
+	Journal []ledger.Entry
+}
+
+// Expired reports whether clients are refusing some role.
+func (v statusView) Expired() bool { return v.NextExpiry.Before(v.Now) }
+
+// Tone is the class for a change's state.
+func (statusView) Tone(state string) string {
+	return map[string]string{api.Published: "good", api.Failed: "bad", api.Queued: "info", api.Signed: "info", api.Staged: "warn"}[state]
+}
+
+// Took is how long a change was under way.
+func (statusView) Took(c api.Change) time.Duration {
+	return c.Finished.Sub(c.Accepted).Round(10 * time.Millisecond)
+}
+
+// Some shortens a list of names.
+func (statusView) Some(names []string) []string {
+	if len(names) > rowsOnPage {
+		return append(names[:rowsOnPage:rowsOnPage], "and "+htmlpage.Number(len(names)-rowsOnPage)+" more")
+	}
+	return names
+}
+
+func (c *channel) getStatusPage(w http.ResponseWriter, r *http.Request, who caller) (err error) {
+	if who.name == "" && (r.URL.Query().Has("login") || presented(r) != "") {
+		if who, err = c.authenticate(r); err != nil {
+			return err
+		}
+	}
+	view, err := c.statusView(r.Context(), who)
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.Header().Set("Content-Security-Policy", htmlpage.Policy())
+	return statusPage.Write(w, view)
+}
+
+func (c *channel) statusView(ctx context.Context, who caller) (view statusView, err error) {
+	view = statusView{Name: c.Name, ID: c.ID, Now: time.Now(), Token: who.name}
+	if view.Status, err = c.status(ctx); err != nil || who.name == "" {
+		return view, err
+	}
+	if view.Stages, err = c.stages(ctx, who); err != nil {
+		return view, err
+	}
+	recent, err := c.Ledger.RecentChanges(ctx, changesSearched)
+	recent = slices.DeleteFunc(recent, func(change ledger.Change) bool { return !who.maySee(change) })
+	for _, change := range recent[:min(len(recent), rowsOnPage)] {
+		view.Changes = append(view.Changes, indexer.ChangeOf(change))
+	}
+	if err == nil && who.scopes.All() {
+		view.Journal, err = c.Ledger.Journal(ctx, rowsOnPage)
+	}
+	return view, err
+}
 
 func (c *channel) status(ctx context.Context) (s api.Status, err error) {
 	var errs [5]error

@@ -5,11 +5,12 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"net/http"
 	"time"
+
+	"github.com/tufshard/tufshard/internal/base/text"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 )
@@ -38,20 +39,7 @@ type Listener struct {
 	stall  time.Duration
 }
 
-// Serve listens, prints the URL as a line of out, and serves until ctx ends.
-func Serve(ctx context.Context, at Endpoint, handler http.Handler, out io.Writer) error {
-	listener, err := Listen(at)
-	if err != nil {
-		return err
-	}
-	defer listener.Close()
-	if _, err := fmt.Fprintln(out, listener.URL); err != nil {
-		return err
-	}
-	return listener.Serve(ctx, handler)
-}
-
-// Listen opens the port, for a caller that needs the URL before it serves.
+// Listen opens the port, so that the URL is known before anything is served.
 func Listen(at Endpoint) (*Listener, error) {
 	config, err := at.tlsConfig()
 	if err != nil {
@@ -129,4 +117,18 @@ func (l *Listener) Serve(ctx context.Context, handler http.Handler) error {
 		return err
 	}
 	return nil
+}
+
+const maxPEMSize = 1 << 20
+
+func loadKeyPair(certFile, keyFile string) (tls.Certificate, error) {
+	cert, err := text.ReadFile(certFile, maxPEMSize)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	key, err := text.ReadFile(keyFile, maxPEMSize)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(cert, key)
 }

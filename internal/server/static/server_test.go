@@ -1,7 +1,6 @@
 package static
 
 import (
-	"bufio"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -34,16 +33,15 @@ func TestServesHTTP2AndFinishesRequestsOnShutdown(t *testing.T) {
 			_, _ = io.WriteString(w, "finished")
 		}
 	})
-	printed, out := io.Pipe()
-	done := make(chan error)
-	go func() { done <- Serve(ctx, Endpoint{"127.0.0.1:0", cert, key}, slow, out) }()
-	url, err := bufio.NewReader(printed).ReadString('\n')
+	listener, err := Listen(Endpoint{"127.0.0.1:0", cert, key})
 	check(t, err)
+	done := make(chan error)
+	go func() { done <- listener.Serve(ctx, slow) }()
 
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(pem)
 	client := http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, ForceAttemptHTTP2: true}}
-	response, err := client.Get(strings.TrimSpace(url))
+	response, err := client.Get(listener.URL)
 	check(t, err)
 	defer response.Body.Close()
 	if body, err := io.ReadAll(response.Body); string(body) != "finished" || response.ProtoMajor != 2 {

@@ -1,5 +1,5 @@
 // Package static serves a published tree over HTTP. [Handler] answers the
-// requests, and [Serve] runs a server until it is told to stop.
+// requests, and [Listener.Serve] runs a server until it is told to stop.
 package static
 
 import (

@@ -60,17 +60,17 @@ func (l *Ledger) FirstDue(ctx context.Context) (time.Time, error) {
 // time, oldest first. What one commit took from one repo stays together.
 func (l *Ledger) LongestRetired(ctx context.Context, by time.Time, limit int) ([]Retired, error) {
 	const columns = `SELECT path, repo, at FROM retired `
-	page, err := collect(ctx, l, sqlf(columns+`WHERE at <= $1 ORDER BY at, repo LIMIT $2`, by.UnixMilli(), limit), scanRetired)
+	page, err := collect(ctx, l.db, sqlf(columns+`WHERE at <= $1 ORDER BY at, repo LIMIT $2`, by.UnixMilli(), limit), scanRetired)
 	if err != nil || len(page) < limit {
 		return page, err
 	}
 	last := page[limit-1]
-	rest, err := collect(ctx, l, sqlf(columns+`WHERE at = $1 AND repo = $2`, last.At.UnixMilli(), string(last.Repo)), scanRetired)
+	rest, err := collect(ctx, l.db, sqlf(columns+`WHERE at = $1 AND repo = $2`, last.At.UnixMilli(), string(last.Repo)), scanRetired)
 	return append(slices.DeleteFunc(page, func(r Retired) bool { return r.At.Equal(last.At) && r.Repo == last.Repo }), rest...), err
 }
 
 // RetiredIndexes is LongestRetired for the catalog's copies of indexes.
 func (l *Ledger) RetiredIndexes(ctx context.Context, by time.Time, limit int) ([]Retired, error) {
-	return collect(ctx, l, sqlf(`SELECT path, repo, at FROM retired
+	return collect(ctx, l.db, sqlf(`SELECT path, repo, at FROM retired
 		WHERE repo = 'catalog' AND at <= $1 AND path LIKE '%.repodata_shards%' ORDER BY at LIMIT $2`, by.UnixMilli(), limit), scanRetired)
 }

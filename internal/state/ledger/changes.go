@@ -89,7 +89,7 @@ func idList(ids []int64) string {
 
 // Change returns one change.
 func (l *Ledger) Change(ctx context.Context, id int64) (Change, error) {
-	found, err := collect(ctx, l, sqlf(selectChanges+`WHERE id = $1`, id), scanChange)
+	found, err := collect(ctx, l.db, sqlf(selectChanges+`WHERE id = $1`, id), scanChange)
 	return only(found, err, ErrNoChange)
 }
 
@@ -98,7 +98,7 @@ func (l *Ledger) Whole(ctx context.Context, ids ...int64) ([]Change, error) {
 	if len(ids) == 0 {
 		return nil, nil
 	}
-	return collect(ctx, l, sqlf(`SELECT `+changeColumns+`, request, edit FROM changes WHERE id IN `+idList(ids)+` ORDER BY id`),
+	return collect(ctx, l.db, sqlf(`SELECT `+changeColumns+`, request, edit FROM changes WHERE id IN `+idList(ids)+` ORDER BY id`),
 		func(rows *sql.Rows) (c Change, err error) {
 			err = c.scan(rows, &c.Request, &c.Edit)
 			return c, err
@@ -108,22 +108,17 @@ func (l *Ledger) Whole(ctx context.Context, ids ...int64) ([]Change, error) {
 // Queue returns the changes that wait to be signed, in order. Those of a stage
 // stand where its commit does, and before it.
 func (l *Ledger) Queue(ctx context.Context) ([]Change, error) {
-	return collect(ctx, l, sqlf(selectChanges+`WHERE state = 'queued' ORDER BY CASE commit_id WHEN 0 THEN id ELSE commit_id END, id`), scanChange)
+	return collect(ctx, l.db, sqlf(selectChanges+`WHERE state = 'queued' ORDER BY CASE commit_id WHEN 0 THEN id ELSE commit_id END, id`), scanChange)
 }
 
 // Unparsed lists the first changes that wait for a worker.
 func (l *Ledger) Unparsed(ctx context.Context, limit int) ([]int64, error) {
-	return collect(ctx, l, sqlf(`SELECT id FROM changes WHERE `+isWaiting+` AND edit IS NULL AND name <> '' ORDER BY id LIMIT $1`, limit), scanID)
-}
-
-func scanID(rows *sql.Rows) (id int64, err error) {
-	err = rows.Scan(&id)
-	return id, err
+	return collect(ctx, l.db, sqlf(`SELECT id FROM changes WHERE `+isWaiting+` AND edit IS NULL AND name <> '' ORDER BY id LIMIT $1`, limit), scanOne[int64])
 }
 
 // RecentChanges returns the last changes, newest first.
 func (l *Ledger) RecentChanges(ctx context.Context, limit int) ([]Change, error) {
-	return collect(ctx, l, sqlf(selectChanges+`ORDER BY id DESC LIMIT $1`, limit), scanChange)
+	return collect(ctx, l.db, sqlf(selectChanges+`ORDER BY id DESC LIMIT $1`, limit), scanChange)
 }
 
 // CountChanges counts the changes in a state.
@@ -134,11 +129,11 @@ func (l *Ledger) CountChanges(ctx context.Context, state State) (n int, err erro
 
 // SpooledForChanges lists the spool entries of the changes that may still be signed.
 func (l *Ledger) SpooledForChanges(ctx context.Context) ([]string, error) {
-	lists, err := collect(ctx, l, sqlf(`SELECT spooled FROM changes WHERE `+isWaiting+` AND spooled <> ''`), scanText)
+	lists, err := collect(ctx, l.db, sqlf(`SELECT spooled FROM changes WHERE `+isWaiting+` AND spooled <> ''`), scanOne[string])
 	return strings.Fields(strings.Join(lists, " ")), err
 }
 
 // Unannounced returns the first published changes that Publish left to be announced.
 func (l *Ledger) Unannounced(ctx context.Context, limit int) ([]Change, error) {
-	return collect(ctx, l, sqlf(selectChanges+`WHERE announce = 1 ORDER BY id LIMIT $1`, limit), scanChange)
+	return collect(ctx, l.db, sqlf(selectChanges+`WHERE announce = 1 ORDER BY id LIMIT $1`, limit), scanChange)
 }

@@ -84,11 +84,11 @@ func (l *Ledger) insertChange(ctx context.Context, db querier, c Change) (Change
 	if !c.Waiting() {
 		finished, c.Finished = c.Accepted.UnixMilli(), c.Accepted
 	}
-	ids, err := collectFrom(ctx, db, sqlf(
+	ids, err := collect(ctx, db, sqlf(
 		`INSERT INTO changes (state, kind, name, actor, stage, accepted, finished, retry_key, digest, spooled, outcome, request, edit)
 		SELECT $1, $2, $3, $4, $5, $6, $7, NULLIF($8, ''), $9, $10, $11, $12, $13 `+source+` ON CONFLICT DO NOTHING RETURNING id`,
 		string(c.State), c.Kind, c.Name, c.Actor, c.Stage, c.Accepted.UnixMilli(), finished, c.RetryKey, c.Digest,
-		strings.Join(c.Spooled, " "), c.Outcome, blobOrNull(c.Request), blobOrNull(c.Edit)), scanID)
+		strings.Join(c.Spooled, " "), c.Outcome, blobOrNull(c.Request), blobOrNull(c.Edit)), scanOne[int64])
 	if err != nil {
 		return c, err
 	}
@@ -107,6 +107,6 @@ func (l *Ledger) ChangeByKey(ctx context.Context, key string) (Change, error) {
 }
 
 func changeByKey(ctx context.Context, db querier, key string) (Change, error) {
-	found, err := collectFrom(ctx, db, sqlf(selectChanges+`WHERE retry_key = $1`, key), scanChange)
+	found, err := collect(ctx, db, sqlf(selectChanges+`WHERE retry_key = $1`, key), scanChange)
 	return only(found, err, ErrNoChange)
 }

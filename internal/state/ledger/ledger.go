@@ -112,11 +112,16 @@ func (l *Ledger) Shared() bool { return l.shared }
 // Close releases the database.
 func (l *Ledger) Close() error { return l.db.Close() }
 
-func (l *Ledger) transact(ctx context.Context, work func(*sql.Tx) error) error {
-	if !l.shared {
-		l.writing.Lock()
-		defer l.writing.Unlock()
+func (l *Ledger) lockForWriting() (unlock func()) {
+	if l.shared {
+		return func() {}
 	}
+	l.writing.Lock()
+	return l.writing.Unlock
+}
+
+func (l *Ledger) transact(ctx context.Context, work func(*sql.Tx) error) error {
+	defer l.lockForWriting()()
 	tx, err := l.db.BeginTx(ctx, nil)
 	if err != nil {
 		return err
@@ -138,10 +143,7 @@ func sqlf(text string, args ...any) query { return query{text, args} }
 
 // exec runs one statement that writes, and counts the rows that it touched.
 func (l *Ledger) exec(ctx context.Context, q query) (int64, error) {
-	if !l.shared {
-		l.writing.Lock()
-		defer l.writing.Unlock()
-	}
+	defer l.lockForWriting()()
 	result, err := l.db.ExecContext(ctx, q.text, q.args...)
 	if err != nil {
 		return 0, fmt.Errorf("writing to the ledger: %w", err)
@@ -155,11 +157,7 @@ type querier interface {
 }
 
 // collect runs a query and scans each row.
-func collect[T any](ctx context.Context, l *Ledger, q query, scan func(*sql.Rows) (T, error)) ([]T, error) {
-	return collectFrom(ctx, l.db, q, scan)
-}
-
-func collectFrom[T any](ctx context.Context, db querier, q query, scan func(*sql.Rows) (T, error)) ([]T, error) {
+func collect[T any](ctx context.Context, db querier, q query, scan func(*sql.Rows) (T, error)) ([]T, error) {
 	rows, err := db.QueryContext(ctx, q.text, q.args...)
 	if err != nil {
 		return nil, fmt.Errorf("reading the ledger: %w", err)
@@ -174,6 +172,12 @@ func collectFrom[T any](ctx context.Context, db querier, q query, scan func(*sql
 		all = append(all, value)
 	}
 	return all, rows.Err()
+}
+
+// scanOne scans a row of one column.
+func scanOne[T int64 | ~string](rows *sql.Rows) (value T, err error) {
+	err = rows.Scan(&value)
+	return value, err
 }
 
 // execEach runs one statement for every item.

@@ -27,8 +27,8 @@ func (l *Ledger) MoveTo(ctx context.Context, to *Ledger, before func() error) er
 		if _, err := to.Channel(ctx); !errors.Is(err, ErrEmpty) {
 			return errors.Join(ErrOccupied, err)
 		}
-		tables, err := collectFrom(ctx, from, sqlf(`SELECT name FROM sqlite_master
-			WHERE type = 'table' AND name NOT IN ('schema_version', 'sqlite_sequence')`), scanText)
+		tables, err := collect(ctx, from, sqlf(`SELECT name FROM sqlite_master
+			WHERE type = 'table' AND name NOT IN ('schema_version', 'sqlite_sequence')`), scanOne[string])
 		if err == nil {
 			err = before()
 		}
@@ -60,7 +60,7 @@ func copyTables(ctx context.Context, from, to *sql.Tx, tables []string) error {
 		table string
 		last  int64
 	}
-	counters, err := collectFrom(ctx, from, sqlf(`SELECT name, seq FROM sqlite_sequence WHERE seq > 0`), func(rows *sql.Rows) (c counter, err error) {
+	counters, err := collect(ctx, from, sqlf(`SELECT name, seq FROM sqlite_sequence WHERE seq > 0`), func(rows *sql.Rows) (c counter, err error) {
 		err = rows.Scan(&c.table, &c.last)
 		return c, err
 	})

@@ -41,7 +41,7 @@ func (c *Commit) savePending(ctx context.Context, tx *sql.Tx) error {
 
 // Pending returns what the commit of this revision still owes the store.
 func (l *Ledger) Pending(ctx context.Context, revision int64) (*Pending, error) {
-	parts, err := collect(ctx, l, sqlf(`SELECT data FROM pending WHERE revision = $1 ORDER BY part`, revision),
+	parts, err := collect(ctx, l.db, sqlf(`SELECT data FROM pending WHERE revision = $1 ORDER BY part`, revision),
 		func(rows *sql.Rows) (io.Reader, error) {
 			var data []byte
 			err := rows.Scan(&data)

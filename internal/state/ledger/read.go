@@ -46,18 +46,13 @@ func collectIn[K ~string, T any](ctx context.Context, l *Ledger, text string, ke
 		for i, key := range chunk {
 			marks[i], args[i] = "$"+strconv.Itoa(i+1), string(key)
 		}
-		some, err := collect(ctx, l, query{text + " (" + strings.Join(marks, ",") + ")", args}, scan)
+		some, err := collect(ctx, l.db, query{text + " (" + strings.Join(marks, ",") + ")", args}, scan)
 		if err != nil {
 			return nil, err
 		}
 		all = append(all, some...)
 	}
 	return all, nil
-}
-
-func scanText(rows *sql.Rows) (text string, err error) {
-	err = rows.Scan(&text)
-	return text, err
 }
 
 const selectRepos = `SELECT path, due, state FROM repos `
@@ -95,18 +90,13 @@ func (l *Ledger) PackageRepos(ctx context.Context, names ...string) (map[layout.
 	return l.Repos(ctx, paths...)
 }
 
-// RepoPage is how many repos reposAfter returns at a time.
+// RepoPage is how many repos are read, or signed in one commit, at a time.
 const RepoPage = 2000
-
-// reposAfter returns the next page of all repos, in the order of their paths.
-func (l *Ledger) reposAfter(ctx context.Context, after layout.Repo) ([]*Repo, error) {
-	return collect(ctx, l, sqlf(selectRepos+`WHERE path > $1 ORDER BY path LIMIT $2`, string(after), RepoPage), scanRepo)
-}
 
 // EachRepo visits every repo. Commits made meanwhile may or may not show.
 func (l *Ledger) EachRepo(ctx context.Context, visit func(*Repo) error) error {
 	for after := layout.Repo(""); ; {
-		page, err := l.reposAfter(ctx, after)
+		page, err := collect(ctx, l.db, sqlf(selectRepos+`WHERE path > $1 ORDER BY path LIMIT $2`, string(after), RepoPage), scanRepo)
 		if err != nil || len(page) == 0 {
 			return err
 		}
@@ -121,10 +111,7 @@ func (l *Ledger) EachRepo(ctx context.Context, visit func(*Repo) error) error {
 
 // ReposDue lists the repos that are due by a time.
 func (l *Ledger) ReposDue(ctx context.Context, by time.Time) ([]layout.Repo, error) {
-	return collect(ctx, l, sqlf(`SELECT path FROM repos WHERE due <= $1`, by.UnixMilli()), func(rows *sql.Rows) (layout.Repo, error) {
-		path, err := scanText(rows)
-		return layout.Repo(path), err
-	})
+	return collect(ctx, l.db, sqlf(`SELECT path FROM repos WHERE due <= $1`, by.UnixMilli()), scanOne[layout.Repo])
 }
 
 // Packages counts the packages, those with no records left included.
@@ -156,12 +143,12 @@ func (l *Ledger) Bins(ctx context.Context, names []string) ([]Bin, error) {
 
 // BinsDue lists the bins that are due by a time.
 func (l *Ledger) BinsDue(ctx context.Context, by time.Time) ([]string, error) {
-	return collect(ctx, l, sqlf(`SELECT name FROM bins WHERE due <= $1`, by.UnixMilli()), scanText)
+	return collect(ctx, l.db, sqlf(`SELECT name FROM bins WHERE due <= $1`, by.UnixMilli()), scanOne[string])
 }
 
 // Tasks returns up to limit tasks of a kind, oldest first.
 func (l *Ledger) Tasks(ctx context.Context, kind TaskKind, limit int) ([]Task, error) {
-	return collect(ctx, l, sqlf(`SELECT id, items FROM tasks WHERE kind = $1 ORDER BY id LIMIT $2`, string(kind), limit),
+	return collect(ctx, l.db, sqlf(`SELECT id, items FROM tasks WHERE kind = $1 ORDER BY id LIMIT $2`, string(kind), limit),
 		func(rows *sql.Rows) (t Task, err error) {
 			var items sql.RawBytes
 			if err := rows.Scan(&t.ID, &items); err != nil {
@@ -175,7 +162,7 @@ func (l *Ledger) Tasks(ctx context.Context, kind TaskKind, limit int) ([]Task, e
 // ChangedNames returns when each name of a subdir last changed in its index.
 func (l *Ledger) ChangedNames(ctx context.Context, subdir string) (map[string]time.Time, error) {
 	changed := map[string]time.Time{}
-	_, err := collect(ctx, l, sqlf(`SELECT name, at FROM changed_names WHERE subdir = $1`, subdir), func(rows *sql.Rows) (none struct{}, err error) {
+	_, err := collect(ctx, l.db, sqlf(`SELECT name, at FROM changed_names WHERE subdir = $1`, subdir), func(rows *sql.Rows) (none struct{}, err error) {
 		var name string
 		var at int64
 		err = rows.Scan(&name, &at)
@@ -188,7 +175,7 @@ func (l *Ledger) ChangedNames(ctx context.Context, subdir string) (map[string]ti
 // OddFiles returns the package of every file whose name does not say.
 func (l *Ledger) OddFiles(ctx context.Context) (map[FileKey]string, error) {
 	odd := map[FileKey]string{}
-	_, err := collect(ctx, l, sqlf(`SELECT subdir, file, name FROM odd_files`), func(rows *sql.Rows) (none struct{}, err error) {
+	_, err := collect(ctx, l.db, sqlf(`SELECT subdir, file, name FROM odd_files`), func(rows *sql.Rows) (none struct{}, err error) {
 		var key FileKey
 		var name string
 		err = rows.Scan(&key.Subdir, &key.FileName, &name)
@@ -201,7 +188,7 @@ func (l *Ledger) OddFiles(ctx context.Context) (map[FileKey]string, error) {
 // RetiredBefore returns the next page, in the order of their paths, of the
 // files that were superseded by a time.
 func (l *Ledger) RetiredBefore(ctx context.Context, by time.Time, after string) ([]Retired, error) {
-	return collect(ctx, l, sqlf(`SELECT path, repo, at FROM retired WHERE path > $1 AND at <= $2 ORDER BY path LIMIT 20000`, after, by.UnixMilli()),
+	return collect(ctx, l.db, sqlf(`SELECT path, repo, at FROM retired WHERE path > $1 AND at <= $2 ORDER BY path LIMIT 20000`, after, by.UnixMilli()),
 		scanRetired)
 }
 
@@ -219,7 +206,7 @@ func scanRetired(rows *sql.Rows) (Retired, error) {
 
 // Journal returns the last entries, newest first.
 func (l *Ledger) Journal(ctx context.Context, limit int) ([]Entry, error) {
-	return collect(ctx, l, sqlf(`SELECT id, at, actor, action, detail FROM journal ORDER BY id DESC LIMIT $1`, limit),
+	return collect(ctx, l.db, sqlf(`SELECT id, at, actor, action, detail FROM journal ORDER BY id DESC LIMIT $1`, limit),
 		func(rows *sql.Rows) (e Entry, err error) {
 			var at int64
 			err = rows.Scan(&e.ID, &at, &e.Actor, &e.Action, &e.Detail)

@@ -63,12 +63,9 @@ func (l *Ledger) Publish(ctx context.Context, revision int64, announce bool, beg
 	}
 	q := sqlf(`UPDATE changes SET state = 'published', finished = $1, indexed = $2, announce = $3
 		WHERE state = 'signed' AND revision <= $4 RETURNING accepted`, now.UnixMilli(), began.UnixMilli(), flag, revision)
-	if !l.shared {
-		l.writing.Lock()
-		defer l.writing.Unlock()
-	}
-	return collect(ctx, l, q, func(rows *sql.Rows) (time.Time, error) {
-		ms, err := scanID(rows)
+	defer l.lockForWriting()()
+	return collect(ctx, l.db, q, func(rows *sql.Rows) (time.Time, error) {
+		ms, err := scanOne[int64](rows)
 		return fromMilli(ms), err
 	})
 }

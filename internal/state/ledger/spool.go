@@ -29,7 +29,7 @@ func (l *Ledger) Spool(ctx context.Context, name string, content io.Reader, now 
 
 // Unspool copies a spooled file to w.
 func (l *Ledger) Unspool(ctx context.Context, name string, w io.Writer) error {
-	parts, err := collect(ctx, l, sqlf(`SELECT data FROM spool WHERE name = $1 ORDER BY part`, name), func(rows *sql.Rows) (int, error) {
+	parts, err := collect(ctx, l.db, sqlf(`SELECT data FROM spool WHERE name = $1 ORDER BY part`, name), func(rows *sql.Rows) (int, error) {
 		var data sql.RawBytes
 		if err := rows.Scan(&data); err != nil {
 			return 0, err
@@ -57,5 +57,5 @@ func (l *Ledger) DropSpooled(ctx context.Context, names []string) error {
 
 // SpooledBefore lists the files that were spooled before a time.
 func (l *Ledger) SpooledBefore(ctx context.Context, t time.Time) ([]string, error) {
-	return collect(ctx, l, sqlf(`SELECT name FROM spool WHERE part = 1 AND at < $1`, t.UnixMilli()), scanText)
+	return collect(ctx, l.db, sqlf(`SELECT name FROM spool WHERE part = 1 AND at < $1`, t.UnixMilli()), scanOne[string])
 }

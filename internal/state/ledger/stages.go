@@ -12,17 +12,17 @@ var ErrNoStage = errors.New("there is no such stage")
 
 // StagedChanges returns what waits in all stages, by stage.
 func (l *Ledger) StagedChanges(ctx context.Context) ([]Change, error) {
-	return collect(ctx, l, sqlf(selectChanges+`WHERE state = 'staged' ORDER BY stage, id`), scanChange)
+	return collect(ctx, l.db, sqlf(selectChanges+`WHERE state = 'staged' ORDER BY stage, id`), scanChange)
 }
 
 // StagedNames lists the packages that a stage would change.
 func (l *Ledger) StagedNames(ctx context.Context, stage string) ([]string, error) {
-	return collect(ctx, l, sqlf(`SELECT DISTINCT name FROM changes WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanText)
+	return collect(ctx, l.db, sqlf(`SELECT DISTINCT name FROM changes WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanOne[string])
 }
 
 // Members returns the changes that a commit took from its stage, failed ones too.
 func (l *Ledger) Members(ctx context.Context, commit Change) ([]Change, error) {
-	return collect(ctx, l, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND commit_id = $2 ORDER BY id`, commit.Stage, commit.ID), scanChange)
+	return collect(ctx, l.db, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND commit_id = $2 ORDER BY id`, commit.Stage, commit.ID), scanChange)
 }
 
 // CommitStage queues all of commit.Stage as one, if allow accepts its changes.
@@ -76,7 +76,7 @@ func (l *Ledger) withQueue(ctx context.Context, work func(*sql.Tx) error) error 
 }
 
 func allowedStage(ctx context.Context, tx *sql.Tx, stage string, allow func([]Change) error) ([]Change, error) {
-	staged, err := collectFrom(ctx, tx, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanChange)
+	staged, err := collect(ctx, tx, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanChange)
 	if _, err := only(staged, err, ErrNoStage); err != nil {
 		return nil, err
 	}

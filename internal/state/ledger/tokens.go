@@ -40,7 +40,7 @@ func (l *Ledger) RevokeToken(ctx context.Context, name, actor string, now time.T
 
 func (l *Ledger) changeToken(ctx context.Context, ifNone error, entry Entry, q query) error {
 	return l.transact(ctx, func(tx *sql.Tx) error {
-		changed, err := collectFrom(ctx, tx, query{q.text + ` RETURNING id`, q.args}, scanText)
+		changed, err := collect(ctx, tx, query{q.text + ` RETURNING id`, q.args}, scanOne[string])
 		if err != nil {
 			return err
 		}
@@ -63,12 +63,12 @@ func scanToken(rows *sql.Rows) (t Token, err error) {
 
 // Tokens lists every token, revoked ones too.
 func (l *Ledger) Tokens(ctx context.Context) ([]Token, error) {
-	return collect(ctx, l, sqlf(selectTokens+`ORDER BY created, name`), scanToken)
+	return collect(ctx, l.db, sqlf(selectTokens+`ORDER BY created, name`), scanToken)
 }
 
 // LiveToken returns the token with an ID, unless it is revoked.
 func (l *Ledger) LiveToken(ctx context.Context, id string) (Token, error) {
-	found, err := collect(ctx, l, sqlf(selectTokens+`WHERE id = $1 AND revoked = 0`, id), scanToken)
+	found, err := collect(ctx, l.db, sqlf(selectTokens+`WHERE id = $1 AND revoked = 0`, id), scanToken)
 	return only(found, err, ErrNoToken)
 }
 

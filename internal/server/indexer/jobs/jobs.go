@@ -38,11 +38,14 @@ func Backoff(failures int) time.Duration {
 }
 
 // Sleep reports whether it slept to the end.
-func Sleep(ctx context.Context, d time.Duration) bool {
+func Sleep(ctx context.Context, d time.Duration) bool { return Await(ctx, nil, d) }
+
+// Await reports whether ctx is still alive after the signal or the limit.
+func Await(ctx context.Context, signal <-chan struct{}, limit time.Duration) bool {
 	select {
 	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
+	case <-signal:
+	case <-time.After(limit):
 	}
+	return ctx.Err() == nil
 }

@@ -2,7 +2,11 @@
 // bodies of docs/openapi.yaml, and a [Client].
 package api
 
-import "time"
+import (
+	"time"
+
+	"github.com/tufshard/tufshard/publisher"
+)
 
 // Root is where the routes are, under a channel's URL.
 const Root = "/api/v1"
@@ -46,19 +50,7 @@ func (c Change) Settled() bool {
 }
 
 // Result counts the files that a change touched, once it is signed.
-type Result struct {
-	Added        int `json:"added"`
-	Replaced     int `json:"replaced"`
-	Removed      int `json:"removed"`
-	Deprecated   int `json:"deprecated"`
-	Undeprecated int `json:"undeprecated"`
-	Archives     int `json:"archives"`
-	// Packages were signed anew; NewPackages counts the new ones among them.
-	Packages    []string `json:"packages"`
-	NewPackages int      `json:"new_packages"`
-	// Files lists, as SUBDIR/FILE, what was removed, deprecated or undeprecated.
-	Files []string `json:"files"`
-}
+type Result publisher.Report
 
 // Retraction is the body of remove, deprecate and undeprecate.
 type Retraction struct {

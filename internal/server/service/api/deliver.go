@@ -19,6 +19,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/server/service/token"
+	"github.com/tufshard/tufshard/publisher"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -204,12 +205,12 @@ func Submissions(submissions []*owner.Submission, paths []string) Requests {
 }
 
 // Total covers those of the changes that have been signed.
-func Total(changes []Change) Result {
+func Total(changes []Change) publisher.Report {
 	var total release.Report
 	for _, change := range changes {
 		total.Add(release.Report(change.Result))
 	}
 	slices.Sort(total.Files)
 	total.Packages = slices.Compact(slices.Sorted(slices.Values(total.Packages)))
-	return Result(total)
+	return publisher.Report(total)
 }
