@@ -14,6 +14,7 @@ import (
 )
 
 func TestPublishSurvivesKill(t *testing.T) {
+	t.Parallel()
 	const rounds, names = 12, 20
 	c := publishtest.New(t)
 	warm, err := client.New(client.Options{}, client.Channel{URL: c.Public, Root: c.Root})

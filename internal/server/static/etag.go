@@ -15,10 +15,11 @@ const (
 	// A smaller file is hashed at every request.
 	minCachedSize = 64 << 10
 	maxCachedTags = 100_000
-	// settled is longer than any file system's clock tick. A younger file
-	// could still be replaced by one with the same stamp.
-	settled = 3 * time.Second
 )
+
+// settled is longer than any file system's clock tick. A younger file could still
+// be replaced by one with the same stamp. Tests shorten it.
+var settled = 3 * time.Second
 
 // stamp changes whenever a settled file does.
 type stamp struct {

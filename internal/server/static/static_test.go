@@ -46,6 +46,8 @@ func ask(h http.Handler, method, target string, header ...string) *httptest.Resp
 	return response
 }
 
+func init() { settled = 250 * time.Millisecond }
+
 func TestHeaders(t *testing.T) {
 	shard := layout.Shard("noarch", [32]byte{1})
 	h, _ := tree(t, map[string]string{shard: "x", "tuf/top/2.root.json": "x", "tuf/top/timestamp.json": "x", "a/index.html": "x"})
