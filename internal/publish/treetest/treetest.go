@@ -26,7 +26,10 @@ import (
 )
 
 // Linux and Noarch are the subdirs that the tests use.
-const Linux, Noarch = "linux-64", "noarch"
+const (
+	Linux  = "linux-64"
+	Noarch = "noarch"
+)
 
 // Record makes up a record.
 var Record = publishtest.NewRecord
@@ -60,22 +63,22 @@ func Succeed(t testing.TB, err error) {
 	}
 }
 
-// watcher is a client that remembers what it has trusted.
-type watcher struct{ *client.Client }
+// Watcher is a client that remembers what it has trusted.
+type Watcher struct{ *client.Client }
 
 // Watch returns a new client of a channel.
-func Watch(t testing.TB, c *publishtest.Channel) watcher {
-	w := watcher{Checked(client.New(client.Options{Now: c.Now}, client.Channel{URL: c.Public, Root: c.Root}))(t)}
+func Watch(t testing.TB, c *publishtest.Channel) Watcher {
+	w := Watcher{Checked(client.New(client.Options{Now: c.Now}, client.Channel{URL: c.Public, Root: c.Root}))(t)}
 	t.Cleanup(func() { _ = w.Close() })
 	return w
 }
 
-func (w watcher) Try(t testing.TB, name string) (*client.Result, error) {
+func (w Watcher) Try(t testing.TB, name string) (*client.Result, error) {
 	return w.Fetch(t.Context(), client.Request{Specs: []string{name}, Subdir: Linux, NoDeps: true, Refresh: true})
 }
 
 // Verified returns what the sub-repos of these names list.
-func (w watcher) Verified(t testing.TB, names ...string) Listing {
+func (w Watcher) Verified(t testing.TB, names ...string) Listing {
 	t.Helper()
 	all := Listing{}
 	for _, name := range names {
@@ -146,7 +149,7 @@ func InRepodata(t testing.TB, c *publishtest.Channel) Listing {
 }
 
 // Agreed returns what the channel lists, and fails unless all three views of it agree.
-func Agreed(t testing.TB, c *publishtest.Channel, w watcher, names ...string) Listing {
+func Agreed(t testing.TB, c *publishtest.Channel, w Watcher, names ...string) Listing {
 	t.Helper()
 	signed := w.Verified(t, names...)
 	if sharded, flat := Indexed(t, c), InRepodata(t, c); !maps.Equal(signed, sharded) || !maps.Equal(signed, flat) {

@@ -57,7 +57,8 @@ func (t Tree) ReadStored(ctx context.Context, path string, limit int64) ([]byte,
 // ReadBlob returns a file only if it is the one that the ledger names.
 //
 // Invariant 1: all that is read from the store in order to be signed (shards,
-// sources, indexes, patch instructions) comes through here. Roles come from the ledger.
+// sources, indexes, patch instructions) comes through here. Roles come from the
+// ledger, except in a recovery, which first verifies them from root.json.
 func (t Tree) ReadBlob(ctx context.Context, path string, want ledger.Blob) ([]byte, error) {
 	data, err := t.ReadUpTo(ctx, path, want.Size)
 	if err == nil && ledger.BlobOf(data) != want {

@@ -32,9 +32,9 @@ const (
 	hintsDelay = 3 * time.Second
 )
 
-// indexer is a process's share of a channel's background work. All that commits
+// Indexer is a process's share of a channel's background work. All that commits
 // to the ledger is one job, advance, so that its parts never overtake each other.
-type indexer struct {
+type Indexer struct {
 	*Channel
 	scheduler jobs.Scheduler
 	upkeep    *upkeep.Routine
@@ -53,7 +53,7 @@ type indexer struct {
 }
 
 // advance works until nothing is left, or its lease ends.
-func (x *indexer) advance(ctx context.Context, until time.Time) error {
+func (x *Indexer) advance(ctx context.Context, until time.Time) error {
 	for {
 		arrived := x.Arrived.Next()
 		busy, err := x.round(ctx)
@@ -68,7 +68,7 @@ func (x *indexer) advance(ctx context.Context, until time.Time) error {
 }
 
 // round does a little of each kind of work, even if another kind fails.
-func (x *indexer) round(ctx context.Context) (busy bool, err error) {
+func (x *Indexer) round(ctx context.Context) (busy bool, err error) {
 	x.inRound.Store(true)
 	defer x.inRound.Store(false)
 	signed, signErr := x.sign(ctx)
@@ -83,7 +83,7 @@ func (x *indexer) round(ctx context.Context) (busy bool, err error) {
 	return x.keepUp(ctx) || busy, errors.Join(x.noteFault(ctx, "signing", signErr), x.noteFault(ctx, "indexing", indexErr), err)
 }
 
-func (x *indexer) sign(ctx context.Context) (int, error) {
+func (x *Indexer) sign(ctx context.Context) (int, error) {
 	backlog, err := x.Ledger.Backlog(ctx)
 	if err != nil || !backlog.Queued {
 		return 0, err
@@ -98,7 +98,7 @@ func (x *indexer) sign(ctx context.Context) (int, error) {
 }
 
 // indexIfDue reports whether a batch is waiting for its time.
-func (x *indexer) indexIfDue(ctx context.Context) (backlog ledger.Backlog, waiting bool, err error) {
+func (x *Indexer) indexIfDue(ctx context.Context) (backlog ledger.Backlog, waiting bool, err error) {
 	if backlog, err = x.Ledger.Backlog(ctx); err != nil {
 		return backlog, false, err
 	}
@@ -115,7 +115,7 @@ func (x *indexer) indexIfDue(ctx context.Context) (backlog ledger.Backlog, waiti
 // batchEnd is when the queue has paused, or the delay is up. Each batch leaves
 // copies of the indexes, so a short pause does not end one soon after a costly
 // one. And however long the queue is, signing gets half of the time.
-func (x *indexer) batchEnd(backlog ledger.Backlog) time.Time {
+func (x *Indexer) batchEnd(backlog ledger.Backlog) time.Time {
 	pause, delay := x.Config.Service.BatchPause.Duration, x.Config.Service.BatchDelay.Duration
 	switch {
 	case backlog.FirstAccepted.IsZero(): // a command is at work, or was interrupted
@@ -130,7 +130,7 @@ func (x *indexer) batchEnd(backlog ledger.Backlog) time.Time {
 
 func later(a, b time.Time) time.Time { return slices.MaxFunc([]time.Time{a, b}, time.Time.Compare) }
 
-func (x *indexer) indexBatch(ctx context.Context) error {
+func (x *Indexer) indexBatch(ctx context.Context) error {
 	began := time.Now()
 	x.bus.IndexStatus(kafka.IndexStarted, began)
 	covered, err := release.IndexBatch(ctx, x.Publisher, func() { x.bus.IndexStatus(kafka.IndexInProgress, began) })
@@ -153,7 +153,7 @@ func (x *indexer) indexBatch(ctx context.Context) error {
 	return nil
 }
 
-func (x *indexer) hintIfDue(ctx context.Context, busy bool) error {
+func (x *Indexer) hintIfDue(ctx context.Context, busy bool) error {
 	if x.hintsSince.IsZero() {
 		x.hintsSince = time.Now()
 	}
@@ -166,7 +166,7 @@ func (x *indexer) hintIfDue(ctx context.Context, busy bool) error {
 
 // keepUp renews and collects a page each, and reports whether there are more.
 // Its failures wait for the next interval, and so do not slow releases.
-func (x *indexer) keepUp(ctx context.Context) bool {
+func (x *Indexer) keepUp(ctx context.Context) bool {
 	if time.Now().Before(x.nextUpkeep) {
 		return false
 	}
@@ -180,7 +180,7 @@ func (x *indexer) keepUp(ctx context.Context) bool {
 }
 
 // giveWay leaves the cores to signing for a moment. The writer of a large repodata.json calls it as it goes.
-func (x *indexer) giveWay() {
+func (x *Indexer) giveWay() {
 	const patience = 300 * time.Millisecond
 	for start := time.Now(); x.inRound.Load() && time.Since(start) < patience; {
 		time.Sleep(2 * time.Millisecond)
@@ -188,7 +188,7 @@ func (x *indexer) giveWay() {
 }
 
 // writeRepodata rests afterwards, so that a large channel's files take a quarter of the time at most.
-func (x *indexer) writeRepodata(ctx context.Context) error {
+func (x *Indexer) writeRepodata(ctx context.Context) error {
 	began := time.Now()
 	err := index.UpdateRepodata(ctx, x.Publisher, x.giveWay)
 	x.Progressed.Send()
@@ -200,7 +200,7 @@ func (x *indexer) writeRepodata(ctx context.Context) error {
 
 // Drain does all that the queue holds, where no indexer runs.
 func (c *Channel) Drain(ctx context.Context) error {
-	x := &indexer{Channel: c}
+	x := &Indexer{Channel: c}
 	unparsed, err := x.Ledger.Unparsed(ctx, math.MaxInt32)
 	for _, id := range unparsed {
 		err = errors.Join(err, x.parse(ctx, id))
@@ -220,7 +220,7 @@ func (c *Channel) Drain(ctx context.Context) error {
 	return release.Finish(ctx, x.Publisher)
 }
 
-func (x *indexer) parse(ctx context.Context, id int64) error {
+func (x *Indexer) parse(ctx context.Context, id int64) error {
 	defer x.Arrived.Send()
 	defer x.Progressed.Send()
 	refused, err := queue.Parse(ctx, x.Publisher, id)

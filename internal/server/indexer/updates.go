@@ -22,7 +22,7 @@ import (
 )
 
 // announce sends an event for each published change, at least once.
-func (x *indexer) announce(ctx context.Context) error {
+func (x *Indexer) announce(ctx context.Context) error {
 	for {
 		stored, err := x.Ledger.Unannounced(ctx, 500)
 		if err != nil || len(stored) == 0 {
@@ -43,7 +43,7 @@ func (x *indexer) announce(ctx context.Context) error {
 	}
 }
 
-func (x *indexer) consume(ctx context.Context) {
+func (x *Indexer) consume(ctx context.Context) {
 	if x.Config.Kafka.UpdatesTopic == "" {
 		return
 	}

@@ -31,8 +31,8 @@ const (
 )
 
 // Start connects an indexer to its scheduler and to Kafka. Run must follow.
-func Start(ctx context.Context, c *Channel) (x *indexer, err error) {
-	x = &indexer{Channel: c, upkeep: upkeep.NewRoutine(c.Publisher, c.Config.Service.Keep.Duration), Started: make(chan struct{})}
+func Start(ctx context.Context, c *Channel) (x *Indexer, err error) {
+	x = &Indexer{Channel: c, upkeep: upkeep.NewRoutine(c.Publisher, c.Config.Service.Keep.Duration), Started: make(chan struct{})}
 	if err := c.Ledger.Beat(ctx, time.Now()); err != nil {
 		return nil, err
 	}
@@ -55,7 +55,7 @@ func Start(ctx context.Context, c *Channel) (x *indexer, err error) {
 	return x, err
 }
 
-func (x *indexer) tasks(ctx context.Context) []jobs.Task {
+func (x *Indexer) tasks(ctx context.Context) []jobs.Task {
 	lease := func(d time.Duration) func() time.Duration { return func() time.Duration { return d } }
 	simple := func(name string, do func(context.Context) error) func(context.Context, int64, time.Time) error {
 		return func(ctx context.Context, _ int64, _ time.Time) error { return x.noteFault(ctx, name, do(ctx)) }
@@ -81,7 +81,7 @@ func (x *indexer) tasks(ctx context.Context) []jobs.Task {
 }
 
 // Run does the background work until ctx ends.
-func (x *indexer) Run(ctx context.Context) error {
+func (x *Indexer) Run(ctx context.Context) error {
 	defer x.bus.Close()
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return x.scheduler.Run(ctx) })
@@ -92,7 +92,7 @@ func (x *indexer) Run(ctx context.Context) error {
 }
 
 // checkAtStart has missing indexes built.
-func (x *indexer) checkAtStart(ctx context.Context) {
+func (x *Indexer) checkAtStart(ctx context.Context) {
 	defer close(x.Started)
 	for failures := 1; x.noteFault(ctx, "checking the indexes", index.Check(ctx, x.Publisher, false)) != nil; failures++ {
 		if !jobs.Sleep(ctx, jobs.Backoff(failures)) {
@@ -108,7 +108,7 @@ func (x *indexer) checkAtStart(ctx context.Context) {
 	}
 }
 
-func (x *indexer) beat(ctx context.Context) {
+func (x *Indexer) beat(ctx context.Context) {
 	for jobs.Sleep(ctx, x.Config.Service.HeartbeatTimeout.Duration/5) {
 		if !x.failing.Load() && x.noteFault(ctx, "the heartbeat", x.Ledger.Beat(ctx, time.Now())) == nil {
 			x.bus.Heartbeat()
@@ -117,7 +117,7 @@ func (x *indexer) beat(ctx context.Context) {
 }
 
 // watch adds a job for whatever the ledger says is left to do.
-func (x *indexer) watch(ctx context.Context) {
+func (x *Indexer) watch(ctx context.Context) {
 	var nextUpkeep time.Time
 	for {
 		arrived, now := x.Arrived.Next(), time.Now()
@@ -132,7 +132,7 @@ func (x *indexer) watch(ctx context.Context) {
 	}
 }
 
-func (x *indexer) addJobs(ctx context.Context, upkeepDue bool) error {
+func (x *Indexer) addJobs(ctx context.Context, upkeepDue bool) error {
 	unparsed, err := x.Ledger.Unparsed(ctx, parsesPerPoll)
 	if err == nil {
 		err = x.scheduler.Add(ctx, taskParse, unparsed...)
