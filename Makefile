@@ -8,7 +8,13 @@ SCRIPTS := internal/dev/scripts
 # Only the packages that have interop tests, so that no others are linked.
 INTEROP = $(sort $(dir $(shell grep -rl --include='*_test.go' --exclude-dir=.tools '^func TestInterop' .)))
 
-.PHONY: build test demo interop bench lint cross dist clean
+# The race detector slows tenfold the inner loops of SQLite, zstd and Ed25519, which only compute.
+# Name no package here that synchronises for others, or the detector reports races that are none.
+UNWATCHED := modernc.org/sqlite/lib crypto/internal/fips140/edwards25519/... \
+	github.com/klauspost/compress/zstd github.com/klauspost/compress/huff0
+RACEFLAGS := -race -timeout 30m -gcflags=modernc.org/...=-d=checkptr=0 $(UNWATCHED:%=-gcflags='%=-race=false -d=checkptr=0')
+
+.PHONY: build test race demo interop bench lint cross dist clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '$(STAMP)' -o bin/ ./cmd/tufshard
@@ -16,12 +22,17 @@ build:
 test:
 	go test $(TESTFLAGS) ./...
 
+# The test of fetch's memory cannot run under the detector, so it follows.
+race:
+	$(MAKE) test TESTFLAGS="$(RACEFLAGS) $(TESTFLAGS)"
+	CGO_ENABLED=0 go test -run '^TestHostileServerCannotExhaustMemory$$' -v ./cmd/tufshard
+
 demo: build
 	@sh $(SCRIPTS)/demo.sh
 
 # One package at a time, because a test restarts PostgreSQL.
 interop:
-	$(SCRIPTS)/with-services.sh -- go test -tags interop -p 1 -count=1 -run '^TestInterop' $(TESTFLAGS) $(INTEROP)
+	$(SCRIPTS)/with-services.sh -- env CGO_ENABLED=0 go test -tags interop -p 1 -count=1 -run '^TestInterop' $(TESTFLAGS) $(INTEROP)
 
 # Quiet, so that standard output is only the report.
 bench:

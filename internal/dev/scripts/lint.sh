@@ -32,6 +32,7 @@ on '*_test.go' awk '
 	tagged && /^func Test/ && !/^func Test(Interop|Main\()/ { print FILENAME ": name it TestInterop...: " $0; bad = 1 }
 	END { exit bad }'
 
+export CGO_ENABLED=0 # as the program is built, so that the two share their compiled packages
 go vet -tags interop ./...
 "$tools/golangci/golangci-lint" run --allow-parallel-runners ./...
 exit "$status"
