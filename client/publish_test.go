@@ -7,6 +7,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/config"
 )
 
@@ -19,11 +21,11 @@ func publishExampleChannel() (repo string, cleanUp func()) {
 	ctx, dir := context.Background(), must(os.MkdirTemp("", "example"))
 	repo, input := filepath.Join(dir, "repo"), filepath.Join(dir, "repodata.json")
 	check(os.WriteFile(input, []byte(exampleRepodata), 0o644))
-	must(publish.Init(ctx, publish.InitOptions{Config: config.Default(repo), Bins: 2}, publish.Options{}))
-	publisher := must(publish.Open(ctx, repo, publish.Options{}))
+	must(publish.Init(ctx, publish.InitOptions{Config: config.Default(repo), Bins: 2}, txn.Options{}))
+	publisher := must(txn.Open(ctx, repo, txn.Options{}))
 	defer publisher.Close()
 	batch := must(ingest.Read(ctx, []string{input}, ingest.Options{}))
 	defer batch.Close()
-	must(publisher.Publish(ctx, batch, publish.AddOptions{}))
+	must(release.Publish(ctx, publisher, batch, release.AddOptions{}))
 	return repo, func() { check(os.RemoveAll(dir)) }
 }

@@ -44,7 +44,9 @@ type PublishOptions struct {
 	// Replace lets a published file name get other contents.
 	Replace bool
 	// Skip, if set, is told of each invalid record or archive, and the rest is published.
-	Skip   func(Problem)
+	Skip func(Problem)
+	// Warn, if set, gets the warnings about the inputs, which otherwise go to Options.Notify.
+	Warn   func(message string)
 	DryRun bool
 }
 
@@ -62,7 +64,11 @@ func (r *Repo) Publish(ctx context.Context, inputs []string, options PublishOpti
 	}
 	defer batch.Close()
 	for _, warning := range batch.Warnings {
-		r.p.Warnf("%s", warning)
+		if options.Warn != nil {
+			options.Warn(warning)
+		} else {
+			r.p.Warnf("%s", warning)
+		}
 	}
 	for _, problem := range batch.Skipped {
 		options.Skip(Problem(problem))

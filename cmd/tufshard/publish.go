@@ -5,14 +5,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/publish/release"
-	"github.com/tufshard/tufshard/internal/publish/txn"
-	"github.com/tufshard/tufshard/internal/server/service/api"
-
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/publisher"
 )
 
@@ -53,6 +52,7 @@ func runPublish(c *cli.Context) error {
 	}
 	var skipped []publisher.Problem
 	options := publisher.PublishOptions{Subdir: c.String("subdir"), Sync: c.Bool("sync"), Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")}
+	options.Warn = func(message string) { note(c, "warning: %s", message) } // past the cap on other warnings
 	if c.Bool("skip-invalid") {
 		options.Skip = func(problem publisher.Problem) { skipped = append(skipped, problem) }
 	}

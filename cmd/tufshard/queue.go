@@ -7,14 +7,13 @@ import (
 	"os"
 	"slices"
 
-	"github.com/tufshard/tufshard/internal/publish/txn"
-	"github.com/tufshard/tufshard/publisher"
-
 	"github.com/urfave/cli/v2"
 
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/server/service"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/server/service/token"
+	"github.com/tufshard/tufshard/publisher"
 )
 
 // This file holds what the commands share that go through the service's queue.
@@ -102,7 +101,7 @@ func deliver(c *cli.Context, requests api.Requests, skipped []publisher.Problem,
 			note(c, "The indexer's heartbeat is stale. The change is queued, and goes ahead when the indexer is back.")
 		}
 		if c.Bool("json") {
-			return errors.Join(err, printJSON(c, queuedResult{publishResult{reportResult{Report: api.Total(changes)}, skipped}, changes}))
+			return errors.Join(err, printJSON(c, queuedResult{publishResult{reportResult{Report: publisher.Report(api.Total(changes))}, skipped}, changes}))
 		}
 		for _, problem := range skipped {
 			note(c, "skipped %s", problem)
@@ -130,5 +129,5 @@ func printQueued(c *cli.Context, changes []api.Change) error {
 	if len(published) == 0 && len(changes) > 0 {
 		return nil
 	}
-	return printReport(c, api.Total(published))
+	return printReport(c, publisher.Report(api.Total(published)))
 }

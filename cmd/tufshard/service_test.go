@@ -26,6 +26,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
@@ -189,7 +190,7 @@ func (s *site) watchTimestamps(ctx context.Context, files store.Store) (versions
 	last := map[layout.Repo]seen{}
 	for ; ctx.Err() == nil; time.Sleep(25 * time.Millisecond) {
 		for _, repo := range []layout.Repo{layout.Top, layout.Catalog, layout.Package(synth.Name(1)), layout.Package(synth.Name(2))} {
-			data, err := store.ReadFile(s.Context(), files, repo.Timestamp(), 1<<20)
+			data, err := storetest.ReadFile(s.Context(), files, repo.Timestamp(), 1<<20)
 			var timestamp *role.Role[role.Timestamp]
 			if err == nil {
 				timestamp, err = role.Decode[role.Timestamp](data)

@@ -64,7 +64,7 @@ func (f *File) Commit() (err error) {
 		err = f.Sync()
 	}
 	if err = errors.Join(err, f.Close()); err == nil {
-		err = rename(f.Name(), f.path)
+		err = Rename(f.Name(), f.path)
 	}
 	if err != nil || !f.durable {
 		return err
@@ -104,13 +104,12 @@ func WriteBytes(path string, options Options, data []byte) error {
 	})
 }
 
-// rename waits for readers, who block it on Windows.
-func rename(from, to string) (err error) {
-	for range 200 {
-		if err = os.Rename(from, to); runtime.GOOS != "windows" || !errors.Is(err, fs.ErrPermission) {
-			break
-		}
-		time.Sleep(10 * time.Millisecond)
+// Rename replaces a file. On Windows it waits a few seconds for readers, who block that.
+func Rename(from, to string) error {
+	err := os.Rename(from, to)
+	for wait := time.Millisecond; runtime.GOOS == "windows" && err != nil && wait < 4*time.Second; wait *= 2 {
+		time.Sleep(wait)
+		err = os.Rename(from, to)
 	}
 	return err
 }

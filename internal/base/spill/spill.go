@@ -138,6 +138,3 @@ func (s *Streams) Close() error {
 	}
 	return os.Remove(file.Name())
 }
-
-// Spool is the former name of Streams.
-type Spool = Streams

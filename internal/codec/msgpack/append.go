@@ -20,7 +20,6 @@ import (
 	"sync"
 
 	library "github.com/vmihailenco/msgpack/v5"
-
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 

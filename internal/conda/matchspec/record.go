@@ -69,6 +69,3 @@ func textOf(value msgpack.Value) string {
 	}
 	return string(value.Bytes())
 }
-
-// StringsOf returns a record's list of strings, or nil if it is empty.
-func StringsOf(list msgpack.Value) []string { return list.Strings() }

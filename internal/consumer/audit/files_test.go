@@ -15,7 +15,9 @@ import (
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 )
 
@@ -24,11 +26,11 @@ func fullChannel(t *testing.T) *channel {
 	c := newChannel(t)
 	c.addArchive(100)
 	c.patch(`{"packages.conda":{"app-1-0.conda":{"license":"MIT"}}}`)
-	c.retract(publish.Deprecate, "lib/1")
+	c.retract(release.Deprecate, "lib/1")
 	c.rotate("root", "content")
 	c.rotate("root")
 	c.Root = c.read("tuf/top/2.root.json")
-	must(c.GC(t.Context(), 0, false))
+	must(upkeep.GC(t.Context(), c.Publisher, 0, false))
 	return c
 }
 
@@ -119,7 +121,7 @@ func TestTheRepairRepairs(t *testing.T) {
 					t.Errorf("%s: after %s: %v", found, found.Repair, left)
 					c.write(file, files[file])
 				}
-				must(c.GC(t.Context(), 0, false))
+				must(upkeep.GC(t.Context(), c.Publisher, 0, false))
 			}
 			if len(done) < 35 {
 				t.Errorf("only %d kinds of file", len(done))
@@ -159,7 +161,7 @@ func TestStrayFiles(t *testing.T) {
 func TestCopiesMustBeEqualEvenIfBothVerify(t *testing.T) {
 	c := newChannel(t)
 	c.rotate("root", "content")
-	must(c.GC(t.Context(), 0, false))
+	must(upkeep.GC(t.Context(), c.Publisher, 0, false))
 	hasACopy := regexp.MustCompile(`(top|app)/(timestamp|\d+\.(root|bin-\w+))\.json$`)
 	for file, data := range c.files() {
 		if hasACopy.MatchString(file) {
@@ -200,14 +202,14 @@ func TestEveryPartOfABundleIsChecked(t *testing.T) {
 
 func TestNormalStatesAreClean(t *testing.T) {
 	c := newChannel(t)
-	c.retract(publish.Remove, "app")
-	for _, role := range publish.KeyRoles {
+	c.retract(release.Remove, "app")
+	for _, role := range rekey.Roles {
 		c.rotate(role)
 		expect(t, c.audit())
 		c.revoke(role)
 		expect(t, c.audit())
 	}
-	c.changeKeys(publish.KeyRequest{Bins: 8})
+	c.changeKeys(rekey.Request{Bins: 8})
 	report := c.audit()
 	expect(t, report)
 	if got := report.Checked; got.Bins != 8 || got.Packages != 3 || got.Shards != 2 || got.Records != 3 {

@@ -19,6 +19,10 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/repair"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 )
 
 const linux, noarch = "linux-64", "noarch"
@@ -50,34 +54,34 @@ func newChannel(t *testing.T, configure ...func(*publish.InitOptions)) *channel 
 	t.Parallel()
 	c := &channel{Channel: publishtest.New(t, configure...), t: t}
 	c.input = publishtest.Folder(t, record(linux, "app", "1", "lib"), record(linux, "lib", "1", "base"), record(linux, "lib", "2", "base"), record(noarch, "base", "1"))
-	must(c.Publish(t.Context(), publishtest.Read(t, c.input), publish.AddOptions{}))
+	must(release.Publish(t.Context(), c.Publisher, publishtest.Read(t, c.input), release.AddOptions{}))
 	return c
 }
 
 func (c *channel) patch(instructions string) {
 	c.patches = map[string]*patch.Instructions{linux: must(patch.Parse([]byte(instructions)))}
-	must(c.Patch(c.t.Context(), c.patches, false))
+	must(release.Patch(c.t.Context(), c.Publisher, c.patches, false))
 }
 
-func (c *channel) retract(action publish.Action, selector string) {
-	must(c.Retract(c.t.Context(), action, []string{selector}, publish.RetractOptions{}))
+func (c *channel) retract(action release.Action, selector string) {
+	must(release.Retract(c.t.Context(), c.Publisher, action, []string{selector}, release.RetractOptions{}))
 }
 
-func (c *channel) changeKeys(request publish.KeyRequest) {
-	must(c.ChangeKeys(c.t.Context(), request, &keyring.Offline{Dir: c.Config().OfflineKeys()}))
+func (c *channel) changeKeys(request rekey.Request) {
+	must(rekey.Change(c.t.Context(), c.Publisher, request, &keyring.Offline{Dir: c.Config.OfflineKeys()}))
 }
 
-func (c *channel) rotate(roles ...string) { c.changeKeys(publish.KeyRequest{Rotate: roles}) }
+func (c *channel) rotate(roles ...string) { c.changeKeys(rekey.Request{Rotate: roles}) }
 
 func (c *channel) revoke(roles ...string) {
-	c.changeKeys(publish.KeyRequest{Rotate: roles, Revoke: true})
+	c.changeKeys(rekey.Request{Rotate: roles, Revoke: true})
 }
 
 func (c *channel) addArchive(size int64) string {
 	r := synth.Record{Name: "tool", Version: "1", Build: "0", Subdir: noarch, Size: size}
 	c.archives = c.t.TempDir()
 	check(os.WriteFile(filepath.Join(c.archives, r.FileName()), must(r.Archive()), 0o644))
-	must(c.Publish(c.t.Context(), publishtest.Read(c.t, c.archives), publish.AddOptions{Replace: true}))
+	must(release.Publish(c.t.Context(), c.Publisher, publishtest.Read(c.t, c.archives), release.AddOptions{Replace: true}))
 	return noarch + "/" + r.FileName()
 }
 
@@ -139,20 +143,20 @@ func (c *channel) repair(f finding.Finding) (err error) {
 	ctx, words := c.t.Context(), strings.Fields(f.Repair)
 	switch {
 	case strings.HasPrefix(f.Repair, "tufshard reindex"):
-		var options publish.ReindexOptions
+		var options repair.ReindexOptions
 		if i := slices.Index(words, "--update"); i >= 0 {
 			options.Update = words[i+1 : i+2]
 		}
 		if slices.Contains(words, "--from") {
 			options.From = publishtest.Read(c.t, c.input)
 		}
-		_, err = c.Reindex(ctx, options)
+		_, err = repair.Reindex(ctx, c.Publisher, options)
 	case f.Repair == "tufshard patch --subdir linux-64 FILE":
-		_, err = c.Patch(ctx, c.patches, false)
+		_, err = release.Patch(ctx, c.Publisher, c.patches, false)
 	case f.Repair == "tufshard publish --replace ARCHIVE":
-		_, err = c.Publish(ctx, publishtest.Read(c.t, c.archives), publish.AddOptions{Replace: true})
+		_, err = release.Publish(ctx, c.Publisher, publishtest.Read(c.t, c.archives), release.AddOptions{Replace: true})
 	case f.Repair == "tufshard renew":
-		_, err = c.Renew(ctx, false)
+		_, err = upkeep.Renew(ctx, c.Publisher, false)
 	case strings.HasPrefix(f.Repair, "tufshard key rotate") && words[4] == "--revoke":
 		c.revoke(words[3])
 	default:

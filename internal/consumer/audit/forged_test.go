@@ -59,7 +59,7 @@ func (c *channel) shardFile(name, subdir string) string {
 func (f *forgery) file(target string) string { return layout.Hashed(target, f.targets[target].SHA256) }
 
 func (f *forgery) key(role keys.Role) *keys.Signer {
-	return must(keyring.NewOnline(f.c.Config()).All(f.c.t.Context(), role))[0].Derive(role, f.Name)
+	return must(keyring.NewOnline(f.c.Config).All(f.c.t.Context(), role))[0].Derive(role, f.Name)
 }
 
 func (f *forgery) set(name string, data, custom []byte) {

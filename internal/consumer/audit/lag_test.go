@@ -18,7 +18,8 @@ import (
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -51,10 +52,13 @@ func (s watchedStore) Delete(ctx context.Context, paths []string) error {
 
 func TestAPublisherStoppedAnywhereLeavesNoDamage(t *testing.T) {
 	for name, work := range map[string]func(*channel){
-		"release":   func(c *channel) { c.Add(record(linux, "app", "2", "lib"), record(noarch, "new", "1")) },
-		"patch":     func(c *channel) { c.patch(`{"packages.conda":{"app-1-0.conda":{"license":"MIT"}}}`); c.patch(`{}`) },
-		"remove":    func(c *channel) { c.retract(publish.Remove, "app"); must(c.GC(c.t.Context(), 0, false)) },
-		"renew":     func(c *channel) { must(c.Renew(c.t.Context(), true)) },
+		"release": func(c *channel) { c.Add(record(linux, "app", "2", "lib"), record(noarch, "new", "1")) },
+		"patch":   func(c *channel) { c.patch(`{"packages.conda":{"app-1-0.conda":{"license":"MIT"}}}`); c.patch(`{}`) },
+		"remove": func(c *channel) {
+			c.retract(release.Remove, "app")
+			must(upkeep.GC(c.t.Context(), c.Publisher, 0, false))
+		},
+		"renew":     func(c *channel) { must(upkeep.Renew(c.t.Context(), c.Publisher, true)) },
 		"content":   func(c *channel) { c.rotate("content") },
 		"freshness": func(c *channel) { c.rotate("freshness") },
 		"registrar": func(c *channel) { c.rotate("registrar") },
@@ -101,7 +105,7 @@ func TestWorkBetweenTwoRequestsIsNoFinding(t *testing.T) {
 					n := strconv.Itoa(i + 2)
 					c.Add(record(linux, "app", n), record(linux, "lib", n+".1"), record("os-"+n, "new"+n, "1"))
 					c.revoke("content", "freshness")
-					must(c.GC(t.Context(), 0, false))
+					must(upkeep.GC(t.Context(), c.Publisher, 0, false))
 				})
 			}
 			return false
@@ -124,7 +128,7 @@ func TestContinuousPublishing(t *testing.T) {
 			c.Add(record(linux, "app", n), record(noarch, "new"+n, "1"))
 			if i%4 == 1 {
 				c.rotate([]string{"content", "freshness", "registrar"}[i/4])
-				must(c.GC(t.Context(), time.Minute, false))
+				must(upkeep.GC(t.Context(), c.Publisher, time.Minute, false))
 			}
 		}
 	}()
@@ -152,7 +156,7 @@ func TestWhatIsBehindIsAHintUntilItsProofIsGone(t *testing.T) {
 		expect(t, report, "hint behind *"+file)
 		c.write(file, current[file])
 	}
-	must(c.GC(t.Context(), 0, false))
+	must(upkeep.GC(t.Context(), c.Publisher, 0, false))
 	for _, file := range unsigned {
 		c.write(file, old[file])
 		expect(t, c.audit(), "damage altered app "+file)
@@ -165,7 +169,7 @@ func TestAStaleBundleExpires(t *testing.T) {
 	file := layout.Package("app").Bundle()
 	old := c.read(file)
 	c.Advance(8 * 24 * time.Hour)
-	must(c.Renew(t.Context(), false))
+	must(upkeep.Renew(t.Context(), c.Publisher, false))
 	c.write(file, old)
 	expect(t, c.audit(), "expiry expired app "+file, "hint behind app "+file)
 }
@@ -224,7 +228,7 @@ func TestAnEarlierCatalogCannotSpeakForAPackage(t *testing.T) {
 
 func TestRepodata(t *testing.T) {
 	c := newChannel(t)
-	c.retract(publish.Deprecate, "lib/1")
+	c.retract(release.Deprecate, "lib/1")
 	const file = "linux-64/repodata.json"
 	good := string(c.read(file))
 	app := good[strings.Index(good, `"app-1-0.conda"`):strings.Index(good, `"lib-2-0.conda"`)]
@@ -259,7 +263,7 @@ func TestAbsentRepodata(t *testing.T) {
 	}
 	remove(linux)
 	expect(t, c.audit(), "hint behind linux-64/repodata.json", "hint behind linux-64/repodata.json.zst")
-	must(c.GC(t.Context(), 0, false))
+	must(upkeep.GC(t.Context(), c.Publisher, 0, false))
 	expect(t, c.audit(), "damage missing linux-64/repodata.json", "damage missing linux-64/repodata.json.zst")
 	remove(noarch)
 	expect(t, c.audit())

@@ -13,6 +13,7 @@ import (
 	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
 )
 
 func TestExitCodes(t *testing.T) {
@@ -85,7 +86,7 @@ func TestArchivesAtBaseURL(t *testing.T) {
 	server := httptest.NewServer(http.FileServer(http.Dir(dir)))
 	t.Cleanup(server.Close)
 	c := newChannel(t, func(o *publish.InitOptions) { o.Config.BaseURL = server.URL })
-	c.retract(publish.Deprecate, "lib/1")
+	c.retract(release.Deprecate, "lib/1")
 	check(os.Mkdir(filepath.Join(dir, linux), 0o755))
 	check(os.WriteFile(filepath.Join(dir, linux, "app-1-0.conda"), []byte("app-1-0.conda"), 0o644))
 	check(os.WriteFile(filepath.Join(dir, linux, "lib-2-0.conda"), []byte("app-1-0.conda"), 0o644))

@@ -10,7 +10,9 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
@@ -27,8 +29,8 @@ func TestOrdinaryWorkIsNoChange(t *testing.T) {
 	since, file := c.save()
 	c.Add(record(linux, "app", "2"), record(noarch, "new", "1"))
 	c.patch(`{"remove":["lib-1-0.conda"]}`)
-	must(c.Renew(t.Context(), true))
-	c.changeKeys(publish.KeyRequest{Bins: 8, Extend: true})
+	must(upkeep.Renew(t.Context(), c.Publisher, true))
+	c.changeKeys(rekey.Request{Bins: 8, Extend: true})
 	report := c.audit(since)
 	expect(t, report)
 	saved := must(auditfile.Read(file))
@@ -38,7 +40,7 @@ func TestOrdinaryWorkIsNoChange(t *testing.T) {
 		top["root"].Version != 2 || top["bin2-7"].Version != 1 || app["targets"].Version != 3 {
 		t.Errorf("%s %v %v %v", saved.ChannelID, saved.Paths(), top, app)
 	}
-	c.retract(publish.Remove, "app")
+	c.retract(release.Remove, "app")
 	expect(t, c.audit(since), "hint vanished app tuf/*/*/*")
 }
 
@@ -133,7 +135,7 @@ func TestAChangedArchiveHash(t *testing.T) {
 	c := newChannel(t)
 	file := c.addArchive(100)
 	since, _ := c.save()
-	c.retract(publish.Remove, "tool")
+	c.retract(release.Remove, "tool")
 	c.audit(since)
 	c.addArchive(200)
 	expect(t, c.audit(since), "damage archive_changed tool "+file)

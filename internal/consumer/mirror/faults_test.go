@@ -15,7 +15,8 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/state/store/storetest"
@@ -91,14 +92,14 @@ func TestAnUpdateStoppedAtEveryWrite(t *testing.T) {
 	w.update()
 	w.Release(linux, "app", "2.0", `"depends":["new"]`)
 	w.Release(linux, "new", "1.0")
-	w.Take(publish.Remove, "app/1.0")
+	w.Take(release.Remove, "app/1.0")
 	w.failEveryWrite()
 }
 
 func TestARotationStoppedAtEveryWrite(t *testing.T) {
 	w := newWorld(t)
 	w.update()
-	w.Change(publish.KeyRequest{Rotate: []string{"freshness"}})
+	w.Change(rekey.Request{Rotate: []string{"freshness"}})
 	w.failEveryWrite()
 }
 
@@ -109,7 +110,7 @@ func TestWhatIsNamedIsWrittenFirst(t *testing.T) {
 	app, last := layout.Package("app"), -1
 	for _, path := range []string{w.app, layout.Shard(linux, w.Index(linux).Shards[0].SHA256), app.Role("targets", 1), app.Bundle(), app.Timestamp(),
 		layout.Top.Bundle(), layout.Top.Timestamp(), layout.Catalog.Bundle(), layout.Catalog.Timestamp(), layout.Index(linux), layout.Repodata(linux)} {
-		phase := slices.IndexFunc(recorder.Stages(), func(paths []string) bool { return slices.Contains(paths, path) })
+		phase := slices.IndexFunc(recorder.Phases(), func(paths []string) bool { return slices.Contains(paths, path) })
 		if phase <= last {
 			t.Errorf("%s is in phase %d, and what it names in %d", path, phase, last)
 		}

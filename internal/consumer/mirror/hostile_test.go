@@ -14,7 +14,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
-	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -25,8 +25,8 @@ func TestAnOlderUpstreamIsRefusedWithAnEmptyCache(t *testing.T) {
 	for _, step := range []func(){
 		func() { w.Release(linux, "app", "2.0") },
 		func() { w.Release(linux, "new", "1.0") },
-		func() { w.Change(publish.KeyRequest{Rotate: []string{"root"}}) },
-		func() { w.Change(publish.KeyRequest{Rotate: []string{"freshness"}}) },
+		func() { w.Change(rekey.Request{Rotate: []string{"root"}}) },
+		func() { w.Change(rekey.Request{Rotate: []string{"freshness"}}) },
 	} {
 		old := w.Snapshot()
 		step()
@@ -51,7 +51,7 @@ func TestOnePackageIsNotRolledBack(t *testing.T) {
 	restore()
 
 	// Nor does a new anchor excuse it, while the other keys stand.
-	w.Change(publish.KeyRequest{Rotate: []string{"registrar"}, Revoke: true})
+	w.Change(rekey.Request{Rotate: []string{"registrar"}, Revoke: true})
 	stale, err := bundle.Decode(old, bundle.MaxSize)
 	w.check(err)
 	current, err := bundle.Decode(w.File(app.Bundle()), bundle.MaxSize)
@@ -72,7 +72,7 @@ func TestAReplacedAnchorEndsAThiefsRoots(t *testing.T) {
 			w.put(repo.Role("root", version), []byte("a thief's"))
 		}
 	}
-	w.Change(publish.KeyRequest{Rotate: []string{"registrar"}, Revoke: true})
+	w.Change(rekey.Request{Rotate: []string{"registrar"}, Revoke: true})
 	w.update()
 	w.exact()
 }

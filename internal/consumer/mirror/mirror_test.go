@@ -13,19 +13,20 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
 )
 
 func TestTheCopyIsByteExact(t *testing.T) {
 	w := newWorld(t)
 	w.Release(linux, "app", "2.0", `"depends":["lib"]`)
-	w.Take(publish.Deprecate, "app/1.0")
+	w.Take(release.Deprecate, "app/1.0")
 	file := filepath.Join(t.TempDir(), "patch_instructions.json")
 	w.check(os.WriteFile(file, []byte(`{"patch_instructions_version":1,"packages.conda":{"app-2.0-0.conda":{"license":"MIT"}}}`), 0o644))
 	instructions, err := patch.Read(file, linux)
 	w.check(err)
-	_, err = w.Patch(t.Context(), instructions, false)
+	_, err = release.Patch(t.Context(), w.Publisher, instructions, false)
 	w.check(err)
 	if report := w.update(); report.Packages != 3 || report.Fetched != 3 || report.Written != len(tree(t, w.dir)) {
 		t.Errorf("the report is %+v", report)
@@ -66,7 +67,7 @@ func TestAnUpdateDownloadsOnlyWhatChanged(t *testing.T) {
 	w.Add(many...)
 	cache := t.TempDir()
 	metadata := func(o *Options) { o.Archives, o.Channel.CacheDir = false, cache }
-	release := func(after time.Duration, name string) {
+	releaseOf := func(after time.Duration, name string) {
 		w.Advance(after)
 		w.RenewDue()
 		w.Add(publishtest.NewRecord(linux, name, "2"))
@@ -85,13 +86,13 @@ func TestAnUpdateDownloadsOnlyWhatChanged(t *testing.T) {
 			}
 		}
 	}
-	release(8*day, "p0")
+	releaseOf(8*day, "p0")
 	w.update(metadata)
-	release(time.Hour, "p1")
+	releaseOf(time.Hour, "p1")
 	takes("p1", "repodata_shards_daily.msgpack.zst")
 	// The daily file has dropped p0 and p1 by then, so it cannot be made from the copy's.
-	release(time.Hour, "p2")
-	release(2*day, "p3")
+	releaseOf(time.Hour, "p2")
+	releaseOf(2*day, "p3")
 	w.Requests()
 	w.update(metadata)
 	if asked := w.asked(); !slices.Contains(asked, "linux-64/HASH.repodata_shards_weekly.msgpack.zst") || slices.Contains(asked, "linux-64/HASH.repodata_shards.msgpack.zst") {
@@ -103,12 +104,12 @@ func TestItOutlivesManyLifetimesAndEveryRotation(t *testing.T) {
 	w := newWorld(t)
 	events := map[int]func(){
 		3:  func() { w.Release(linux, "late", "1.0") },
-		6:  func() { w.Change(publish.KeyRequest{Rotate: []string{"freshness"}}) },
-		9:  func() { w.Change(publish.KeyRequest{Rotate: []string{"content"}}) },
-		12: func() { w.Change(publish.KeyRequest{Rotate: []string{"registrar"}, Revoke: true}) },
-		15: func() { w.Change(publish.KeyRequest{Rotate: []string{"root", "targets"}, Bins: 8}) },
+		6:  func() { w.Change(rekey.Request{Rotate: []string{"freshness"}}) },
+		9:  func() { w.Change(rekey.Request{Rotate: []string{"content"}}) },
+		12: func() { w.Change(rekey.Request{Rotate: []string{"registrar"}, Revoke: true}) },
+		15: func() { w.Change(rekey.Request{Rotate: []string{"root", "targets"}, Bins: 8}) },
 		18: func() { w.Own("lib")(linux, "3.0") },
-		21: func() { w.Change(publish.KeyRequest{Release: []string{"lib"}}) },
+		21: func() { w.Change(rekey.Request{Release: []string{"lib"}}) },
 	}
 	w.update()
 	fetched := 0
@@ -139,14 +140,14 @@ func TestItOutlivesManyLifetimesAndEveryRotation(t *testing.T) {
 
 func TestChangesThatNoIndexShows(t *testing.T) {
 	w := newWorld(t)
-	release := w.Own("lib")
+	releaseOf := w.Own("lib")
 	w.Release(linux, "app", "2.0")
-	w.Take(publish.Deprecate, "app/1.0")
+	w.Take(release.Deprecate, "app/1.0")
 	w.update()
 
 	// An owner's release, which a frozen catalog leaves out.
 	catalog := w.File(layout.Catalog.Bundle())
-	path := release(linux, "3.0")
+	path := releaseOf(linux, "3.0")
 	restore := w.Put(layout.Catalog.Bundle(), catalog)
 	if w.update(); w.copied(path) == nil {
 		t.Errorf("the copy lacks %s", path)
@@ -173,7 +174,7 @@ func TestSupersededFilesLeave(t *testing.T) {
 	old := w.Index(linux).Shards[0]
 	superseded := []string{w.app, layout.Shard(linux, old.SHA256), layout.Package("app").Role("targets", 1)}
 	w.Release(linux, "app", "2.0")
-	w.Take(publish.Remove, "app/1.0")
+	w.Take(release.Remove, "app/1.0")
 	has := func(want bool, paths ...string) {
 		t.Helper()
 		for _, path := range paths {
@@ -224,7 +225,7 @@ func TestRealChannel(t *testing.T) {
 		t.Skip("TUFSHARD_TEST_DATA is not set")
 	}
 	w := newWorld(t)
-	_, err := w.Publish(t.Context(), publishtest.Read(t, filepath.Join(data, "conda-forge")), publish.AddOptions{})
+	_, err := release.Publish(t.Context(), w.Publisher, publishtest.Read(t, filepath.Join(data, "conda-forge")), release.AddOptions{})
 	w.check(err)
 	w.Advance(2 * day)
 	cache := t.TempDir()

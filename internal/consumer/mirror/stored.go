@@ -150,7 +150,7 @@ func (stored *storedRepo) checkSuccessor(ctx context.Context, next *trust.Repo, 
 	}
 	delete(stored.seen, metadata.ROOT)
 	source := trust.RolesIn(&bundle.Bundle{Timestamp: next.Timestamp.Raw, Snapshot: next.Snapshot.Raw, Targets: next.Targets.Raw})
-	replay, err := trust.Refresh(ctx, source, trust.Config{Name: next.Root.Repo, Root: next.Root.Raw, State: stored.seen, Floors: bins != nil})
+	replay, err := trust.Refresh(ctx, source, trust.Config{Name: next.Root.Repo, Root: next.Root.Raw, State: stored.seen, RefuseOlderTargets: bins != nil})
 	if err != nil {
 		return err
 	}

@@ -15,8 +15,9 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
@@ -39,7 +40,7 @@ func newWorld(t *testing.T) *world {
 	base, _ := w.Archives(layout.Noarch, "base", "1.0")
 	lib, _ := w.Archives(linux, "lib", "1!2.0+local", `"depends":["base"]`)
 	app, path := w.Archives(linux, "app", "1.0", `"depends":["lib"]`)
-	_, err := w.Publish(t.Context(), publishtest.Read(t, base, lib, app), publish.AddOptions{})
+	_, err := release.Publish(t.Context(), w.Publisher, publishtest.Read(t, base, lib, app), release.AddOptions{})
 	w.check(err)
 	w.app = path
 	return w
@@ -113,7 +114,7 @@ func (w *world) exact() {
 // identical also insists that no file of upstream's is missing, once both have dropped what is superseded.
 func (w *world) identical() {
 	w.t.Helper()
-	_, err := w.GC(w.t.Context(), 0, false)
+	_, err := upkeep.GC(w.t.Context(), w.Publisher, 0, false)
 	w.check(err)
 	w.update(keepNothing)
 	w.exact()

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -166,8 +166,8 @@ func TestALockFileMayNameANewOrDeprecatedArchive(t *testing.T) {
 	w.Advance(2 * recheckAfter)
 	w.serves(fresh, w.File(fresh))
 
-	w.Take(publish.Deprecate, "app/1.0")
-	w.Take(publish.Remove, "app/2.0")
+	w.Take(release.Deprecate, "app/1.0")
+	w.Take(release.Remove, "app/2.0")
 	w.Advance(DefaultInterval)
 	w.serves(w.app, w.File(w.app))
 	w.lacks(fresh)
@@ -210,12 +210,12 @@ func TestUpdatesTakeTheSmallestFile(t *testing.T) {
 	cache := t.TempDir()
 	restart := func() { w.start(func(o *Options) { o.Channel.CacheDir = cache }) }
 	day := 24 * time.Hour
-	release := func(after time.Duration, name string) {
+	releaseOf := func(after time.Duration, name string) {
 		w.Advance(after)
 		w.RenewDue()
 		w.Release(linux, name, "2")
 	}
-	release(8*day, "p0")
+	releaseOf(8*day, "p0")
 	restart()
 	w.get(indexPath)
 	takes := func(file string) {
@@ -226,13 +226,13 @@ func TestUpdatesTakeTheSmallestFile(t *testing.T) {
 			t.Errorf("asked for %q, want only %s", asked, file)
 		}
 	}
-	release(time.Hour, "p1")
+	releaseOf(time.Hour, "p1")
 	takes("_daily")
-	release(time.Hour, "p2")
-	release(3*day, "p3")
+	releaseOf(time.Hour, "p2")
+	releaseOf(3*day, "p3")
 	restart()
 	takes("_weekly")
-	release(8*day, "p4")
+	releaseOf(8*day, "p4")
 	takes("repodata_shards.msgpack")
 }
 

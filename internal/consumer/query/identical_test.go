@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/consumer/query"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
 )
 
 // TestAnswersAreTheSameWithAnyIndex takes random steps: releases, removals, whole
@@ -26,7 +26,7 @@ func TestAnswersAreTheSameWithAnyIndex(t *testing.T) {
 		return pick(names) + strings.ReplaceAll(pick(";; V; <V; >=V; V.*; !=V; >V,<2|1; * b1;[build_number=1]"), "V", pick(versions))
 	}
 	var files []string
-	release := func() {
+	releaseOf := func() {
 		r := record(pick(linux+";"+noarch), pick(names), pick(versions), spec(names), spec(names), spec(names))
 		r.Build, r.BuildNumber = pick("b0;b1"), random.IntN(2)
 		r.FileName = fmt.Sprintf("%s-%s-%d.conda", r.Name, r.Version, random.Uint32())
@@ -41,11 +41,11 @@ func TestAnswersAreTheSameWithAnyIndex(t *testing.T) {
 	}
 	remove := func() {
 		if len(files) > 0 {
-			must(w.Retract(t.Context(), publish.Remove, files[:1], publish.RetractOptions{}))
+			must(release.Retract(t.Context(), w.Publisher, release.Remove, files[:1], release.RetractOptions{}))
 			files = files[1:]
 		}
 	}
-	steps := []func(){release, release, release, release, remove, damage, func() { w.index() }, func() { w.index() }, func() { w.index("app") }}
+	steps := []func(){releaseOf, releaseOf, releaseOf, releaseOf, remove, damage, func() { w.index() }, func() { w.index() }, func() { w.index("app") }}
 	total := 0
 	for step := range 50 {
 		steps[random.IntN(len(steps))]()
@@ -68,7 +68,7 @@ func TestAnswersAreTheSameOnRealData(t *testing.T) {
 	}
 	w := emptyWorld(t)
 	w.Options.Location, w.options.Subdirs = w.Public, []string{query.AllSubdirs}
-	report := must(w.Publish(t.Context(), publishtest.Read(t, filepath.Join(data, "conda-forge")), publish.AddOptions{}))
+	report := must(release.Publish(t.Context(), w.Publisher, publishtest.Read(t, filepath.Join(data, "conda-forge")), release.AddOptions{}))
 	w.index()
 	for _, question := range []string{"search *", "search numpy >=2 py312*", "search lib*[license=MIT]", "search ^py.*$ 1.*",
 		"whoneeds openssl <3", "whoneeds python_abi 3.12.* *_cp312", "whoneeds *"} {

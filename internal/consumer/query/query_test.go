@@ -16,8 +16,9 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/query"
 	"github.com/tufshard/tufshard/internal/consumer/query/indexfile"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/channel/channeltest"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -78,7 +79,7 @@ func TestAnUpdateDownloadsOnlyWhatChanged(t *testing.T) {
 		t.Errorf("an unchanged index was written again: %+v", r)
 	}
 	w.Add(record(linux, "lib", "3", "ssl 1.0"))
-	must(w.Retract(t.Context(), publish.Remove, []string{"odd"}, publish.RetractOptions{}))
+	must(release.Retract(t.Context(), w.Publisher, release.Remove, []string{"odd"}, release.RetractOptions{}))
 	must(0, os.RemoveAll(w.Options.CacheDir+"/v1/content"))
 
 	w.answers("whoneeds ssl <3", "app-1 lib-1 lib-3", "linux-64 is outdated")
@@ -104,7 +105,7 @@ func TestUpdateOfSomeNames(t *testing.T) {
 	first := w.index("lib")
 	w.Advance(time.Hour)
 	w.Add(record(linux, "lib", "2"), record(linux, "new", "2"))
-	must(w.Renew(t.Context(), true))
+	must(upkeep.Renew(t.Context(), w.Publisher, true))
 	if r := w.index("lib/2"); first.Packages != 4 || r.ShardsRead != 1 || r.Current || !r.Expires.Equal(first.Expires) {
 		t.Errorf("%+v after %+v", r, first)
 	}
@@ -130,7 +131,7 @@ func TestAnIndexExpiresWithItsMetadata(t *testing.T) {
 	w.fails("search l*", fault.Expired)
 	w.Options.Offline = false
 
-	must(w.Renew(t.Context(), true))
+	must(upkeep.Renew(t.Context(), w.Publisher, true))
 	must(0, os.RemoveAll(w.Options.CacheDir+"/v1/content"))
 	if w.answers("search l*", "lib-1", "expired since"); len(w.Requests("/shards/")) != 1 {
 		t.Errorf("an expired index answered: %v", w.Requests(""))
@@ -146,7 +147,7 @@ func TestOtherSchemasShareTheCacheUntilAbandoned(t *testing.T) {
 	later := w.Connect().SearchIndex(linux, indexfile.SchemaVersion+1)
 	must(0, later.Replace(w.Now().Add(time.Hour), func(io.Writer) error { return nil }))
 	for _, kept := range []bool{true, true, false} {
-		must(w.Renew(t.Context(), true))
+		must(upkeep.Renew(t.Context(), w.Publisher, true))
 		w.index()
 		if _, err := os.Stat(later.Path); (err == nil) != kept {
 			t.Errorf("kept is not %v: %v", kept, err)

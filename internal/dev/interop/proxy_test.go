@@ -100,7 +100,7 @@ func TestInteropRattlerAsTheProxysCommand(t *testing.T) {
 	u.Installable("linux-64", "app", "1", "honest")
 	program := filepath.Join(scratch, "tufshard")
 	mustOutput(t, "go", "build", "-o", program, "../../../cmd/tufshard")
-	mustOutput(t, program, "proxy", "--channel", u.URL, "--root", u.Config().RootFile(), "--cache", t.TempDir(), "--",
+	mustOutput(t, program, "proxy", "--channel", u.URL, "--root", u.Config.RootFile(), "--cache", t.TempDir(), "--",
 		peerProgram(t, "TUFSHARD_TEST_PYTHON"), "testdata/install_rattler.py", scratch, "app")
 	if got := mustReadFile(t, filepath.Join(scratch, "env", "app.txt")); string(got) != "honest" {
 		t.Errorf("installed %q", got)

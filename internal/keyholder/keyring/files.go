@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -73,19 +72,6 @@ func ReadPassphrase(path string) ([]byte, error) {
 		return nil, fault.Input.Errorf("the first line of %s, which should be the passphrase, is empty", path)
 	}
 	return text, nil
-}
-
-// ReplaceFile durably and atomically writes a file that holds no key. write makes its content.
-func ReplaceFile(path string, write func(io.Writer) error) error {
-	return atomicfile.Write(path, atomicfile.Options{Mode: 0o644, Durable: true}, write)
-}
-
-// Content is the argument of ReplaceFile for bytes in memory.
-func Content(data []byte) func(io.Writer) error {
-	return func(w io.Writer) error {
-		_, err := w.Write(data)
-		return err
-	}
 }
 
 // CheckAbsent refuses a path for output that is taken, perhaps by a key.

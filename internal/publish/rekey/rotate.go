@@ -7,8 +7,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/envelope"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish/index"
@@ -172,5 +174,5 @@ func refreshRootFile(ctx context.Context, p *txn.Publisher) (string, error) {
 	if shipped, err := strict.ReadRootFile(file); err == nil && strict.SameQuorum(shipped.Keys.Root, newest.Keys.Root) {
 		return "", nil
 	}
-	return file, keyring.ReplaceFile(file, keyring.Content(newest.Raw))
+	return file, atomicfile.WriteBytes(file, envelope.Public, newest.Raw)
 }

@@ -231,11 +231,11 @@ func TestWhatIsNamedIsWrittenFirst(t *testing.T) {
 		"tuf/packages/app/timestamp.json", "tuf/top/2.bin-*", "tuf/top/2.snapshot.json", "tuf/top/timestamp.json",
 		"linux-64/*.repodata_shards.*", "tuf/catalog/2.targets.json", "tuf/catalog/timestamp.json", "linux-64/repodata_shards.*", "linux-64/repodata.json",
 	} {
-		at := slices.IndexFunc(recorder.Stages(), func(stage []string) bool {
+		at := slices.IndexFunc(recorder.Phases(), func(stage []string) bool {
 			return slices.ContainsFunc(stage, func(path string) bool { ok, _ := filepath.Match(pattern, path); return ok })
 		})
 		if at <= last {
-			t.Fatalf("%s is out of order in %v", pattern, recorder.Stages())
+			t.Fatalf("%s is out of order in %v", pattern, recorder.Phases())
 		}
 		last = at
 	}

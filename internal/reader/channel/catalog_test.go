@@ -12,8 +12,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/reader/channel/channeltest"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -23,13 +24,13 @@ const noarch = layout.Noarch
 
 func must[T any](value T, err error) T { return channeltest.Must(value, err) }
 
-func release(name, version string) publishtest.Record {
+func releaseOf(name, version string) publishtest.Record {
 	return publishtest.NewRecord(noarch, name, version)
 }
 
 func newChannel(t *testing.T) *channeltest.Channel {
 	t.Parallel()
-	return channeltest.New(t, release("a", "1"), release("b", "1"), release("c", "1"), release("d", "1"), release("e", "1"))
+	return channeltest.New(t, releaseOf("a", "1"), releaseOf("b", "1"), releaseOf("c", "1"), releaseOf("d", "1"), releaseOf("e", "1"))
 }
 
 // open starts from an empty cache, so that every file that is used shows as a request.
@@ -52,19 +53,19 @@ func TestTheSmallestFileThatAppliesIsTaken(t *testing.T) {
 	pass := func(days time.Duration) shard.Index {
 		index := c.Index(noarch)
 		c.Advance(days * 24 * time.Hour)
-		must(c.Renew(t.Context(), true))
+		must(upkeep.Renew(t.Context(), c.Publisher, true))
 		return index
 	}
 	ancient := pass(5)
-	c.Add(release("a", "2"))
+	c.Add(releaseOf("a", "2"))
 	pass(5)
-	c.Add(release("a", "3"))
+	c.Add(releaseOf("a", "3"))
 	lastWeek := pass(2)
-	c.Add(release("b", "2"))
+	c.Add(releaseOf("b", "2"))
 	pass(2)
-	c.Add(release("c", "2"))
+	c.Add(releaseOf("c", "2"))
 	today := c.Index(noarch)
-	must(c.Retract(t.Context(), publish.Remove, []string{"c"}, publish.RetractOptions{}))
+	must(release.Retract(t.Context(), c.Publisher, release.Remove, []string{"c"}, release.RetractOptions{}))
 	current := c.Index(noarch)
 	wrong := shard.Index{Info: today.Info, Shards: today.Shards[1:]}
 	wrongButCurrent := shard.Index{Info: current.Info, Shards: current.Shards[1:]}
@@ -138,7 +139,7 @@ func TestShardsAreCheckedByHashAndByName(t *testing.T) {
 	if records, _, err := open(t, c).Shard(t.Context(), noarch, entries[0]); err != nil || records.Records[0].Name() != "a" {
 		t.Fatal(records, err)
 	}
-	c.Add(release("a", "2"))
+	c.Add(releaseOf("a", "2"))
 	c.Write(layout.Shard(noarch, entries[0].SHA256), c.Read(layout.Shard(noarch, c.Index(noarch).Shards[0].SHA256)))
 	for want, entry := range map[string]shard.Entry{"its sha256 is": entries[0], `a record of "b"`: {Name: "a", SHA256: entries[1].SHA256}} {
 		if _, _, err := open(t, c).Shard(t.Context(), noarch, entry); !errors.Is(err, fault.Verification) || !strings.Contains(err.Error(), want) {
@@ -149,7 +150,7 @@ func TestShardsAreCheckedByHashAndByName(t *testing.T) {
 
 func TestOwnersOverruleTheCatalog(t *testing.T) {
 	c := newChannel(t)
-	must(c.Retract(t.Context(), publish.Remove, []string{"c"}, publish.RetractOptions{}))
+	must(release.Retract(t.Context(), c.Publisher, release.Remove, []string{"c"}, release.RetractOptions{}))
 	honest := c.Index(noarch)
 	for _, name := range []string{"a", "b", "c"} {
 		c.Claim(name)

@@ -32,7 +32,7 @@ func appChannel(t *testing.T) *channeltest.Channel {
 	t.Parallel()
 	app := publishtest.NewRecord(noarch, "app", "1", "lib >=1", "__glibc")
 	app.SHA256, app.Size = fmt.Sprintf("%x", sha256.Sum256([]byte(archive))), len(archive)
-	c := channeltest.New(t, app, release("lib", "1"))
+	c := channeltest.New(t, app, releaseOf("lib", "1"))
 	c.Write(layout.Archive(noarch, "app-1-0.conda"), []byte(archive))
 	return c
 }
@@ -146,7 +146,7 @@ func TestAReplyThatGrewStaleRaisesNoAlarm(t *testing.T) {
 		c.Options.Location = location
 		opened := c.Connect()
 		waiting := must(opened.Refresh(t.Context(), channel.Plan{Expect: []string{"app"}}))
-		c.Add(release("app", fmt.Sprint(2+i)))
+		c.Add(releaseOf("app", fmt.Sprint(2+i)))
 		newest := must(must(opened.Refresh(t.Context(), channel.Plan{})).Package(t.Context(), "app"))
 		if got, err := waiting.Package(t.Context(), "app"); err != nil || got.Targets.Version != newest.Targets.Version {
 			t.Errorf("%s gave %v", location, err)

@@ -7,11 +7,10 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
-
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/server/indexer"
+	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )

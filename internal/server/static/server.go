@@ -10,9 +10,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/base/text"
-
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 const (

@@ -58,7 +58,7 @@ type Audit struct {
 	Time      time.Time
 
 	mu    sync.Mutex
-	lines *spill.Spool
+	lines *spill.Streams
 	spans map[layout.Repo]span
 }
 

@@ -11,7 +11,6 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
-	"time"
 
 	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/parallel"
@@ -89,14 +88,4 @@ func (f *folder) syncDirs(ctx context.Context, dirs map[string]bool) error {
 	return parallel.Each(ctx, syncWorkers, slices.Collect(maps.Keys(dirs)), func(_ context.Context, _ int, dir string) error {
 		return atomicfile.SyncDir(f.local(dir))
 	})
-}
-
-// renameOver waits a little on Windows, which refuses to replace an open file.
-func renameOver(from, to string) error {
-	err := os.Rename(from, to)
-	for wait := time.Millisecond; onWindows && err != nil && wait < 4*time.Second; wait *= 2 {
-		time.Sleep(wait)
-		err = os.Rename(from, to)
-	}
-	return err
 }

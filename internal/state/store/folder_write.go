@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"slices"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 )
 
@@ -156,7 +157,7 @@ func (w *folderWrite) create(ctx context.Context, p *pending) error {
 	if err := w.inspect(ctx, p); err != nil || p.present {
 		return err
 	}
-	return renameOver(p.temp, w.local(p.Path))
+	return atomicfile.Rename(p.temp, w.local(p.Path))
 }
 
 func (w *folderWrite) replace(ctx context.Context, files []*pending, guard func(context.Context) error) error {
@@ -176,6 +177,6 @@ func (w *folderWrite) replace(ctx context.Context, files []*pending, guard func(
 		if found, _ := w.find(ctx, p.File); found == same {
 			return nil
 		}
-		return p.failed(renameOver(p.temp, w.local(p.Path)))
+		return p.failed(atomicfile.Rename(p.temp, w.local(p.Path)))
 	})
 }

@@ -62,25 +62,6 @@ func Open(_ context.Context, location string, options S3Options) (Store, error) 
 	return nil, fault.Input.Errorf("a store is a folder or s3://bucket/prefix, not a %.20q URL", scheme)
 }
 
-// ReadFile returns a file's bytes, and refuses one of more than limit.
-func ReadFile(ctx context.Context, s Store, path string, limit int64) ([]byte, error) {
-	file, err := s.Open(ctx, path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, limit))
-	if err == nil {
-		if _, err = io.ReadFull(file, make([]byte, 1)); errors.Is(err, io.EOF) {
-			return data, nil
-		}
-	}
-	if err != nil {
-		return nil, fmt.Errorf("read %s: %w", path, err)
-	}
-	return nil, fmt.Errorf("%s is over the limit of %d bytes", path, limit)
-}
-
 // ValidPath reports whether a store can hold a file at path.
 func ValidPath(path string) bool {
 	return fs.ValidPath(path) && path[0] != '.' && !strings.Contains(path, "/.") &&

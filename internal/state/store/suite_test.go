@@ -20,6 +20,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/state/store"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
 )
 
 // opener returns a new handle on one store, as another process would have.
@@ -56,7 +57,7 @@ func write(s store.Store, files ...store.File) error {
 
 func wantFile(t *testing.T, s store.Store, path, want string) {
 	t.Helper()
-	got, err := store.ReadFile(t.Context(), s, path, 1<<24)
+	got, err := storetest.ReadFile(t.Context(), s, path, 1<<24)
 	if err != nil || string(got) != want {
 		t.Fatalf("%s holds %.40q, %v; want %.40q", path, got, err, want)
 	}
@@ -89,10 +90,10 @@ func testRoundTrip(t *testing.T, open opener) {
 		}
 	}
 	check(t, write(s, fixed("five", "12345")))
-	if _, err := store.ReadFile(t.Context(), s, "five", 4); err == nil {
+	if _, err := storetest.ReadFile(t.Context(), s, "five", 4); err == nil {
 		t.Error("read a file over the limit")
 	}
-	_, err := store.ReadFile(t.Context(), s, "five", 5)
+	_, err := storetest.ReadFile(t.Context(), s, "five", 5)
 	check(t, err)
 }
 
@@ -235,7 +236,7 @@ func release(s store.Store, n int) error {
 
 func checkRelease(t *testing.T, s store.Store) {
 	t.Helper()
-	pointer, err := store.ReadFile(t.Context(), s, "pointer", 1<<20)
+	pointer, err := storetest.ReadFile(t.Context(), s, "pointer", 1<<20)
 	check(t, err)
 	name, _, _ := strings.Cut(string(pointer), " ")
 	if !bytes.Equal(pointer, bytes.Repeat([]byte(name+" "), 5000)) {

@@ -46,12 +46,12 @@ func recordOf(r shard.Record) *Record {
 	for key, value := range record.Record(r).Fields().Members() {
 		switch {
 		case string(key) == "constrains":
-			converted.Constrains = matchspec.StringsOf(value)
+			converted.Constrains = value.Strings()
 		case string(key) == "depends":
-			converted.Depends = matchspec.StringsOf(value)
+			converted.Depends = value.Strings()
 		case string(key) == "extra_depends":
 			for name, depends := range value.Members() {
-				converted.Extras = append(converted.Extras, Extra{string(name), matchspec.StringsOf(depends)})
+				converted.Extras = append(converted.Extras, Extra{string(name), depends.Strings()})
 			}
 		case string(key) > "extra_depends":
 			return converted

@@ -152,7 +152,7 @@ func (c *Channel) SignInCatalog(target string, index shard.Index, custom []byte)
 }
 
 func (c *Channel) onlineKey(role keys.Role, repo layout.Repo) *keys.Signer {
-	secret := Must(keyring.NewOnline(c.Config()).All(c.t.Context(), role))[0]
+	secret := Must(keyring.NewOnline(c.Config).All(c.t.Context(), role))[0]
 	return secret.Derive(role, repo.Name(c.Connect().ID()))
 }
 

@@ -15,13 +15,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
-
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/sasl/plain"
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/config"
 )

@@ -5,7 +5,7 @@ package api
 import (
 	"time"
 
-	"github.com/tufshard/tufshard/publisher"
+	"github.com/tufshard/tufshard/internal/publish/release"
 )
 
 // Root is where the routes are, under a channel's URL.
@@ -50,7 +50,7 @@ func (c Change) Settled() bool {
 }
 
 // Result counts the files that a change touched, once it is signed.
-type Result publisher.Report
+type Result release.Report
 
 // Retraction is the body of remove, deprecate and undeprecate.
 type Retraction struct {

@@ -10,16 +10,14 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/tufshard/tufshard/internal/conda/repodata"
-	"github.com/tufshard/tufshard/internal/keyholder/owner"
-	"github.com/tufshard/tufshard/internal/publish/release"
-
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/server/service/token"
-	"github.com/tufshard/tufshard/publisher"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -205,12 +203,12 @@ func Submissions(submissions []*owner.Submission, paths []string) Requests {
 }
 
 // Total covers those of the changes that have been signed.
-func Total(changes []Change) publisher.Report {
+func Total(changes []Change) release.Report {
 	var total release.Report
 	for _, change := range changes {
 		total.Add(release.Report(change.Result))
 	}
 	slices.Sort(total.Files)
 	total.Packages = slices.Compact(slices.Sorted(slices.Values(total.Packages)))
-	return publisher.Report(total)
+	return release.Report(total)
 }

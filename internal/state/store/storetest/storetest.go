@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"sync"
 
@@ -123,5 +124,21 @@ func (r *Recorder) Reset() {
 	r.phases, r.deleted = nil, nil
 }
 
-// Stages is the former name of Phases.
-func (r *Recorder) Stages() [][]string { return r.Phases() }
+// ReadFile returns a file's bytes, and refuses one of more than limit.
+func ReadFile(ctx context.Context, s store.Store, path string, limit int64) ([]byte, error) {
+	file, err := s.Open(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, limit))
+	if err == nil {
+		if _, err = io.ReadFull(file, make([]byte, 1)); errors.Is(err, io.EOF) {
+			return data, nil
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("read %s: %w", path, err)
+	}
+	return nil, fmt.Errorf("%s is over the limit of %d bytes", path, limit)
+}
