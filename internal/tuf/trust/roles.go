@@ -36,8 +36,11 @@ func (r *Repo) updateTimestamp(ctx context.Context, source Source) error {
 		if snapshot == nil {
 			return refuse(c.role, "it names no snapshot")
 		}
+		if err := r.advance(c, seen, timestamp.Header, map[string]*metadata.MetaFiles{snapshotFile: snapshot}); err != nil {
+			return err
+		}
 		r.Timestamp = timestamp
-		return r.advance(c, seen, timestamp.Header, map[string]*metadata.MetaFiles{snapshotFile: snapshot})
+		return nil
 	}
 	err := source.get(ctx, File{Role: c.role, Limit: MaxTimestampSize}, accept)
 	if errors.Is(err, errSecondContent) {

@@ -16,12 +16,15 @@ import (
 // nil. Otherwise its error wraps accept's. Nothing that it offers is trusted.
 type Source func(ctx context.Context, file File, accept func([]byte) error) error
 
-// get succeeds only if accept has, whatever the source says.
+// get succeeds only if accept has taken some copy, whatever the source says.
 func (s Source) get(ctx context.Context, file File, accept func([]byte) error) error {
 	verdict := errNothingOffered
 	err := s(ctx, file, func(raw []byte) error {
-		verdict = accept(raw)
-		return verdict
+		err := accept(raw)
+		if verdict != nil {
+			verdict = err
+		}
+		return err
 	})
 	return cmp.Or(err, verdict)
 }

@@ -4,8 +4,6 @@ package api
 
 import (
 	"time"
-
-	"github.com/tufshard/tufshard/internal/publish/release"
 )
 
 // Root is where the routes are, under a channel's URL.
@@ -50,7 +48,19 @@ func (c Change) Settled() bool {
 }
 
 // Result counts the files that a change touched, once it is signed.
-type Result release.Report
+type Result struct {
+	Added        int `json:"added"`
+	Replaced     int `json:"replaced"`
+	Removed      int `json:"removed"`
+	Deprecated   int `json:"deprecated"`
+	Undeprecated int `json:"undeprecated"`
+	Archives     int `json:"archives"`
+	// Packages were signed anew; NewPackages counts the new ones among them.
+	Packages    []string `json:"packages"`
+	NewPackages int      `json:"new_packages"`
+	// Files lists, as SUBDIR/FILE, what was removed, deprecated or undeprecated.
+	Files []string `json:"files"`
+}
 
 // Retraction is the body of remove, deprecate and undeprecate.
 type Retraction struct {

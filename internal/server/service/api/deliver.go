@@ -210,5 +210,5 @@ func Total(changes []Change) release.Report {
 	}
 	slices.Sort(total.Files)
 	total.Packages = slices.Compact(slices.Sorted(slices.Values(total.Packages)))
-	return release.Report(total)
+	return total
 }
