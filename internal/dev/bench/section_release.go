@@ -57,7 +57,7 @@ func (r *run) visibility(c *channel) figure {
 	for ended := false; !ended; time.Sleep(50 * time.Microsecond) {
 		ended = len(done) > 0
 		for _, w := range watches {
-			w.look()
+			w.poll()
 		}
 	}
 	err := <-done
@@ -81,7 +81,7 @@ type watch struct {
 	changed time.Time
 }
 
-func (w *watch) look() {
+func (w *watch) poll() {
 	now, err := os.Stat(w.file)
 	if err == nil && w.changed.IsZero() && (!os.SameFile(now, w.before) || !now.ModTime().Equal(w.before.ModTime())) {
 		w.changed = time.Now()

@@ -36,7 +36,7 @@ func serviceSection(r *run) (err error) {
 	defer func() { err = errors.Join(err, stop()) }()
 
 	rows := [][]string{{"Releases a second", "For", "Accepted", "Median", "99th percentile", "Slowest", "Failures"}}
-	releases, sent, held := load.Releases(c.config, c.config.Names/2), 0, 0
+	releases, sent, highest := load.Releases(c.config, c.config.Names/2), 0, 0
 	for l.Rate, l.Duration = serviceRate, r.ServiceTime; l.Rate <= topRate; l.Rate, l.Duration = l.Rate*3/2, r.ServiceTime/4 {
 		r.notef("%d releases a second for %s", l.Rate, l.Duration)
 		l.Release = func(n int) synth.Record { return releases(sent + n) }
@@ -53,10 +53,10 @@ func serviceSection(r *run) (err error) {
 		if result.Err() != nil || result.Percentile(99) > serviceLimit {
 			break
 		}
-		held = l.Rate
+		highest = l.Rate
 	}
 	r.printTable("The service: from a release's upload until fetch returns it", rows)
-	r.target("service: the highest rate held, in releases a second", figure{value: float64(held), unit: asCount}, noTarget)
+	r.target("service: the highest rate held, in releases a second", figure{value: float64(highest), unit: asCount}, noTarget)
 	return nil
 }
 
