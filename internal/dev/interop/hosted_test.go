@@ -5,6 +5,7 @@ package interop
 import (
 	"bytes"
 	"fmt"
+	"log"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -17,19 +18,33 @@ import (
 	"github.com/tufshard/tufshard/internal/server/static"
 )
 
+// tufshard is the real program, which TestMain builds.
+var tufshard string
+
+func TestMain(m *testing.M) {
+	dir, err := os.MkdirTemp("", "interop")
+	if err != nil {
+		log.Panic(err)
+	}
+	defer os.RemoveAll(dir)
+	tufshard = filepath.Join(dir, "tufshard")
+	if output, err := exec.Command("go", "build", "-o", tufshard, "../../../cmd/tufshard").CombinedOutput(); err != nil {
+		log.Panicf("%v\n%s", err, output)
+	}
+	m.Run()
+}
+
 // hostedChannel is a channel that the real program published, on a server that
 // logs its requests.
 type hostedChannel struct {
-	program, repo, url string
-	mutex              sync.Mutex
-	requests           []string
+	repo, url string
+	mutex     sync.Mutex
+	requests  []string
 }
 
 func hostChannel(t *testing.T, input string) *hostedChannel {
 	t.Helper()
-	dir := t.TempDir()
-	c := &hostedChannel{program: filepath.Join(dir, "tufshard"), repo: filepath.Join(dir, "repo")}
-	mustOutput(t, "go", "build", "-o", c.program, "../../../cmd/tufshard")
+	c := &hostedChannel{repo: filepath.Join(t.TempDir(), "repo")}
 	c.tufshard(t, "init", c.repo, "--no-passphrase")
 	c.tufshard(t, "publish", "--repo", c.repo, input)
 	files, err := static.Folder(c.file(""))
@@ -53,7 +68,7 @@ func (c *hostedChannel) root() string { return filepath.Join(c.repo, "root.json"
 
 func (c *hostedChannel) tufshard(t *testing.T, args ...string) string {
 	t.Helper()
-	return mustOutput(t, c.program, args...)
+	return mustOutput(t, tufshard, args...)
 }
 
 // takeRequests returns the paths that were asked for since the last call.

@@ -99,6 +99,7 @@ func compareWithCondaIndex(t *testing.T, ours, theirs indexedRecords) {
 }
 
 func TestInteropArchivesGiveCondaIndexsRecords(t *testing.T) {
+	t.Parallel()
 	channel := t.TempDir()
 	askIndexingPeer(t, "build", channel)
 	ours := ingestAndPatch(t, channel, nil)
@@ -113,6 +114,7 @@ func (records indexedRecords) in(subdir string) indexedRecords {
 }
 
 func TestInteropMadeUpPatchesApplyAsInCondaIndex(t *testing.T) {
+	t.Parallel()
 	comparePatching(t, []byte(`{"patch_instructions_version":1,
 		"packages":{"a-1-0.tar.bz2":{"depends":["x"],"license":null,"absent":null,"custom":{"old":null,"new":[1]}},"b-1-0.tar.bz2":{"depends":[]}},
 		"packages.conda":{"a-1-0.conda":{"license":"BSD","custom":{"keep":2}},"e-1-0.conda":{"features":"f"}},
@@ -120,6 +122,7 @@ func TestInteropMadeUpPatchesApplyAsInCondaIndex(t *testing.T) {
 }
 
 func TestInteropRealPatchesApplyAsInCondaIndex(t *testing.T) {
+	t.Parallel()
 	data := os.Getenv("TUFSHARD_TEST_DATA")
 	if data == "" {
 		t.Skip("TUFSHARD_TEST_DATA is not set")
@@ -192,6 +195,7 @@ func oddRecords(t *testing.T) (s shard.Shard) {
 }
 
 func TestInteropRattlerReadsEveryRecordThatWeAccept(t *testing.T) {
+	t.Parallel()
 	odd := oddRecords(t)
 	compressed := zst.Compress(odd.Marshal())
 	index := shard.Index{

@@ -41,6 +41,7 @@ type specVerdicts struct {
 }
 
 func TestInteropMatchSpecOnMadeUpSpecs(t *testing.T) {
+	t.Parallel()
 	var corpus specCorpus
 	for _, stem := range []string{"0", "1", "1.0", "1.1", "1.1.0", "1.01.2", "1.10", "1_1", "2!1.1", "20240101120000"} {
 		for suffix := range strings.SplitSeq(" a a0 A1 b2 rc1 .rc1 dev .dev1 post1 .post1 _ .0 .1 a.1 +1 +x.2", " ") {
@@ -60,6 +61,7 @@ func TestInteropMatchSpecOnMadeUpSpecs(t *testing.T) {
 }
 
 func TestInteropMatchSpecOnRealData(t *testing.T) {
+	t.Parallel()
 	folder := os.Getenv("TUFSHARD_TEST_DATA")
 	if folder == "" {
 		t.Skip("TUFSHARD_TEST_DATA is not set")

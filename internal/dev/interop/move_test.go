@@ -17,8 +17,7 @@ func TestInteropMoveFromCondaIndexAsDocumented(t *testing.T) {
 		t.Fatal(err)
 	}
 	dir := t.TempDir()
-	program, channel := filepath.Join(dir, "tufshard"), filepath.Join(dir, "channel")
-	mustOutput(t, "go", "build", "-o", program, "../../../cmd/tufshard")
+	channel := filepath.Join(dir, "channel")
 	if err := os.Mkdir(channel, 0o755); err != nil {
 		t.Fatal(err)
 	}
@@ -34,7 +33,7 @@ func TestInteropMoveFromCondaIndexAsDocumented(t *testing.T) {
 	var report string
 	commands := regexp.MustCompile(`(?m)^    tufshard (.*)$`).FindAllStringSubmatch(string(page), -1)
 	for _, command := range commands {
-		report = mustOutput(t, program, append(strings.Fields(command[1]), "--json")...)
+		report = mustOutput(t, tufshard, append(strings.Fields(command[1]), "--json")...)
 	}
 	var audit struct {
 		Checked struct {

@@ -60,6 +60,7 @@ func startNginx(t *testing.T, public, cert, key string) (url string) {
 }
 
 func TestInteropNginxAsDocumented(t *testing.T) {
+	t.Parallel()
 	c := hostChannel(t, "../../../testdata/channel")
 	cert, key, err := statictest.Certificate(t.TempDir())
 	if err != nil {

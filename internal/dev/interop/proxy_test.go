@@ -23,6 +23,7 @@ import (
 )
 
 func TestInteropRattlerThroughTheProxy(t *testing.T) {
+	t.Parallel()
 	const subdir = "linux-64"
 	python := peerProgram(t, "TUFSHARD_TEST_PYTHON")
 	u := upstreamtest.New(t)
@@ -96,11 +97,10 @@ func TestInteropRattlerThroughTheProxy(t *testing.T) {
 }
 
 func TestInteropRattlerAsTheProxysCommand(t *testing.T) {
+	t.Parallel()
 	u, scratch := upstreamtest.New(t), t.TempDir()
 	u.Installable("linux-64", "app", "1", "honest")
-	program := filepath.Join(scratch, "tufshard")
-	mustOutput(t, "go", "build", "-o", program, "../../../cmd/tufshard")
-	mustOutput(t, program, "proxy", "--channel", u.URL, "--root", u.Config.RootFile(), "--cache", t.TempDir(), "--",
+	mustOutput(t, tufshard, "proxy", "--channel", u.URL, "--root", u.Config.RootFile(), "--cache", t.TempDir(), "--",
 		peerProgram(t, "TUFSHARD_TEST_PYTHON"), "testdata/install_rattler.py", scratch, "app")
 	if got := mustReadFile(t, filepath.Join(scratch, "env", "app.txt")); string(got) != "honest" {
 		t.Errorf("installed %q", got)

@@ -12,10 +12,12 @@ import (
 )
 
 func TestInteropRotations(t *testing.T) {
+	t.Parallel()
 	testRotations(t, "../../../testdata/channel", "webapp", "router")
 }
 
 func TestInteropRotationsOnRealData(t *testing.T) {
+	t.Parallel()
 	data := os.Getenv("TUFSHARD_TEST_DATA")
 	if data == "" {
 		t.Skip("TUFSHARD_TEST_DATA is not set")
@@ -26,9 +28,9 @@ func TestInteropRotationsOnRealData(t *testing.T) {
 // followed is a channel with clients that have only its first root.json.
 type followed struct {
 	*hostedChannel
-	t           *testing.T
-	work        string
-	held, owned string
+	t            *testing.T
+	work         string
+	plain, owned string
 }
 
 func (f followed) path(name string) string { return filepath.Join(f.work, name) }
@@ -37,14 +39,14 @@ func (f followed) operator(args ...string) { f.tufshard(f.t, append(args, "--rep
 
 func (f followed) python(cache string) error {
 	_, err := programOutput(f.t, peerProgram(f.t, "TUFSHARD_TEST_PYTHON"), "testdata/follow_python_tuf.py",
-		f.url, f.path("first.json"), cache, layout.Noarch, f.held, f.owned)
+		f.url, f.path("first.json"), cache, layout.Noarch, f.plain, f.owned)
 	return err
 }
 
 func (f followed) verify(after string) {
 	f.t.Log("after", after)
 	for _, cache := range []string{f.path("warm"), f.t.TempDir()} {
-		f.tufshard(f.t, "fetch", f.held, f.owned, "--require-owned", f.owned, "--subdir", "linux-64", "--refresh",
+		f.tufshard(f.t, "fetch", f.plain, f.owned, "--require-owned", f.owned, "--subdir", "linux-64", "--refresh",
 			"--channel", f.url, "--root", f.path("first.json"), "--cache", cache)
 		if err := f.python(filepath.Join(cache, "python")); err != nil {
 			f.t.Fatal(err)
@@ -64,8 +66,8 @@ func (f followed) asOwner(dir string, args ...string) string {
 }
 
 // testRotations needs the names of two noarch packages.
-func testRotations(t *testing.T, input, held, owned string) {
-	f := followed{hostChannel(t, input), t, t.TempDir(), held, owned}
+func testRotations(t *testing.T, input, plain, owned string) {
+	f := followed{hostChannel(t, input), t, t.TempDir(), plain, owned}
 	if err := os.WriteFile(f.path("first.json"), mustReadFile(t, f.root()), 0o644); err != nil {
 		t.Fatal(err)
 	}
@@ -74,7 +76,7 @@ func testRotations(t *testing.T, input, held, owned string) {
 	for _, role := range []string{"root", "targets", "registrar", "content", "freshness"} {
 		f.operator("key", "rotate", role, "--algorithm", "ecdsa-p256")
 		f.verify("rotating " + role)
-		_, err := programOutput(t, f.program, "key", "rotate", role, "--revoke", "--algorithm", "rsa-pss", "--repo", f.repo)
+		_, err := programOutput(t, tufshard, "key", "rotate", role, "--revoke", "--algorithm", "rsa-pss", "--repo", f.repo)
 		if (err != nil) != (role == "freshness") || err != nil && !strings.Contains(err.Error(), "still counts for "+owned) {
 			t.Fatalf("revoking %s: %v", role, err)
 		}
@@ -87,6 +89,7 @@ func testRotations(t *testing.T, input, held, owned string) {
 }
 
 func TestInteropPythonTUFRecoversFromAFastForward(t *testing.T) {
+	t.Parallel()
 	f := followed{hostChannel(t, "../../../testdata/channel"), t, t.TempDir(), "webapp", "router"}
 	thief := f.path("thief")
 	for _, err := range []error{

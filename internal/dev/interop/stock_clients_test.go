@@ -18,10 +18,12 @@ import (
 )
 
 func TestInteropStockClients(t *testing.T) {
+	t.Parallel()
 	testStockClients(t, "../../../testdata/channel", "webapp")
 }
 
 func TestInteropStockClientsOnRealData(t *testing.T) {
+	t.Parallel()
 	data := os.Getenv("TUFSHARD_TEST_DATA")
 	if data == "" {
 		t.Skip("TUFSHARD_TEST_DATA is not set")
