@@ -53,3 +53,11 @@ func TestResolveRefusesAFileNameThatIsNotThePackages(t *testing.T) {
 		}
 	}
 }
+
+// The first stray has the stem of base's file, and a hyphen in its extension gives it another namesake.
+func TestOneStrayDoesNotClearTheWayForAnother(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, false)
+	w.add("lib", linux, recordIn("base-1.0-0.a-b", "lib"), recordIn("base-1.0-0.conda", "lib"))
+	_ = w.fails(fault.Verification, "both list")
+}

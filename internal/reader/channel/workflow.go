@@ -342,12 +342,12 @@ type Joined map[string]string
 // from replacing that package's record or archive. lists tells of the other shards.
 // With an error, it returns the package to blame.
 func (j Joined) Add(name, stray string, lists func(name, file string) (bool, error)) (blamed string, err error) {
-	holder, err := layout.Listings{Stray: j.holderOf, Lists: lists}.Holder(name, stray)
+	holder, err := j.holder(name, stray, lists)
 	if err != nil || holder == name {
 		j[layout.Stem(stray)] = name
 		return name, err
 	}
-	if j.holderOf(stray) == holder {
+	if j[layout.Stem(stray)] == holder {
 		name, holder = holder, name // both are strays, and the first is named first
 	}
 	return name, fault.Verification.Errorf("package %s: it and %s both list a file like %s", name, holder, stray)
@@ -358,13 +358,20 @@ func (j Joined) Add(name, stray string, lists func(name, file string) (bool, err
 func (j Joined) OwnRemovals(name string, removed []string) []string {
 	mayList := func(string, string) (bool, error) { return true, nil }
 	return slices.DeleteFunc(removed, func(file string) bool {
-		asStray, _ := layout.Listings{Stray: j.holderOf}.Holder(name, file)
-		byName, _ := layout.Listings{Lists: mayList}.Holder(name, file)
-		return asStray != name || byName != name
+		holder, _ := j.holder(name, file, mayList)
+		return holder != name
 	})
 }
 
-func (j Joined) holderOf(file string) string { return j[layout.Stem(file)] }
+// holder does not count name's own strays. That stops it from claiming a stem with a
+// harmless stray, and then listing another package's file under it.
+func (j Joined) holder(name, file string, lists func(name, file string) (bool, error)) (string, error) {
+	listings := layout.Listings{Lists: lists}
+	if lister := j[layout.Stem(file)]; lister != name {
+		listings.Stray = func(string) string { return lister }
+	}
+	return listings.Holder(name, file)
+}
 
 // checkArchive ends the chain. It stops an archive that is not the one that its verified record describes.
 func checkArchive(w io.Writer, body io.Reader, record shard.Record) error {
