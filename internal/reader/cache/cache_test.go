@@ -130,3 +130,16 @@ func TestContentIsCheckedAgainstItsName(t *testing.T) {
 		}
 	}
 }
+
+// Collect sweeps the folder of copies without the lock, and anyone may spoil it.
+func TestSavingNeedsNoFolderOfCopies(t *testing.T) {
+	channel := open(t, t.TempDir())
+	copies, leftover := channel.Copies().httpDir(), channel.trustFile()+".tmp"
+	channel.Remember(repo, Pin{}, "root", trust.Seen{Version: 1})
+	if err := errors.Join(os.Remove(copies), os.WriteFile(copies, nil, 0o644), os.WriteFile(leftover, nil, 0o644), channel.Save()); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := os.Stat(leftover); err == nil {
+		t.Error("what a killed process left is still there")
+	}
+}

@@ -143,7 +143,7 @@ func (c *Trusted) Save() error {
 }
 
 func (c *Trusted) lock() (unlock func(), err error) {
-	if err := os.MkdirAll(c.Copies().httpDir(), 0o700); err != nil {
+	if err := os.MkdirAll(c.dir, 0o700); err != nil {
 		return nil, unusable(err)
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), lockWait)
@@ -178,10 +178,15 @@ func (c *Trusted) encode() (body []byte, saving map[layout.Repo]bool, err error)
 	return body, saving, nil
 }
 
+// write needs the lock, under which any temporary file is one that a kill left behind.
 func (c *Trusted) write(body []byte) error {
+	_ = eachFile(c.dir, func(info fs.FileInfo) {
+		if strings.HasSuffix(info.Name(), atomicfile.Suffix) {
+			_ = os.Remove(filepath.Join(c.dir, info.Name()))
+		}
+	})
 	header := headerFor(body)
-	options := atomicfile.Options{Durable: true, TempDir: c.Copies().httpDir()} // where Collect finds it after a kill
-	if err := atomicfile.WriteBytes(c.trustFile(), options, append([]byte(header+"\n"), body...)); err != nil {
+	if err := atomicfile.WriteBytes(c.trustFile(), atomicfile.Options{Durable: true}, append([]byte(header+"\n"), body...)); err != nil {
 		return err
 	}
 	c.checksum = header
