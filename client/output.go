@@ -1,6 +1,7 @@
 package client
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -31,7 +32,7 @@ func (r *Result) WriteChannels(dir string) ([]string, error) {
 			file, err := createWithFolder(name)
 			if err == nil {
 				defer file.Discard()
-				written, err = append(written, file), r.writeRepodata(file, i, subdir)
+				written, err = append(written, file), errors.Join(r.writeRepodata(file, i, subdir), file.Finish())
 			}
 			if err != nil {
 				return nil, fmt.Errorf("write %s: %w", name, err)

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"sync"
 	"syscall"
 	"time"
 )
@@ -33,6 +34,7 @@ type File struct {
 	*os.File
 	path    string
 	durable bool
+	finish  func() error
 }
 
 // Create begins the file that is to replace path.
@@ -48,7 +50,12 @@ func Create(path string, options Options) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	file := &File{temp, path, options.Durable}
+	file := &File{temp, path, options.Durable, sync.OnceValue(func() (err error) {
+		if options.Durable {
+			err = temp.Sync()
+		}
+		return errors.Join(err, temp.Close())
+	})}
 	if options.Mode&0o077 != 0 {
 		if err := temp.Chmod(mode); err != nil {
 			file.Discard()
@@ -58,12 +65,14 @@ func Create(path string, options Options) (*File, error) {
 	return file, nil
 }
 
+// Finish closes the file, which is when some file systems first report a full disk.
+// Commit does it too; call it to know that several files are whole before any has its name.
+func (f *File) Finish() error { return f.finish() }
+
 // Commit closes the file and gives it its name.
-func (f *File) Commit() (err error) {
-	if f.durable {
-		err = f.Sync()
-	}
-	if err = errors.Join(err, f.Close()); err == nil {
+func (f *File) Commit() error {
+	err := f.Finish()
+	if err == nil {
 		err = Rename(f.Name(), f.path)
 	}
 	if err != nil || !f.durable {

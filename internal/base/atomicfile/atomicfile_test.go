@@ -53,3 +53,21 @@ func TestOnlyTheDefaultModeFollowsTheUmask(t *testing.T) {
 		}
 	}
 }
+
+func TestAFileThatFailedToFinishGetsNoName(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "file")
+	for _, content := range []string{"whole", "broken"} {
+		file, err := Create(path, Options{Durable: true})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if _, _ = file.WriteString(content); content == "broken" {
+			_ = file.Close()
+		}
+		if finished, committed := file.Finish(), file.Commit(); (finished == nil) != (content == "whole") || !errors.Is(committed, finished) {
+			t.Errorf("the %s file gave %v and %v", content, finished, committed)
+		}
+		file.Discard()
+		expectAlone(t, path, "whole")
+	}
+}
