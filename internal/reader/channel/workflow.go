@@ -101,7 +101,7 @@ func (v *View) verifyRoles(ctx context.Context, offers delivery.Offers, repo Rep
 			}
 		}
 		config.Root, config.Kept = repo.Anchor, offer.Kept
-		repo.Repo, err = trust.Refresh(ctx, offer.Roles(), config)
+		repo.Repo, err = trust.Refresh(ctx, offer.Roles(repo.Anchor), config)
 		return repo.Repo, err
 	})
 	if err != nil || repo.Repo == nil {

@@ -1,6 +1,7 @@
 package delivery
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -30,10 +31,14 @@ type Offer struct {
 // Offers passes one Offer after another to accept, until that returns a repo.
 type Offers func(ctx context.Context, accept func(*Offer) (*trust.Repo, error)) error
 
-// Roles offers the repo's four roles.
-func (o *Offer) Roles() trust.Source {
+// Roles offers the four roles of a repo that starts from anchor.
+func (o *Offer) Roles(anchor []byte) trust.Source {
 	if o.Bundle != nil {
-		return trust.BundleFirst(o.Bundle, o.place.role)
+		roles := *o.Bundle
+		if len(roles.Roots) == 1 && bytes.Equal(roles.Roots[0], anchor) {
+			roles.Roots = nil // as in most packages, there is no newer root to decode
+		}
+		return trust.BundleFirst(&roles, o.place.role)
 	}
 	return trust.LooseOnly(func(ctx context.Context, file trust.File, accept func([]byte) error) error {
 		if file.Role == metadata.TIMESTAMP {
