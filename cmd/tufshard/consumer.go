@@ -50,7 +50,7 @@ func consumerFlags(more ...cli.Flag) []cli.Flag {
 	}, more)
 }
 
-// refreshFlag is for remote.Plan.Revalidate and client.Request.Refresh.
+// refreshFlag is for channel.Plan.Revalidate and client.Request.Refresh.
 func refreshFlag() cli.Flag {
 	return &cli.BoolFlag{Name: "refresh", Usage: "ask the server even within max-age", DisableDefaultText: true}
 }

@@ -71,13 +71,13 @@ func TestTheSmallestFileThatAppliesIsTaken(t *testing.T) {
 	wrongButCurrent := shard.Index{Info: current.Info, Shards: current.Shards[1:]}
 
 	for i, test := range []struct {
-		held *shard.Index
-		want string
+		earlier *shard.Index
+		want    string
 	}{
 		{nil, "[shards]"}, {&shard.Index{}, "[shards]"}, {&ancient, "[shards]"}, {&lastWeek, "[shards_weekly]"}, {&today, "[shards_daily]"},
 		{&current, "[]"}, {&wrong, "[shards_daily shards]"}, {&wrongButCurrent, "[shards_daily shards]"},
 	} {
-		got := must(open(t, c).Index(t.Context(), noarch, test.held))
+		got := must(open(t, c).Index(t.Context(), noarch, test.earlier))
 		if files := fmt.Sprint(indexFiles(c)); !reflect.DeepEqual(got, current) || files != test.want {
 			t.Errorf("case %d took %s and gave %v", i, files, got)
 		}
@@ -89,20 +89,20 @@ func TestTheSmallestFileThatAppliesIsTaken(t *testing.T) {
 
 func TestAHundredReleasesCostUnderAPercentOfAnIndex(t *testing.T) {
 	c := newChannel(t)
-	held := shard.Index{Info: c.Index(noarch).Info}
-	update := shard.Index{Info: held.Info}
+	earlier := shard.Index{Info: c.Index(noarch).Info}
+	update := shard.Index{Info: earlier.Info}
 	update.Info.CreatedAt = "2999-01-01T00:00:00.000Z"
 	for i := range 30_000 {
 		name := fmt.Sprintf("p%05d", i)
-		if held.Shards = append(held.Shards, shard.Entry{Name: name, SHA256: sha256.Sum256([]byte(name))}); i%300 == 0 {
+		if earlier.Shards = append(earlier.Shards, shard.Entry{Name: name, SHA256: sha256.Sum256([]byte(name))}); i%300 == 0 {
 			update.Shards = append(update.Shards, shard.Entry{Name: name, SHA256: sha256.Sum256([]byte(name + "2"))})
 		}
 	}
-	c.SignIndex(noarch, held.Apply(update))
-	c.SignInCatalog(layout.DailyIndex(noarch), update, []byte(`{"since":"`+held.Info.CreatedAt+`"}`))
+	c.SignIndex(noarch, earlier.Apply(update))
+	c.SignInCatalog(layout.DailyIndex(noarch), update, []byte(`{"since":"`+earlier.Info.CreatedAt+`"}`))
 	c.SignInCatalog(layout.WeeklyIndex(noarch), update, []byte(`{"since":"soon"}`))
 	signed := open(t, c)
-	must(signed.Index(t.Context(), noarch, &held))
+	must(signed.Index(t.Context(), noarch, &earlier))
 	downloaded := 0
 	for _, path := range c.Requests("") {
 		downloaded += len(c.Read(path))

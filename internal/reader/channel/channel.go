@@ -1,5 +1,5 @@
 // Package channel reads one channel, verified from its root. Begin at workflow.go,
-// which makes every decision of trust about a package.
+// which follows the client's workflow of docs/format.md.
 //
 // Open a Channel once and keep it. Channel.Refresh gives a View of the channel at
 // that moment, from which come packages, their targets and their archives. A Catalog

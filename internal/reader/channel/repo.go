@@ -28,6 +28,7 @@ type Repo struct {
 	// Replaced says that this anchor has just replaced the one that was pinned.
 	Replaced bool
 	// Bundle is the bundle as it was served, or nil if loose files were used.
+	// What the workflow did not need of it, such as older roots, is unverified.
 	Bundle []byte
 	// Cached says that the server was not asked.
 	Cached bool

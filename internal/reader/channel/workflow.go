@@ -2,7 +2,8 @@ package channel
 
 // This file is "The client's workflow" of docs/format.md, in its order. Beside each
 // check stands the attack that it stops. TUF's own workflow on one repo is in package
-// trust. Every byte comes from the supplier, and is believed only once it is checked here.
+// trust. Every byte comes from the supplier, and is believed only once it is checked here,
+// or for the catalog in catalog.go, index.go and owned.go.
 
 import (
 	"bytes"
@@ -29,7 +30,7 @@ import (
 
 // supplier is the one seam to the network, mirrors, cached copies, hints and prefetching.
 // It offers bytes to a function of ours until one copy is accepted. So it chooses when
-// bytes arrive, and can withhold them as a server can, but never what is accepted.
+// bytes arrive, and can withhold or delay them as a server can, but never what is accepted.
 //
 // Invariant 7: results are set only inside those functions, and a supplier keeps only what they accept.
 type supplier interface {
@@ -78,7 +79,8 @@ func (v *View) verifyRoles(ctx context.Context, offers delivery.Offers, repo Rep
 		State: trusted.Roles,
 		// Stops a freeze: nothing outlasts its expiry.
 		Now: v.Now,
-		// Step 2. Stops a thief of the freshness key from bringing back an old targets.json or bin.
+		// Step 2. Stops a thief of a new freshness key, under which TUF has forgotten the
+		// snapshot, from bringing back an old targets.json or bin.
 		RefuseOlderTargets: true,
 		Remember: func(name string, seen trust.Seen) {
 			v.channel.remember(repo.Path, trusted.Anchor, name, seen)
@@ -125,7 +127,7 @@ func (v *View) checkDescription(ctx context.Context) error {
 		return fmt.Errorf("the channel has format %d, and this tufshard reads format %d; upgrade it", d.Format, layout.Format)
 	case err != nil:
 		return fault.Verification.Errorf("%s refused: %w", layout.DescriptionTarget, err)
-	case d.Format != layout.Format || d.ID != v.channel.id: // stops another channel's description, and so its base_url
+	case d.Format != layout.Format || d.ID != v.channel.id: // stops a description that was written for another channel
 		return fault.Verification.Errorf("%s refused: it has format %d and the ID %.40q", layout.DescriptionTarget, d.Format, d.ID)
 	}
 	for _, subdir := range v.Description.Subdirs {
@@ -173,8 +175,8 @@ func (v *View) subRepo(ctx context.Context, path layout.Repo) (*Repo, error) {
 }
 
 func (v *View) verifySubRepo(ctx context.Context, path layout.Repo) (*Repo, error) {
-	// The state is taken before the order, so that what a parallel process learns
-	// meanwhile cannot make an honest answer look like a rollback.
+	// The state is taken before the order, so that what a parallel process learns meanwhile cannot
+	// make an honest answer look like a rollback. A prefetched answer can, and is then asked for again.
 	trusted, err := v.channel.trusted.Recall(path)
 	if err != nil {
 		return nil, err

@@ -18,7 +18,7 @@ type State map[string]Seen
 type Seen struct {
 	Version int64    `json:"version"`
 	Sum     [32]byte `json:"sha256"`
-	// Digest is a timestamp's meta.Role.Digest, since no parent pins its bytes.
+	// Digest is a timestamp's role.Role.Digest, since no parent pins its bytes.
 	Digest [32]byte `json:"digest,omitzero"`
 	// Keys could sign the role at the time.
 	Keys Keys `json:"keys,omitzero"`
