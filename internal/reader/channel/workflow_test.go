@@ -19,6 +19,7 @@ import (
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/reader/channel/channeltest"
 	"github.com/tufshard/tufshard/internal/reader/delivery"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -197,5 +198,38 @@ func TestJoined(t *testing.T) {
 		if got := strings.Join(joined.OwnRemovals(name, slices.Clone(removed)), " "); got != want {
 			t.Errorf("%s may withdraw %s", name, got)
 		}
+	}
+}
+
+// Changing a verified role stands in for keys that sign it so.
+func TestWhatKeysMaySignHasLimits(t *testing.T) {
+	view := must(appChannel(t).Connect().Refresh(t.Context(), channel.Plan{}))
+	app, catalog := must(view.Package(t.Context(), "app")), must(channel.OpenCatalog(t.Context(), view))
+	for _, c := range []struct {
+		repo   *channel.Repo
+		path   string
+		length int64
+		want   fault.Kind // Unavailable shows that the file was asked for
+	}{
+		{app, "noarch/x", 64 << 20, fault.Unavailable}, {app, "noarch/x", 64<<20 + 1, fault.Verification},
+		{catalog.Repo, "noarch/x", 256 << 20, fault.Unavailable}, {catalog.Repo, "noarch/x", 256<<20 + 1, fault.Verification},
+		{app, "../x", 1, fault.Verification},
+	} {
+		c.repo.Targets.Signed.Targets[c.path] = role.NewTarget(c.path, c.length, [32]byte{1}, nil)
+		if _, err := view.Target(t.Context(), c.repo, c.path); fault.KindOf(err) != c.want {
+			t.Errorf("%s of %s, with %d bytes, gave %v", c.path, c.repo.Path, c.length, err)
+		}
+	}
+	catalog.Repo.Targets.Signed.Targets[layout.Index(noarch)].Custom = nil
+	if _, err := catalog.Signed(noarch); fault.KindOf(err) != fault.Verification {
+		t.Errorf("an index with no digest gave %v", err)
+	}
+	record := must(shard.ParseRecord("app-1-0.conda", fmt.Appendf(nil, `{"name":"app","version":"1","build":"0","build_number":0,"sha256":"%x"}`, sha256.Sum256([]byte(archive)))))
+	if err := view.Archive(t.Context(), "../noarch", record, nil); fault.KindOf(err) != fault.Verification {
+		t.Errorf("an archive outside the channel gave %v", err)
+	}
+	view.Top.Targets.Signed.Delegations.SuccinctRoles.BitLength = 17
+	if _, err := view.Bins(t.Context()); err == nil || !strings.Contains(err.Error(), "at most 65536 bins") {
+		t.Errorf("too many bins gave %v", err)
 	}
 }

@@ -1,14 +1,17 @@
 package trust_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io/fs"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
@@ -102,5 +105,47 @@ func TestASourceCannotOverruleARefusal(t *testing.T) {
 	}
 	if _, err := trust.Refresh(t.Context(), honest, config); err != nil {
 		t.Errorf("the honest source gave %v", err)
+	}
+}
+
+func padded(raw []byte) []byte { return append(bytes.Repeat([]byte(" "), trust.MaxRootSize), raw...) }
+
+func TestABundlesRootsAreShortAndDistinct(t *testing.T) {
+	k := oneKey{newKey()}
+	root := k.root(1, k.Signer)
+	for want, roots := range map[string][][]byte{"longer than": {padded(root)}, "rising order": {root, root}} {
+		if _, _, err := trust.BundledRoots(&bundle.Bundle{Roots: roots}); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("want %q, got %v", want, err)
+		}
+	}
+}
+
+func TestAShippedRootIsShortAndHasAChannelID(t *testing.T) {
+	k, id := oneKey{newKey()}, strings.Repeat("ab", 16)
+	rootOf := func(id string) []byte {
+		root := must(role.Decode[role.Root](k.root(1, k.Signer))).Signed
+		root.UnrecognizedFields[role.RepoField] = id + "/top"
+		return must(role.Sign(root, k.Signer))
+	}
+	if _, got, err := trust.ParseShipped(rootOf(id)); got != id || err != nil {
+		t.Errorf("got %q, %v", got, err)
+	}
+	// The ID becomes part of a folder's name in the cache.
+	for i, raw := range [][]byte{padded(rootOf(id)), rootOf("ab"), rootOf(strings.ToUpper(id)), rootOf(id + `\..`)} {
+		if _, _, err := trust.ParseShipped(raw); !errors.Is(err, fault.Input) {
+			t.Errorf("case %d gave %v", i, err)
+		}
+	}
+}
+
+func TestAncestryHasAnEnd(t *testing.T) {
+	t.Parallel()
+	k := oneKey{newKey()}
+	source := func(_ context.Context, file trust.File, accept func([]byte) error) error {
+		return accept(k.root(file.Version, k.Signer))
+	}
+	chain, err := trust.Ancestry(t.Context(), source, must(role.Decode[role.Root](k.root(trust.MaxNewRoots+2, k.Signer))))
+	if len(chain) != trust.MaxNewRoots+1 || err != nil {
+		t.Errorf("got %d roots and %v", len(chain), err)
 	}
 }
