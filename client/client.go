@@ -55,9 +55,8 @@ type Options struct {
 
 // Client reads one or more channels. It is safe for concurrent use.
 type Client struct {
-	channels  []*channel.Channel
-	transport *transport.Client
-	options   Options
+	channels []*channel.Channel
+	options  Options
 }
 
 // New returns a client for channels in order of priority. It makes no request.
@@ -69,7 +68,7 @@ func New(options Options, channels ...Channel) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{transport: shared, options: options}
+	c := &Client{options: options}
 	for _, given := range channels {
 		opened, err := channel.Open(channel.Options{
 			Location: given.URL, Mirrors: given.Mirrors, Token: given.Token, Root: given.Root,

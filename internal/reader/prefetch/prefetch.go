@@ -206,15 +206,16 @@ func (r *Round) followHints(repo layout.Repo) {
 	site := r.Sites.First()
 	site.Prepare()
 	response, err := site.Get(r.ctx, transport.Request{Path: repo.Hints(), Limit: bundle.MaxHintsSize})
-	var names []string
-	if err == nil {
-		err = delivery.Decoding(func() (err error) {
-			names, err = bundle.DecodeHints(response.Body, r.options.ClosureIn)
-			return err
-		})
+	if err != nil {
+		return
 	}
-	for i := 0; err == nil && i < len(names); i++ {
-		r.expect(names[i], hinted)
+	var names []string
+	_ = delivery.Decoding(func() (err error) { // bad hints give no names
+		names, err = bundle.DecodeHints(response.Body, r.options.ClosureIn)
+		return err
+	})
+	for _, name := range names {
+		r.expect(name, hinted)
 	}
 }
 

@@ -24,10 +24,10 @@ func encodeCanonical[T metadata.Roles](signed *T, sizeHint int) ([]byte, bool) {
 	case *Root:
 		e.root(s)
 	case *Timestamp:
-		e.listing(s.Type, s.SpecVersion, s.Expires, s.Meta)
+		e.metaRole(s.Type, s.SpecVersion, s.Expires, s.Meta)
 		e.end(s.UnrecognizedFields, s.Version)
 	case *Snapshot:
-		e.listing(s.Type, s.SpecVersion, s.Expires, s.Meta)
+		e.metaRole(s.Type, s.SpecVersion, s.Expires, s.Meta)
 		e.end(s.UnrecognizedFields, s.Version)
 	case *Targets:
 		e.targets(s)
@@ -120,7 +120,7 @@ func (e *encoder) role(r *metadata.Role) {
 	e.raw("}")
 }
 
-func (e *encoder) listing(kind, specVersion string, expires time.Time, files map[string]*metadata.MetaFiles) {
+func (e *encoder) metaRole(kind, specVersion string, expires time.Time, files map[string]*metadata.MetaFiles) {
 	e.text(`{"_type":`, kind)
 	e.expires(expires)
 	encodeMap(e, `,"meta":`, files, e.metaFile)
