@@ -97,6 +97,10 @@ func TestRequestsColdAndWarm(t *testing.T) {
 	w.hint("app", "lib", "base", "data")
 	w.succeeds()
 	cold := w.requests()
+	// A fetch does not wait for the answer about a name that its bin lacks.
+	for end := time.Now().Add(time.Minute); len(matching(cold, "ghost")) == 0 && time.Now().Before(end); time.Sleep(time.Millisecond) {
+		cold = slices.Sorted(slices.Values(append(cold, w.requests()...)))
+	}
 	const names, shards = 5, 4 // with the absent one
 	if len(cold) > 2*names+shards+3 || len(slices.Compact(slices.Clone(cold))) != len(cold) {
 		t.Errorf("a cold fetch made %d requests: %q", len(cold), cold)
