@@ -4,6 +4,7 @@
 // the command line, the service and package publisher share. Each does one job,
 // and imports only those listed before it:
 //
+//	graph    the dependency graph, for hints
 //	txn      one transaction: read the ledger, sign, commit, write out; begin here
 //	index    what follows a release: top level, catalog, indexes
 //	release  changes to records

@@ -16,6 +16,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/publish/graph"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/store"
@@ -42,6 +43,8 @@ type Publisher struct {
 	Store   store.Store
 	Secrets *keyring.Online
 	Spool   Spool
+	// Graph has what was committed since hints were last written.
+	Graph   graph.Cache
 	patches patchCache
 
 	// turn admits one operation of this process at a time.

@@ -134,6 +134,7 @@ func (tx *Tx) CarryOut(ctx context.Context) error {
 	if err := tx.Ledger.Commit(ctx, &tx.Commit); err != nil {
 		return err
 	}
+	tx.Graph.Remember(tx.Commit.Repos)
 	return tx.Flush(ctx, &tx.Commit.Pending)
 }
 
