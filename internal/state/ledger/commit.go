@@ -38,9 +38,6 @@ type Commit struct {
 	Pending   Pending
 	// Settled are the queued changes that this commit signs or refuses.
 	Settled []Settlement
-
-	// Also runs in the same transaction.
-	Also func(*sql.Tx) error
 }
 
 // Commit applies c and raises c.Channel.Revision, or changes nothing. Of the
@@ -54,9 +51,6 @@ func (l *Ledger) Commit(ctx context.Context, c *Commit) error {
 			if err := save(ctx, tx); err != nil {
 				return err
 			}
-		}
-		if c.Also != nil {
-			return c.Also(tx)
 		}
 		return nil
 	})

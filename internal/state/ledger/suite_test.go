@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"bytes"
-	"database/sql"
 	"errors"
 	"fmt"
 	"io"
@@ -143,8 +142,10 @@ func testRevision(t *testing.T, l *Ledger) {
 		})
 	}
 	racers.Wait()
-	broken := errors.New("broken")
-	is(t, l.Commit(ctx, &Commit{Channel: &Channel{Revision: 2}, Journal: []Entry{{}}, Also: func(*sql.Tx) error { return broken }}), broken)
+	// The last part of a commit fails, and the others must not stay.
+	must(l.exec(ctx, sqlf(`DROP TABLE changes`)))
+	err := l.Commit(ctx, &Commit{Channel: &Channel{Revision: 2}, Journal: []Entry{{}}, Settled: []Settlement{{ID: 1, State: Signed}}})
+	equal(t, strings.Contains(fmt.Sprint(err), "changes"), true)
 	equal(t, []int{int(winners.Load()), len(must(l.Journal(ctx, 9))), int(must(l.Channel(ctx)).Revision)}, []int{1, 1, 2})
 }
 
