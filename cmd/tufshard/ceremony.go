@@ -92,7 +92,7 @@ func withCeremonyFile(c *cli.Context, use func(file string) error) error {
 }
 
 func beginCeremony(c *cli.Context, file string) error {
-	return withSubmissions(c.StringSlice("claim"), func(claims []*owner.Submission) error {
+	return owner.WithSubmissions(c.StringSlice("claim"), func(claims []*owner.Submission) error {
 		return withOfflineKeys(c, func(p *txn.Publisher, ring *keyring.Offline) (err error) {
 			request := rekey.Request{
 				Extend: c.Bool("extend"), Bins: c.Int("bins"), Claims: claims, Transfer: c.Bool("transfer"), Release: c.StringSlice("release"),
@@ -174,19 +174,10 @@ func signCeremony(c *cli.Context, file string) error {
 	if err != nil {
 		return err
 	}
-	used, recalled, err := signerMemory(c).Sign(c.Context, read, ring)
+	used, recalled, err := signerMemory(c).SignAsHolder(c.Context, read, ring, c.StringSlice("key"))
 	if err != nil {
 		return err
 	}
-	for _, reference := range c.StringSlice("key") {
-		if signer, err := ring.Open(c.Context, reference); err == nil && !slices.Contains(used, signer.ID()) {
-			return fault.Input.Errorf("%s (%.8s) is not a key that signs this ceremony; 'tufshard ceremony show' lists those", reference, signer.ID())
-		}
-	}
-	if len(used) == 0 {
-		return ring.Explain(fault.Input.Errorf("no key in %s can sign this ceremony; 'tufshard ceremony show' lists those that do", ring.Dir))
-	}
-	recalled.Signed()
 	return printResult(c, signedCeremony{recalled.Summary(), used}, read.Write(file), func() {
 		printSummary(c, recalled.Summary())
 		say(c, "Signed %s with %s.", file, strings.Join(used, ", "))

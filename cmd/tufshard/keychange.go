@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -136,12 +135,7 @@ func printOutcome(c *cli.Context, outcome rekey.Outcome, err error) error {
 		}
 		return err
 	}
-	err = printResult(c, outcome, nil, func() { printChanges(c, outcome) })
-	if len(outcome.RevokedAnchors) > 0 && slices.Contains(outcome.Revoked, "freshness") {
-		return errors.Join(err, fmt.Errorf("the revoked freshness secret still counts for %s until the owners sign new roots and 'tufshard owner claim' anchors those",
-			strings.Join(outcome.RevokedAnchors, ", ")))
-	}
-	return err
+	return errors.Join(printResult(c, outcome, nil, func() { printChanges(c, outcome) }), outcome.Err())
 }
 
 func printChanges(c *cli.Context, outcome rekey.Outcome) {

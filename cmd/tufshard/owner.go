@@ -108,7 +108,7 @@ func claimPackages(c *cli.Context) error {
 	if c.NArg() == 0 {
 		return usageError(c, "name the submission that 'tufshard owner init' wrote")
 	}
-	return withSubmissions(c.Args().Slice(), func(claims []*owner.Submission) error {
+	return owner.WithSubmissions(c.Args().Slice(), func(claims []*owner.Submission) error {
 		return withOfflineKeys(c, func(p *txn.Publisher, ring *keyring.Offline) error {
 			return changeKeys(c, p, ring, rekey.Request{Claims: claims, Transfer: c.Command.Name == "transfer"}, c.String("ceremony"))
 		})

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"slices"
 	"time"
 
@@ -95,7 +94,7 @@ func publishSubmissions(c *cli.Context) error {
 	if c.Bool("sync") || c.Bool("skip-invalid") || c.IsSet("subdir") {
 		return usageError(c, "a submission is published as it was signed, without --sync, --skip-invalid or --subdir")
 	}
-	return withSubmissions(c.Args().Slice(), func(submissions []*owner.Submission) error {
+	return owner.WithSubmissions(c.Args().Slice(), func(submissions []*owner.Submission) error {
 		if usesQueue(c) {
 			return deliver(c, api.Submissions(submissions, c.Args().Slice()), nil, true)
 		}
@@ -107,22 +106,4 @@ func publishSubmissions(c *cli.Context) error {
 			return printPublished(c, publisher.Report(report), nil)
 		})
 	})
-}
-
-// withSubmissions reads submissions for the length of one call.
-func withSubmissions(paths []string, use func([]*owner.Submission) error) (err error) {
-	var submissions []*owner.Submission
-	defer func() {
-		for _, submission := range submissions {
-			err = errors.Join(err, submission.Close())
-		}
-	}()
-	for _, path := range paths {
-		submission, err := owner.ReadSubmission(path)
-		if err != nil {
-			return err
-		}
-		submissions = append(submissions, submission)
-	}
-	return use(submissions)
 }

@@ -24,7 +24,7 @@ type Memory struct {
 	Warn func(text string)
 }
 
-// Recollection is a memory that has been held against one ceremony.
+// Recollection is a memory that has been compared with one ceremony.
 type Recollection struct {
 	// Reversals says in plain words what the ceremony undoes without showing it.
 	Reversals []string
@@ -50,7 +50,25 @@ func (m Memory) Sign(ctx context.Context, c *Ceremony, ring *keyring.Offline) (u
 	return used, r, err
 }
 
-// Recall holds a ceremony against the memory in Dir, without any key.
+// SignAsHolder is Sign for a key holder who is sent the file, and remembers it as signed.
+// Each of the named keys must sign, and without any, some key of the ring's folder.
+func (m Memory) SignAsHolder(ctx context.Context, c *Ceremony, ring *keyring.Offline, named []string) (used []string, r *Recollection, err error) {
+	if used, r, err = m.Sign(ctx, c, ring); err != nil {
+		return nil, nil, err
+	}
+	for _, reference := range named {
+		if signer, err := ring.Open(ctx, reference); err == nil && !slices.Contains(used, signer.ID()) {
+			return nil, nil, fault.Input.Errorf("%s (%.8s) is not a key that signs this ceremony; 'tufshard ceremony show' lists those", reference, signer.ID())
+		}
+	}
+	if len(used) == 0 {
+		return nil, nil, ring.Explain(fault.Input.Errorf("no key in %s can sign this ceremony; 'tufshard ceremony show' lists those that do", ring.Dir))
+	}
+	r.Signed()
+	return used, r, nil
+}
+
+// Recall compares a ceremony with the memory in Dir, without any key.
 func (m Memory) Recall(c *Ceremony) (*Recollection, error) { return m.recall(c, []string{m.Dir}) }
 
 // folders returns where the keys that would sign keep their memory.

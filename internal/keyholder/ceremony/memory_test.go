@@ -14,10 +14,7 @@ import (
 
 // sign is one run of a key holder, whose memory lies beside the keys.
 func sign(t *testing.T, keys *keyring.Offline, c *ceremony.Ceremony, accept ...string) (*ceremony.Recollection, error) {
-	_, recollection, err := ceremony.Memory{Accept: accept}.Sign(t.Context(), c, keys)
-	if err == nil {
-		recollection.Signed()
-	}
+	_, recollection, err := ceremony.Memory{Accept: accept}.SignAsHolder(t.Context(), c, keys, nil)
 	return recollection, err
 }
 
@@ -108,4 +105,16 @@ func TestAMissingMemoryWarnsAndADamagedOneRefuses(t *testing.T) {
 	check(os.WriteFile(memory.Dir, nil, 0o600))
 	recollection.Signed()
 	wantLine(t, warnings, "will not be remembered")
+}
+
+func TestAHolderIsToldOfKeysThatDoNotSign(t *testing.T) {
+	_, err := sign(t, ring(t, ownerKey), anchoring(1, nil, nil))
+	wantError(t, err, fault.Input, "no key in")
+
+	keys, other := ring(t, targetsKey), must(ring(t, ownerKey).Files())[0].Path
+	_, _, err = ceremony.Memory{}.SignAsHolder(t.Context(), anchoring(1, nil, nil), keys, []string{other})
+	wantError(t, err, fault.Input, "is not a key that signs")
+	if left := must(filepath.Glob(filepath.Join(keys.Dir, "*.memory"))); len(left) > 0 {
+		t.Errorf("a refused signing is remembered in %v", left)
+	}
 }

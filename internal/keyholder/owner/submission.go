@@ -63,6 +63,24 @@ func ReadSubmission(path string) (*Submission, error) {
 	return s, nil
 }
 
+// WithSubmissions reads submissions for the length of one call.
+func WithSubmissions(paths []string, use func([]*Submission) error) (err error) {
+	var submissions []*Submission
+	defer func() {
+		for _, submission := range submissions {
+			err = errors.Join(err, submission.Close())
+		}
+	}()
+	for _, path := range paths {
+		submission, err := ReadSubmission(path)
+		if err != nil {
+			return err
+		}
+		submissions = append(submissions, submission)
+	}
+	return use(submissions)
+}
+
 func (s *Submission) read(path string) error {
 	info, err := os.Stat(path)
 	if err != nil {

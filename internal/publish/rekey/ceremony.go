@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -21,6 +22,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/keys"
 )
 
 // maxOpenCeremonies keeps abandoned ones from filling the channel's state.
@@ -46,6 +48,15 @@ type Outcome struct {
 	OwnersMustSign []string `json:"owners_must_sign"`
 	// RevokedAnchors are the owned packages whose anchors list a revoked freshness key.
 	RevokedAnchors []string `json:"revoked_anchors"`
+}
+
+// Err is set if the freshness secret was revoked, and clients still accept it for some packages.
+func (o Outcome) Err() error {
+	if len(o.RevokedAnchors) == 0 || !slices.Contains(o.Revoked, string(keys.Freshness)) {
+		return nil
+	}
+	return fmt.Errorf("the revoked freshness secret still counts for %s until the owners sign new roots and 'tufshard owner claim' anchors those",
+		strings.Join(o.RevokedAnchors, ", "))
 }
 
 // Change does a whole ceremony with the keys at hand, and changes nothing
