@@ -2,8 +2,8 @@
 // command does and in the same folder. Begin at [Create] or [Open].
 //
 // A call that is interrupted, by its context or by a crash, leaves a channel that
-// verifies, and the same call finishes the job. Any number of programs may have
-// one repo open.
+// verifies, and the same call finishes the job; for Create, see there. Any number
+// of programs may have one repo open.
 package publisher
 
 import (
@@ -19,23 +19,27 @@ import (
 	"github.com/tufshard/tufshard/internal/state/config"
 )
 
-// The kinds of failure, for errors.Is. The first three are those of package client.
+// The kinds of failure, for errors.Is. The first four are those of package client.
+// A failure of the disk, the ledger or the store may have none of them.
 var (
 	// ErrVerification means that the published tree is damaged or forged.
 	ErrVerification error = fault.Verification
-	// ErrExpired means that a role has expired, and that this host cannot renew it.
+	// ErrExpired means that a role has expired.
 	ErrExpired error = fault.Expired
 	// ErrInput means that an argument, an option or an input is wrong.
 	ErrInput error = fault.Input
 
+	// ErrUnavailable means that an input's URL cannot be read.
+	ErrUnavailable error = fault.Unavailable
 	// ErrTreeAhead is an ErrVerification: the tree holds signed work that the
 	// ledger lacks. Either the ledger is outdated, or keys are stolen.
 	ErrTreeAhead = txn.ErrTreeAhead
-	// ErrMissingSecret means that an online secret is needed that this host lacks.
+	// ErrMissingSecret is an ErrInput: an online secret is needed that this host lacks.
 	ErrMissingSecret = keyring.ErrMissing
 )
 
-// Options are a repo's surroundings. Each may be left out.
+// Options are a repo's surroundings. Each may be left out. The functions may be
+// called from several goroutines, and must not call the repo.
 type Options struct {
 	// Actor is who the journal says made the changes. The default is USER@HOST.
 	Actor string
@@ -79,6 +83,9 @@ type Repo struct{ p *txn.Publisher }
 // Create makes a repo in dir, with new keys and an empty channel, and opens it.
 // It never overwrites a repo or any part of one. The folder keys/offline in dir
 // is needed only by [Repo.Rotate], and belongs on another machine.
+//
+// If it is interrupted and [Open] succeeds, [Repo.Renew] finishes the job.
+// Otherwise nothing is published yet: start again with an empty folder and ledger.
 func Create(ctx context.Context, dir string, settings Settings, options Options) (*Repo, error) {
 	if dir == "" || (len(settings.Passphrase) == 0) != settings.Unencrypted {
 		return nil, fault.Input.Errorf("a new repo needs a folder, and either a passphrase or Unencrypted")

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"slices"
@@ -71,6 +73,7 @@ func TestErrorsAreThoseOfTheClient(t *testing.T) {
 	is(t, publisher.ErrVerification, client.ErrVerification)
 	is(t, publisher.ErrExpired, client.ErrExpired)
 	is(t, publisher.ErrInput, client.ErrInput)
+	is(t, publisher.ErrUnavailable, client.ErrUnavailable)
 }
 
 func TestCreateRefusesWhatIsUnsafe(t *testing.T) {
@@ -100,6 +103,8 @@ func TestPublishAndRemove(t *testing.T) {
 		t.Errorf("got %+v", report)
 	}
 	_, err := c.Remove(ctx, []string{"lib", "absent"}, publisher.RemoveOptions{})
+	is(t, err, publisher.ErrInput)
+	_, err = c.Remove(ctx, nil, publisher.RemoveOptions{})
 	is(t, err, publisher.ErrInput)
 	_, err = c.Publish(ctx, nil, publisher.PublishOptions{Sync: true, Subdir: "noarch"})
 	is(t, err, publisher.ErrInput)
@@ -179,10 +184,52 @@ func TestACopyOfTheRepoIsOvertaken(t *testing.T) {
 	defer stale.Close()
 	_, err := stale.Remove(t.Context(), []string{"app"}, publisher.RemoveOptions{})
 	is(t, err, publisher.ErrMissingSecret)
+	is(t, err, publisher.ErrInput)
 
 	must(c.Renew(t.Context(), publisher.RenewOptions{All: true}))
 	_, err = stale.Renew(t.Context(), publisher.RenewOptions{All: true})
 	is(t, err, publisher.ErrTreeAhead)
 	is(t, err, publisher.ErrVerification)
 	is(t, must(stale.Status(t.Context())).Err, publisher.ErrTreeAhead)
+}
+
+func TestAnInputThatCannotBeRead(t *testing.T) {
+	c := newChannel(t, unencrypted)
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusUnauthorized) }))
+	defer server.Close()
+	_, err := c.Publish(t.Context(), []string{server.URL}, publisher.PublishOptions{Subdir: "noarch"})
+	is(t, err, publisher.ErrUnavailable)
+	_, err = c.Publish(t.Context(), []string{filepath.Join(c.dir, "absent.json")}, publisher.PublishOptions{})
+	is(t, err, publisher.ErrInput)
+}
+
+func TestRenewFinishesAnInterruptedCreate(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	_, err := publisher.Create(ctx, dir, publisher.Settings{Unencrypted: true, Bins: 2}, publisher.Options{Now: func() time.Time {
+		if _, err := os.Stat(filepath.Join(dir, "tufshard.toml")); err == nil {
+			cancel()
+		}
+		return time.Now()
+	}})
+	is(t, err, context.Canceled)
+	repo := must(publisher.Open(t.Context(), dir, publisher.Options{}))
+	defer repo.Close()
+	must(repo.Renew(t.Context(), publisher.RenewOptions{}))
+	reader := must(client.New(client.Options{}, client.Channel{URL: repo.Location(), Root: must(repo.Root())}))
+	defer reader.Close()
+	_, err = reader.Fetch(t.Context(), client.Request{Specs: []string{"lib"}, Subdir: "noarch"})
+	is(t, err, client.ErrNotFound)
+}
+
+func TestOfflineKeysRefuseALedgerThatWasSetBack(t *testing.T) {
+	c, dir := newChannel(t, unencrypted), t.TempDir()
+	check(os.CopyFS(dir, os.DirFS(c.dir)))
+	must(c.Rotate(t.Context(), []publisher.Role{publisher.Freshness}, publisher.RotateOptions{}))
+	behind := must(publisher.Open(t.Context(), dir, publisher.Options{}))
+	defer behind.Close()
+	_, err := behind.Rotate(t.Context(), []publisher.Role{publisher.Root}, publisher.RotateOptions{OfflineKeys: filepath.Join(c.dir, "keys", "offline")})
+	is(t, err, publisher.ErrVerification)
 }

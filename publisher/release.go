@@ -27,10 +27,10 @@ type Report struct {
 
 // Problem is what is wrong with a file of an input, or with one record in it.
 type Problem struct {
-	File string `json:"file"`
+	File string
 	// Record is the file name that the record would have been published under.
-	Record string `json:"record,omitempty"`
-	Cause  string `json:"cause"`
+	Record string
+	Cause  string
 }
 
 func (p Problem) String() string { return ingest.Problem(p).String() }
@@ -44,9 +44,7 @@ type PublishOptions struct {
 	// Replace lets a published file name get other contents.
 	Replace bool
 	// Skip, if set, is told of each invalid record or archive, and the rest is published.
-	Skip func(Problem)
-	// Warn, if set, gets the warnings about the inputs, which otherwise go to Options.Notify.
-	Warn   func(message string)
+	Skip   func(Problem)
 	DryRun bool
 }
 
@@ -64,11 +62,7 @@ func (r *Repo) Publish(ctx context.Context, inputs []string, options PublishOpti
 	}
 	defer batch.Close()
 	for _, warning := range batch.Warnings {
-		if options.Warn != nil {
-			options.Warn(warning)
-		} else {
-			r.p.Warnf("%s", warning)
-		}
+		r.p.Warnf("%s", warning)
 	}
 	for _, problem := range batch.Skipped {
 		options.Skip(Problem(problem))
@@ -101,6 +95,9 @@ func (r *Repo) Undeprecate(ctx context.Context, selectors []string, options Remo
 }
 
 func (r *Repo) retract(ctx context.Context, action release.Action, selectors []string, options RemoveOptions) (Report, error) {
+	if len(selectors) == 0 {
+		return Report{}, fault.Input.Errorf("name what to %s", action)
+	}
 	report, err := release.Retract(ctx, r.p, action, selectors, release.RetractOptions(options))
 	return Report(report), err
 }

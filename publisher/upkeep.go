@@ -52,8 +52,9 @@ const (
 
 // RotateOptions are the choices of [Repo.Rotate].
 type RotateOptions struct {
-	// Revoke says that the old keys are stolen or lost. Clients then stop trusting
-	// them at once, and whatever is in the tree ahead of the ledger is overwritten.
+	// Revoke says that the old keys are stolen or lost. Clients stop trusting them
+	// when they next refresh (but see RevokedAnchors in [Rotation]), and whatever is in
+	// the tree ahead of the ledger is overwritten.
 	Revoke bool
 	// OfflineKeys is the folder of the root and targets keys. It also takes new ones,
 	// and a note of what they have signed. The default is keys/offline in the repo.
@@ -76,7 +77,8 @@ type Rotation struct {
 
 // Rotate replaces the keys of roles with new ones, which clients follow by themselves.
 // Root, Targets and Freshness need the root keys, and Targets and Registrar the
-// targets keys. Unless enough of those are at hand, nothing changes.
+// targets keys. Unless enough of those are at hand, nothing changes. Nor does it,
+// with ErrVerification, if the ledger is behind what those keys have signed.
 func (r *Repo) Rotate(ctx context.Context, roles []Role, options RotateOptions) (Rotation, error) {
 	request := rekey.Request{Revoke: options.Revoke, Memory: &ceremony.Memory{Warn: func(text string) { r.p.Warnf("%s", text) }}}
 	for _, role := range slices.Compact(slices.Sorted(slices.Values(roles))) {

@@ -6,7 +6,6 @@ import (
 	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
-	"github.com/tufshard/tufshard/publisher"
 )
 
 func init() {
@@ -32,9 +31,6 @@ func runPatch(c *cli.Context) error {
 			return err
 		}
 		report, err := release.Patch(c.Context, p, instructions, c.Bool("dry-run"))
-		if err != nil {
-			return err
-		}
-		return printReport(c, publisher.Report(report))
+		return printReport(c, report, err)
 	})
 }

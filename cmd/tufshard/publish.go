@@ -11,7 +11,6 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/server/service/api"
-	"github.com/tufshard/tufshard/publisher"
 )
 
 func init() {
@@ -36,7 +35,7 @@ func init() {
 
 type publishResult struct {
 	reportResult
-	Skipped []publisher.Problem `json:"skipped"`
+	Skipped []ingest.Problem `json:"skipped"`
 }
 
 func runPublish(c *cli.Context) error {
@@ -49,29 +48,32 @@ func runPublish(c *cli.Context) error {
 	if usesQueue(c) {
 		return queueInputs(c)
 	}
-	var skipped []publisher.Problem
-	options := publisher.PublishOptions{Subdir: c.String("subdir"), Sync: c.Bool("sync"), Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")}
-	options.Warn = func(message string) { note(c, "warning: %s", message) } // past the cap on other warnings
-	if c.Bool("skip-invalid") {
-		options.Skip = func(problem publisher.Problem) { skipped = append(skipped, problem) }
-	}
-	return withRepo(c, func(repo *publisher.Repo) error {
-		report, err := repo.Publish(c.Context, c.Args().Slice(), options)
+	return withPublisher(c, func(p *txn.Publisher) error {
+		batch, err := readInputs(c, c.Args().Slice())
 		if err != nil {
 			return err
 		}
-		return printPublished(c, report, skipped)
+		defer batch.Close()
+		report, err := release.Publish(c.Context, p, batch, addOptions(c))
+		return printPublished(c, report, batch.Skipped, err)
 	})
 }
 
-func printPublished(c *cli.Context, report publisher.Report, skipped []publisher.Problem) error {
-	if c.Bool("json") {
-		return printJSON(c, publishResult{reportResult{c.Bool("dry-run"), report}, skipped})
-	}
+func addOptions(c *cli.Context) release.AddOptions {
+	return release.AddOptions{Sync: c.Bool("sync"), Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")}
+}
+
+func printPublished(c *cli.Context, report release.Report, skipped []ingest.Problem, err error) error {
+	return printResult(c, publishResult{resultOf(c, report), skipped}, err, func() {
+		noteSkipped(c, skipped)
+		sayReport(c, report)
+	})
+}
+
+func noteSkipped(c *cli.Context, skipped []ingest.Problem) {
 	for _, problem := range skipped {
 		note(c, "skipped %s", problem)
 	}
-	return printReport(c, report)
 }
 
 func readInputs(c *cli.Context, inputs []string) (*ingest.Batch, error) {
@@ -99,11 +101,8 @@ func publishSubmissions(c *cli.Context) error {
 			return deliver(c, api.Submissions(submissions, c.Args().Slice()), nil, true)
 		}
 		return withPublisher(c, func(p *txn.Publisher) error {
-			report, err := release.Submit(c.Context, p, submissions, release.AddOptions{Replace: c.Bool("replace"), DryRun: c.Bool("dry-run")})
-			if err != nil {
-				return err
-			}
-			return printPublished(c, publisher.Report(report), nil)
+			report, err := release.Submit(c.Context, p, submissions, addOptions(c))
+			return printPublished(c, report, nil, err)
 		})
 	})
 }

@@ -106,11 +106,16 @@ type reportResult struct {
 	publisher.Report
 }
 
-// printReport prints the result of a command that changes packages.
-func printReport(c *cli.Context, report publisher.Report) error {
-	if c.Bool("json") {
-		return printJSON(c, reportResult{c.Bool("dry-run"), report})
-	}
+func resultOf(c *cli.Context, report release.Report) reportResult {
+	return reportResult{c.Bool("dry-run"), publisher.Report(report)}
+}
+
+// printReport is printResult for a command that changes packages.
+func printReport(c *cli.Context, report release.Report, err error) error {
+	return printResult(c, resultOf(c, report), err, func() { sayReport(c, report) })
+}
+
+func sayReport(c *cli.Context, report release.Report) {
 	for _, file := range report.Files {
 		say(c, "%s", file)
 	}
@@ -118,7 +123,7 @@ func printReport(c *cli.Context, report publisher.Report) error {
 	if c.Bool("dry-run") {
 		verb = "Would sign"
 	}
-	switch counts := release.Report(report).Counts(); {
+	switch counts := report.Counts(); {
 	case len(report.Packages) == 0 && counts == "":
 		say(c, "No package changed.")
 	case counts == "":
@@ -126,5 +131,4 @@ func printReport(c *cli.Context, report publisher.Report) error {
 	default:
 		say(c, "%s %s (%d new). Files: %s.", verb, plural(len(report.Packages), "package"), report.NewPackages, counts)
 	}
-	return nil
 }

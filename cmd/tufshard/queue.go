@@ -9,11 +9,11 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/server/service"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/server/service/token"
-	"github.com/tufshard/tufshard/publisher"
 )
 
 // This file holds what the commands share that go through the service's queue.
@@ -75,11 +75,7 @@ func queueInputs(c *cli.Context) error {
 		odd := batch.OddFiles[0]
 		return usageError(c, "the file name %q does not parse to its package, %s, which --server and --stage require", odd.FileName, odd.Name)
 	}
-	var skipped []publisher.Problem
-	for _, problem := range batch.Skipped {
-		skipped = append(skipped, publisher.Problem(problem))
-	}
-	return deliver(c, api.Uploads(batch), skipped, false)
+	return deliver(c, api.Uploads(batch), batch.Skipped, false)
 }
 
 // queuedResult's report covers the changes that have been signed.
@@ -88,7 +84,7 @@ type queuedResult struct {
 	Changes []api.Change `json:"changes"`
 }
 
-func deliver(c *cli.Context, requests api.Requests, skipped []publisher.Problem, inOrder bool) error {
+func deliver(c *cli.Context, requests api.Requests, skipped []ingest.Problem, inOrder bool) error {
 	return withQueue(c, func(queue *api.Client) error {
 		changes, err := queue.Deliver(c.Context, requests, api.DeliverOptions{
 			SendOptions: api.SendOptions{Stage: c.String("stage"), Replace: c.Bool("replace")},
@@ -100,17 +96,15 @@ func deliver(c *cli.Context, requests api.Requests, skipped []publisher.Problem,
 		if slices.ContainsFunc(changes, func(change api.Change) bool { return !change.Settled() && !change.IndexerAlive }) {
 			note(c, "The indexer's heartbeat is stale. The change is queued, and goes ahead when the indexer is back.")
 		}
-		if c.Bool("json") {
-			return errors.Join(err, printJSON(c, queuedResult{publishResult{reportResult{Report: publisher.Report(api.Total(changes))}, skipped}, changes}))
-		}
-		for _, problem := range skipped {
-			note(c, "skipped %s", problem)
-		}
-		return errors.Join(err, printQueued(c, changes))
+		result := queuedResult{publishResult{resultOf(c, api.Total(changes)), skipped}, changes}
+		return errors.Join(err, printResult(c, result, nil, func() {
+			noteSkipped(c, skipped)
+			sayQueued(c, changes)
+		}))
 	})
 }
 
-func printQueued(c *cli.Context, changes []api.Change) error {
+func sayQueued(c *cli.Context, changes []api.Change) {
 	var staged int
 	var published []api.Change
 	for _, change := range changes {
@@ -126,8 +120,7 @@ func printQueued(c *cli.Context, changes []api.Change) error {
 	if staged > 0 {
 		say(c, "Staged %s; publish with 'tufshard stage commit %s'.", plural(staged, "change"), changes[0].Stage)
 	}
-	if len(published) == 0 && len(changes) > 0 {
-		return nil
+	if len(published) > 0 || len(changes) == 0 {
+		sayReport(c, api.Total(published))
 	}
-	return printReport(c, publisher.Report(api.Total(published)))
 }

@@ -45,9 +45,6 @@ func runRetract(c *cli.Context, action release.Action) error {
 			retract = repo.Undeprecate
 		}
 		report, err := retract(c.Context, c.Args().Slice(), publisher.RemoveOptions{Subdir: c.String("subdir"), DryRun: c.Bool("dry-run")})
-		if err != nil {
-			return err
-		}
-		return printReport(c, report)
+		return printReport(c, release.Report(report), err)
 	})
 }
