@@ -91,12 +91,10 @@ func generateSecret(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	if c.Bool("json") {
-		return printJSON(c, generatedKey{ID: secret.ID(), Secret: secret.Hex()})
-	}
-	say(c, "%s", secret.Hex())
-	note(c, "%s", secret.ID())
-	return nil
+	return printResult(c, generatedKey{ID: secret.ID(), Secret: secret.Hex()}, nil, func() {
+		say(c, "%s", secret.Hex())
+		note(c, "%s", secret.ID())
+	})
 }
 
 func printPublicKey(c *cli.Context) error {

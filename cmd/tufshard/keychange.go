@@ -109,13 +109,11 @@ func changeKeys(c *cli.Context, p *txn.Publisher, ring *keyring.Offline, request
 			note(c, "warning: a ceremony carries no archives; publish the submission for %s once it is finished", claim.Name)
 		}
 	}
-	if c.Bool("json") {
-		return printJSON(c, startedCeremony{started.Summary(), file, newFiles})
-	}
-	printSummary(c, started.Summary())
-	printNewFiles(c, newFiles)
-	say(c, "Wrote %s. Have the key holders run 'tufshard ceremony sign' on it, then run 'tufshard ceremony finish'.", file)
-	return nil
+	return printResult(c, startedCeremony{started.Summary(), file, newFiles}, nil, func() {
+		printSummary(c, started.Summary())
+		printNewFiles(c, newFiles)
+		say(c, "Wrote %s. Have the key holders run 'tufshard ceremony sign' on it, then run 'tufshard ceremony finish'.", file)
+	})
 }
 
 func printNewFiles(c *cli.Context, files []string) {

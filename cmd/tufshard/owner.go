@@ -185,16 +185,14 @@ func asOwner(c *cli.Context, next string, sign func(owner.Folder) (owner.Result,
 	for _, warning := range result.Warnings {
 		note(c, "warning: %s", warning)
 	}
-	if c.Bool("json") {
-		return printJSON(c, result)
-	}
-	say(c, "Signed %s with %s: root %d and targets %d, valid until %s.", result.Name, plural(len(result.Files), "record"),
-		result.Root, result.Targets, result.Expires.Format(time.RFC3339))
-	say(c, "  Root key:    %s", strings.Join(result.RootKeys, ", "))
-	say(c, "  Targets key: %s", strings.Join(result.TargetsKeys, ", "))
-	for _, file := range result.NewKeys {
-		say(c, "New key: %s (back it up)", file)
-	}
-	say(c, "Wrote %s with %s. Send it to the operator, for '%s'.", result.Submission, plural(result.Archives, "archive"), next)
-	return nil
+	return printResult(c, result, nil, func() {
+		say(c, "Signed %s with %s: root %d and targets %d, valid until %s.", result.Name, plural(len(result.Files), "record"),
+			result.Root, result.Targets, result.Expires.Format(time.RFC3339))
+		say(c, "  Root key:    %s", strings.Join(result.RootKeys, ", "))
+		say(c, "  Targets key: %s", strings.Join(result.TargetsKeys, ", "))
+		for _, file := range result.NewKeys {
+			say(c, "New key: %s (back it up)", file)
+		}
+		say(c, "Wrote %s with %s. Send it to the operator, for '%s'.", result.Submission, plural(result.Archives, "archive"), next)
+	})
 }

@@ -39,12 +39,10 @@ func runReindex(c *cli.Context, p *txn.Publisher) (err error) {
 	if err != nil && len(result.Files) == 0 {
 		return err
 	}
-	if c.Bool("json") {
-		return errors.Join(err, printJSON(c, result))
-	}
-	for _, file := range result.Files {
-		say(c, "%s", file)
-	}
-	say(c, "Repaired %s.", plural(len(result.Files), "file"))
-	return err
+	return errors.Join(err, printResult(c, result, nil, func() {
+		for _, file := range result.Files {
+			say(c, "%s", file)
+		}
+		say(c, "Repaired %s.", plural(len(result.Files), "file"))
+	}))
 }

@@ -20,21 +20,17 @@ func init() {
 				if err != nil && !errors.Is(err, publisher.ErrExpired) {
 					return err
 				}
-				return errors.Join(err, printRenewal(c, renewal))
+				return errors.Join(err, printResult(c, renewal, nil, func() { sayRenewal(c, renewal) }))
 			})
 		},
 	})
 }
 
-func printRenewal(c *cli.Context, r publisher.Renewal) error {
-	switch {
-	case c.Bool("json"):
-		return printJSON(c, r)
-	case r.Timestamps+r.Roots == 0:
+func sayRenewal(c *cli.Context, r publisher.Renewal) {
+	if r.Timestamps+r.Roots == 0 {
 		say(c, "Nothing was renewed.")
-	default:
-		say(c, "Renewed %s, %s, %s, %s and %s.", plural(r.Timestamps, "timestamp"), plural(r.Snapshots, "snapshot"),
-			plural(r.Targets, "targets role"), plural(r.Bins, "bin"), plural(r.Roots, "root"))
+		return
 	}
-	return nil
+	say(c, "Renewed %s, %s, %s, %s and %s.", plural(r.Timestamps, "timestamp"), plural(r.Snapshots, "snapshot"),
+		plural(r.Targets, "targets role"), plural(r.Bins, "bin"), plural(r.Roots, "root"))
 }

@@ -42,6 +42,9 @@ func Authority(quorum subrepo.Quorum) role.Authority {
 	return authority
 }
 
+// Only is the authority of one key.
+func Only(key keys.PublicKey) role.Authority { return Authority(subrepo.Only(key)) }
+
 // IDs returns the sorted IDs of a quorum's keys.
 func IDs(quorum subrepo.Quorum) []string {
 	ids := make([]string, len(quorum.Keys))

@@ -88,7 +88,7 @@ type Targets struct {
 // ReadTargets reads a sub-repo's targets role.
 func ReadTargets(raw []byte) (targets Targets, err error) {
 	if targets.Role, err = decode[role.Targets](raw, trust.MaxRoleSize); err == nil {
-		targets.Files, err = filesOf(targets.Signed)
+		targets.Files, err = FilesOf(targets.Signed)
 	}
 	if err != nil {
 		return targets, fmt.Errorf("targets: %w", err)
@@ -103,7 +103,8 @@ func ReadTargets(raw []byte) (targets Targets, err error) {
 	return targets, nil
 }
 
-func filesOf(signed *role.Targets) (files map[string]subrepo.Target, err error) {
+// FilesOf returns the targets that a role lists.
+func FilesOf(signed *role.Targets) (files map[string]subrepo.Target, err error) {
 	files = make(map[string]subrepo.Target, len(signed.Targets))
 	for path, t := range signed.Targets {
 		if t == nil {
@@ -158,7 +159,7 @@ func delegationOf(signed *role.Targets) (d toplevel.Delegation, err error) {
 	if d.Registrar, err = quorumOf(signed.Delegations.Keys, bins.KeyIDs, bins.Threshold); err != nil {
 		return d, err
 	}
-	d.Owned, err = filesOf(signed)
+	d.Owned, err = FilesOf(signed)
 	for path, file := range d.Owned {
 		if repo, ok := layout.RepoOfAnchor(path); !ok || repo == layout.Catalog || file.Custom != nil {
 			return d, fmt.Errorf("it lists %.150q, which is not just a package's anchor", path)

@@ -69,7 +69,7 @@ func (r Role[T]) File() subrepo.Role {
 // SignedBy returns the IDs of the quorum's keys whose signatures are valid.
 func (r Role[T]) SignedBy(quorum subrepo.Quorum) (ids []string) {
 	for _, key := range quorum.Keys {
-		if r.Verify(Authority(subrepo.Only(key))) == nil {
+		if r.Verify(Only(key)) == nil {
 			ids = append(ids, key.ID())
 		}
 	}

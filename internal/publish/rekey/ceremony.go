@@ -202,18 +202,27 @@ func keyMode(revoke bool) txn.Mode {
 	return txn.Normal
 }
 
+// loadWithRoot returns a repo and its newest root.
+func loadWithRoot(ctx context.Context, tx *txn.Tx, path layout.Repo) (*txn.Repo, strict.Root, error) {
+	r, err := tx.LoadRepo(ctx, path)
+	if err != nil {
+		return nil, strict.Root{}, err
+	}
+	root, err := strict.ReadRoot(r.Root().Data)
+	return r, root, err
+}
+
 // loadTopFor returns the top-level repo if it is the one that c continues.
 func loadTopFor(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony) (*txn.Repo, error) {
-	top, err := tx.LoadRepo(ctx, layout.Top)
+	top, root, err := loadWithRoot(ctx, tx, layout.Top)
 	if err != nil {
 		return nil, err
 	}
 	if c.Root().Repo != top.Name {
 		return nil, fault.Input.Errorf("the ceremony is of another channel: %.200s", c.Root().Repo)
 	}
-	root, rootErr := strict.ReadRoot(top.Root().Data)
 	targets, err := strict.ReadTopTargets(top.Targets.Data)
-	if err = errors.Join(rootErr, err); err != nil {
+	if err != nil {
 		return nil, err
 	}
 	halfDone := len(c.NextTargets) == 2 && targets.Same(c.NextTargets[0].Role)

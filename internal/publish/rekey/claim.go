@@ -157,11 +157,7 @@ func checkAnchors(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony) error {
 // takeBack anchors an owned package in a bridge of the registry's. The rotation
 // that follows signs it afresh.
 func takeBack(ctx context.Context, tx *txn.Tx, path layout.Repo) error {
-	r, err := tx.LoadRepo(ctx, path)
-	if err != nil {
-		return err
-	}
-	old, err := strict.ReadRoot(r.Root().Data)
+	r, old, err := loadWithRoot(ctx, tx, path)
 	if err != nil {
 		return err
 	}

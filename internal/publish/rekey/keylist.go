@@ -9,7 +9,6 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
-	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
@@ -79,11 +78,7 @@ func ListKeys(ctx context.Context, p *txn.Publisher, ring *keyring.Offline) ([]K
 }
 
 func offlineKeys(ctx context.Context, tx *txn.Tx, ring *keyring.Offline) (list []KeyInfo, err error) {
-	top, err := tx.LoadRepo(ctx, layout.Top)
-	if err != nil {
-		return nil, err
-	}
-	root, err := strict.ReadRoot(top.Root().Data)
+	_, root, err := loadWithRoot(ctx, tx, layout.Top)
 	if err != nil {
 		return nil, err
 	}

@@ -162,11 +162,7 @@ func refreshRootFile(ctx context.Context, p *txn.Publisher) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	top, err := tx.LoadRepo(ctx, layout.Top)
-	if err != nil {
-		return "", err
-	}
-	newest, err := strict.ReadRoot(top.Root().Data)
+	_, newest, err := loadWithRoot(ctx, tx, layout.Top)
 	if err != nil {
 		return "", err
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -218,7 +219,7 @@ func (plan *recoveryPlan) ownFirstRoot(ctx context.Context, path layout.Repo) le
 	if complete, _ := plan.Tree.Exists(ctx, path.Timestamp()); err != nil || !complete {
 		return ledger.Blob{}
 	}
-	if root.Verify(txn.Only(registrar.Derive(keys.Registrar, path.Name(plan.Channel.ID)))) != nil {
+	if root.Verify(strict.Only(registrar.Derive(keys.Registrar, path.Name(plan.Channel.ID)).Public())) != nil {
 		return ledger.Blob{}
 	}
 	return ledger.BlobOf(data)

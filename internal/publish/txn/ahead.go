@@ -10,6 +10,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
@@ -90,7 +91,7 @@ func (tx *Tx) CheckNotAhead(ctx context.Context, path layout.Repo, row *ledger.R
 // isSurelyForeign reports whether a timestamp is known to lack the channel's signature.
 func (tx *Tx) isSurelyForeign(ctx context.Context, timestamp *role.Role[role.Timestamp]) bool {
 	secret, err := tx.Secrets.Secret(ctx, keys.Freshness, tx.Channel.Secrets.Freshness)
-	return err == nil && timestamp.Verify(Only(secret.Derive(keys.Freshness, timestamp.Repo))) != nil
+	return err == nil && timestamp.Verify(strict.Only(secret.Derive(keys.Freshness, timestamp.Repo).Public())) != nil
 }
 
 // CheckNoNewerRoot fails if the store holds a valid root that the ledger lacks.
@@ -112,11 +113,6 @@ func (tx *Tx) CheckNoNewerRoot(ctx context.Context, row *ledger.Repo) error {
 		return treeAheadError(next + " is a root that the ledger has not signed")
 	}
 	return nil
-}
-
-// Only is the authority of one key.
-func Only(key *keys.Signer) role.Authority {
-	return role.Authority{Keys: map[string]*metadata.Key{key.ID(): key.Public().TUF()}, KeyIDs: []string{key.ID()}, Threshold: 1}
 }
 
 // timestampOf returns nil unless data claims to be a timestamp of the named repo.

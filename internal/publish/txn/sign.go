@@ -10,6 +10,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -114,18 +115,7 @@ func TargetsIn(raw []byte) (map[string]subrepo.Target, error) {
 	if err != nil {
 		return nil, err
 	}
-	targets := make(map[string]subrepo.Target, len(decoded.Signed.Targets))
-	for path, t := range decoded.Signed.Targets {
-		target := subrepo.Target{Length: t.Length}
-		if target.SHA256, err = role.SHA256Of(t); err != nil {
-			return nil, err
-		}
-		if t.Custom != nil {
-			target.Custom = *t.Custom
-		}
-		targets[path] = target
-	}
-	return targets, nil
+	return strict.FilesOf(decoded.Signed)
 }
 
 // TargetOf lists a file with its custom data.

@@ -40,8 +40,22 @@ func GC(ctx context.Context, p *txn.Publisher, keep time.Duration, dryRun bool) 
 			return result, err
 		}
 	}
-	err := collectAll(ctx, p, keep, &result)
-	return result, err
+	candidates, err := retiredFor(ctx, p, keep)
+	if err != nil {
+		return result, err
+	}
+	err = txn.InPages(p, "collecting", candidates, filesPerGC, func(page []string) error {
+		deleted, _, err := collectPage(ctx, p, txn.ModeFor(dryRun), page, keep)
+		if err == nil {
+			result.Files = append(result.Files, deleted...)
+		}
+		return err
+	})
+	if err != nil || dryRun {
+		return result, err
+	}
+	// The transaction first finishes any pending writes, which frees their entries.
+	return result, p.RunAlone(ctx, txn.Normal, func(*txn.Tx) error { return p.DropAbandonedSpool(ctx) })
 }
 
 // collectPage takes a turn of its own, so that releases can get in between pages.
@@ -53,25 +67,6 @@ func collectPage(ctx context.Context, p *txn.Publisher, mode txn.Mode, files []s
 		return err
 	})
 	return deleted, collected, err
-}
-
-func collectAll(ctx context.Context, p *txn.Publisher, keep time.Duration, result *Collection) error {
-	candidates, err := retiredFor(ctx, p, keep)
-	if err != nil {
-		return err
-	}
-	err = txn.InPages(p, "collecting", candidates, filesPerGC, func(page []string) error {
-		deleted, _, err := collectPage(ctx, p, txn.ModeFor(result.DryRun), page, keep)
-		if err == nil {
-			result.Files = append(result.Files, deleted...)
-		}
-		return err
-	})
-	if err != nil || result.DryRun {
-		return err
-	}
-	// The transaction first finishes any pending writes, which frees their entries.
-	return p.RunAlone(ctx, txn.Normal, func(*txn.Tx) error { return p.DropAbandonedSpool(ctx) })
 }
 
 func isIndexCopy(file string) bool {
