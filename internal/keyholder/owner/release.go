@@ -1,5 +1,5 @@
-// Package owner is the publisher's side of an owned package, and the two files
-// that pass between publisher and operator.
+// Package owner is the owner's side of an owned package, and the two files
+// that pass between owner and operator.
 //
 // The operator writes a [Handover]. From it [Folder.Init] makes keys and a
 // first [Submission], which the operator claims. Each [Folder.Sign] then makes

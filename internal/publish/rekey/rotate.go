@@ -68,8 +68,8 @@ func settle(ctx context.Context, p *txn.Publisher, revoke bool, outcome *Outcome
 		if err := index.UpdateTop(ctx, p); err != nil {
 			return err
 		}
-		repair, err := repair.ReindexLocked(ctx, p, repair.ReindexOptions{})
-		if outcome.Overruled = union(outcome.Overruled, repair.Files); errors.Is(err, fault.Verification) {
+		repaired, err := repair.ReindexLocked(ctx, p, repair.ReindexOptions{})
+		if outcome.Overruled = union(outcome.Overruled, repaired.Files); errors.Is(err, fault.Verification) {
 			damage, err = fmt.Errorf("the keys are revoked, but the tree is not whole: %w", err), nil
 		}
 		return err

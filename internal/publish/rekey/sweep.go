@@ -58,8 +58,8 @@ func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[l
 				return err
 			}
 		}
-		stray := slices.DeleteFunc(slices.Clone(byRepo[repo]), isOurs)
-		tx.Record(func(*ledger.Commit) { overruled = append(overruled, stray...) })
+		foreign := slices.DeleteFunc(slices.Clone(byRepo[repo]), isOurs)
+		tx.Record(func(*ledger.Commit) { overruled = append(overruled, foreign...) })
 		return nil
 	})
 	if len(overruled) > 0 {

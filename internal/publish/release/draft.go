@@ -241,6 +241,7 @@ func moveFile(tx *txn.Tx, name string, key ledger.FileKey, came bool) {
 }
 
 // IsOdd reports whether a file's name does not say which package it is of.
+// layout.Listings calls such a file a stray.
 func IsOdd(name, fileName string) bool {
 	parsed, _ := layout.NameOfFile(fileName)
 	return parsed != name

@@ -121,7 +121,7 @@ func (plan *recoveryPlan) adoptChannel(ctx context.Context, tx *txn.Tx) error {
 	}
 	tx.Commit.OddFiles = plan.odd
 	for _, path := range slices.Sorted(maps.Keys(plan.rows)) {
-		if err := plan.leaveListings(tx, plan.rows[path]); err != nil {
+		if err := plan.listAfresh(tx, plan.rows[path]); err != nil {
 			return err
 		}
 	}
@@ -139,8 +139,8 @@ func (plan *recoveryPlan) adoptChannel(ctx context.Context, tx *txn.Tx) error {
 	return nil
 }
 
-// leaveListings has the bins and the indexes list a sub-repo afresh.
-func (plan *recoveryPlan) leaveListings(tx *txn.Tx, row *ledger.Repo) error {
+// listAfresh has the bins and the indexes list a sub-repo afresh.
+func (plan *recoveryPlan) listAfresh(tx *txn.Tx, row *ledger.Repo) error {
 	if row.Path == layout.Top {
 		return nil
 	}

@@ -53,12 +53,12 @@ type repairRun struct {
 
 // Reindex makes the tree what the ledger says that it is, and writes only what differs.
 func Reindex(ctx context.Context, p *txn.Publisher, options ReindexOptions) (Result, error) {
-	var repair Result
+	var result Result
 	err := p.Exclusively(ctx, func() (err error) {
-		repair, err = ReindexLocked(ctx, p, options)
+		result, err = ReindexLocked(ctx, p, options)
 		return err
 	})
-	return repair, err
+	return result, err
 }
 
 // ReindexLocked is Reindex for a caller that is inside [txn.Publisher.Exclusively].
@@ -168,14 +168,14 @@ func (run *repairRun) restoreRepo(ctx context.Context, tx *txn.Tx, row *ledger.R
 		run.restore(ctx, tx, txn.PhaseSnapshots, path.Role(metadata.SNAPSHOT, r.Snapshot.Version), r.Snapshot.Data),
 		run.restore(ctx, tx, txn.PhaseTimestamps, path.Timestamp(), r.Timestamp.Data),
 		run.restore(ctx, tx, txn.PhaseBundles, path.Bundle(), row.Bundle),
-		run.deleteStray(ctx, tx, path.Role(metadata.ROOT, r.Root().Version+1)),
+		run.deleteIfStored(ctx, tx, path.Role(metadata.ROOT, r.Root().Version+1)),
 	}
 	for _, root := range r.Row.Roots {
 		if root.Anchor {
 			errs = append(errs, run.restore(ctx, tx, txn.PhaseContent, path.Anchor(ledger.BlobOf(root.Data).SHA256), root.Data))
 		}
 		if root.Unchained {
-			errs = append(errs, run.deleteStray(ctx, tx, path.Role(metadata.ROOT, root.Version)))
+			errs = append(errs, run.deleteIfStored(ctx, tx, path.Role(metadata.ROOT, root.Version)))
 		} else {
 			errs = append(errs, run.restore(ctx, tx, txn.PhaseRoots, path.Role(metadata.ROOT, root.Version), root.Data))
 		}
@@ -187,9 +187,9 @@ func (run *repairRun) restoreRepo(ctx context.Context, tx *txn.Tx, row *ledger.R
 	return errors.Join(errs...)
 }
 
-func (run *repairRun) deleteStray(ctx context.Context, tx *txn.Tx, path string) error {
-	stray, err := tx.Tree.Exists(ctx, path)
-	if stray {
+func (run *repairRun) deleteIfStored(ctx context.Context, tx *txn.Tx, path string) error {
+	stored, err := tx.Tree.Exists(ctx, path)
+	if stored {
 		tx.Record(func(c *ledger.Commit) {
 			c.Pending.Deletes, run.repaired[path] = append(c.Pending.Deletes, []string{path}), true
 		})

@@ -147,7 +147,7 @@ func (r *Repo) saveRoots() (followed bool) {
 	return followed
 }
 
-// Pack returns the row for a repo whose row.Roots is complete.
+// Pack returns the row for a repo whose Row.Roots is complete.
 func (r *Repo) Pack() *ledger.Repo {
 	row := r.Row
 	row.Targets, row.Snapshot, row.Timestamp = StampOf(r.Targets), StampOf(r.Snapshot), StampOf(r.Timestamp)

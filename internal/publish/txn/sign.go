@@ -143,7 +143,7 @@ func DueAt(name string, expires time.Time, lifetime config.Duration) time.Time {
 	return expires.Add(-lifetime.Duration/2 - jitter)
 }
 
-// dueTimes is when each role is due, in the order of the members of roles.
+// dueTimes is when each role is due, in the order of the members of Roles.
 // The roles that only offline keys can sign never are.
 func (r *Repo) dueTimes() [4]time.Time {
 	l := r.tx.Config.Lifetimes

@@ -93,11 +93,11 @@ func stillIndexed(ctx context.Context, tx *txn.Tx) (map[string]bool, error) {
 	}
 	indexed := map[string]bool{}
 	for subdir := range tx.Channel.Subdirs {
-		index, err := index.Published(ctx, tx, subdir)
+		published, err := index.Published(ctx, tx, subdir)
 		if err != nil {
 			return nil, err
 		}
-		for _, entry := range index.Shards {
+		for _, entry := range published.Shards {
 			indexed[layout.Shard(subdir, entry.SHA256)] = true
 		}
 	}

@@ -26,11 +26,11 @@ type Channel struct {
 	Log      *slog.Logger
 	Metrics  *Metrics
 
-	// Publisher and ledger are nil until Open, which a public tree can do without.
+	// Publisher and Ledger are nil until Open, which a public tree can do without.
 	Publisher *txn.Publisher
 	Ledger    *ledger.Ledger
 
-	// Arrived tells this process's indexer of new work, and progressed tells
+	// Arrived tells this process's indexer of new work, and Progressed tells
 	// those who wait for a change. Both also poll, for the sake of other processes.
 	Arrived, Progressed signal
 	complaints          complaints
@@ -80,7 +80,7 @@ type signal struct {
 	wake chan struct{}
 }
 
-// Next is closed by the next send. Take it before looking at what it stands for.
+// Next is closed by the next Send. Take it before looking at what it stands for.
 func (s *signal) Next() <-chan struct{} {
 	s.mu.Lock()
 	defer s.mu.Unlock()

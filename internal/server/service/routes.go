@@ -1,7 +1,6 @@
 package service
 
 import (
-	"context"
 	"encoding/json/jsontext"
 	"encoding/json/v2"
 	"errors"
@@ -13,10 +12,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/publish/release"
-	"github.com/tufshard/tufshard/internal/server/indexer"
 	"github.com/tufshard/tufshard/internal/server/service/api"
-	"github.com/tufshard/tufshard/internal/server/static"
-	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 // access is who may use a route.
@@ -140,40 +136,4 @@ func reply[T any](w http.ResponseWriter, status int, body T) error {
 	w.WriteHeader(status)
 	_, _ = w.Write(append(data, '\n')) // a caller that has left will ask again
 	return nil
-}
-
-// channel is one repo of a service.
-type channel struct {
-	*indexer.Channel
-	service *Service
-	tree    http.Handler
-	routes  *http.ServeMux
-	// operator is set where no network is involved, and stands for every token.
-	operator *caller
-}
-
-func openChannel(ctx context.Context, s *Service, name string, settings config.Config) (*channel, error) {
-	c := &channel{service: s, Channel: &indexer.Channel{Name: name, Config: settings, Log: s.options.Log, Metrics: s.metrics}}
-	if name != "" {
-		c.Log = c.Log.With("channel", name)
-	}
-	tree, err := settings.OpenStore(ctx)
-	if err != nil {
-		return nil, err
-	}
-	c.tree = static.Handler(tree)
-	if s.options.NoUploads && !settings.Service.Private {
-		return c, nil
-	}
-	if s.options.WrapStore != nil {
-		tree = s.options.WrapStore(tree)
-	}
-	if err := c.Open(ctx, tree); err != nil {
-		return nil, err
-	}
-	if !s.options.NoUploads {
-		c.routes = c.newRoutes()
-		s.metrics.Watch(c.Channel)
-	}
-	return c, nil
 }

@@ -25,18 +25,6 @@ import (
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
-// Serve runs the service on a listener until ctx ends, and calls ready before the first answer.
-func (s *Service) Serve(ctx context.Context, listener *static.Listener, ready func()) error {
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error {
-		return s.Run(ctx, func() {
-			ready()
-			group.Go(func() error { return listener.Serve(ctx, s) })
-		})
-	})
-	return group.Wait()
-}
-
 // Options may be left empty.
 type Options struct {
 	Log *slog.Logger
@@ -108,6 +96,18 @@ func (s *Service) Close() (err error) {
 	return err
 }
 
+// Serve runs the service on a listener until ctx ends, and calls ready before the first answer.
+func (s *Service) Serve(ctx context.Context, listener *static.Listener, ready func()) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		return s.Run(ctx, func() {
+			ready()
+			group.Go(func() error { return listener.Serve(ctx, s) })
+		})
+	})
+	return group.Wait()
+}
+
 // Run does the background work until ctx ends. It calls ready once that is
 // under way: when missing indexes are built, or after a second at most.
 func (s *Service) Run(ctx context.Context, ready func()) error {
@@ -148,4 +148,40 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	} else {
 		s.channels[""].ServeHTTP(w, r)
 	}
+}
+
+// channel is one repo of a service.
+type channel struct {
+	*indexer.Channel
+	service *Service
+	tree    http.Handler
+	routes  *http.ServeMux
+	// operator is set where no network is involved, and stands for every token.
+	operator *caller
+}
+
+func openChannel(ctx context.Context, s *Service, name string, settings config.Config) (*channel, error) {
+	c := &channel{service: s, Channel: &indexer.Channel{Name: name, Config: settings, Log: s.options.Log, Metrics: s.metrics}}
+	if name != "" {
+		c.Log = c.Log.With("channel", name)
+	}
+	tree, err := settings.OpenStore(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c.tree = static.Handler(tree)
+	if s.options.NoUploads && !settings.Service.Private {
+		return c, nil
+	}
+	if s.options.WrapStore != nil {
+		tree = s.options.WrapStore(tree)
+	}
+	if err := c.Open(ctx, tree); err != nil {
+		return nil, err
+	}
+	if !s.options.NoUploads {
+		c.routes = c.newRoutes()
+		s.metrics.Watch(c.Channel)
+	}
+	return c, nil
 }
