@@ -100,9 +100,6 @@ func (c *Client) Change(ctx context.Context, id int64) (Change, error) {
 // Caller says what the token may do.
 func (c *Client) Caller(ctx context.Context) (Caller, error) { return get[Caller](ctx, c, "/token") }
 
-// Status returns the state of the channel's service.
-func (c *Client) Status(ctx context.Context) (Status, error) { return get[Status](ctx, c, "/status") }
-
 // Stages lists the stages that are within the token's scope.
 func (c *Client) Stages(ctx context.Context) ([]Stage, error) { return get[[]Stage](ctx, c, "/stages") }
 
