@@ -209,18 +209,34 @@ func TestMaxAgeNeverOutlastsExpiry(t *testing.T) {
 	})
 }
 
+// withNoRequestTo fails a run that asks these servers anything. A token tells its requests from
+// those of an earlier run, which did not wait for the answers about names that a bin lacks.
+func withNoRequestTo(t *testing.T, worlds ...*world) func(*run) {
+	for _, w := range worlds {
+		w.change(func() {
+			w.before = func(r *http.Request) {
+				if r.Header.Get("Authorization") != "" {
+					t.Errorf("it asked for %s", r.URL.Path)
+				}
+			}
+		})
+	}
+	return func(r *run) {
+		for i := range r.channels {
+			r.channels[i].Token = "silent"
+		}
+	}
+}
+
 func TestOffline(t *testing.T) {
 	bothWays(t, func(t *testing.T, w *world) {
 		_ = w.fails(fault.Unavailable, "without --offline", offline)
 		w.succeeds()
-		w.requests()
-		w.succeeds(offline)
-		_ = w.fails(fault.Unavailable, "package other", offline, specs("other"))
+		silent := withNoRequestTo(t, w)
+		w.succeeds(offline, silent)
+		_ = w.fails(fault.Unavailable, "package other", offline, specs("other"), silent)
 		w.now = w.in(8)
-		_ = w.fails(fault.Expired, "local clock", offline)
-		if made := w.requests(); len(made) > 0 {
-			t.Errorf("offline made %q", made)
-		}
+		_ = w.fails(fault.Expired, "local clock", offline, silent)
 	})
 }
 
@@ -264,12 +280,7 @@ func TestSeveralChannels(t *testing.T) {
 			t.Errorf("%s has %d records", folders[i], len(repodata.Conda))
 		}
 	}
-	forge.requests()
-	bio.requests()
-	bio.succeeds(both)
-	if made := append(forge.requests(), bio.requests()...); len(made) > 0 {
-		t.Errorf("within max-age it made %q", made)
-	}
+	bio.succeeds(both, withNoRequestTo(t, forge, bio)) // within max-age
 	_ = bio.fails(fault.Verification, "refused", func(r *run) { r.channels[0].Root = forge.root() })
 }
 
