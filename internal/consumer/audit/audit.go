@@ -6,9 +6,9 @@
 // it, and "behind" is then proved from earlier signed versions, never assumed.
 // Whatever a publisher at work might still explain gets another pass.
 //
-// This package reads the tree and judges it. Below it, finding has what can be
-// found, tally holds repodata.json to the shards, compare sets two audits side
-// by side, and render puts a Report into words or a web page.
+// This package reads the tree and judges it. Below it, finding has what can be found
+// and the report, keycheck judges keys, tally holds repodata.json to the shards, compare
+// sets two audits side by side, and render puts a report into words or a web page.
 package audit
 
 import (
@@ -24,6 +24,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
+	"github.com/tufshard/tufshard/internal/consumer/audit/keycheck"
 	"github.com/tufshard/tufshard/internal/consumer/audit/tally"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
@@ -203,10 +204,11 @@ func (a *auditor) pass(ctx context.Context) ([]finding.Finding, error) {
 	}
 	in := a.inspect("")
 	in.checkIndexes(ctx, unsigned)
-	in.checkSharedKeys()
+	var keys []*keycheck.Keys
 	for _, repo := range a.repos() {
-		in.Findings = append(in.Findings, repo.findings...)
+		in.Findings, keys = append(in.Findings, repo.findings...), append(keys, &repo.keys)
 	}
+	keycheck.Shared(&in.Log, keys)
 	return in.Findings, nil
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
+	"github.com/tufshard/tufshard/internal/consumer/audit/keycheck"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
@@ -17,14 +18,12 @@ type summary struct {
 	findings []finding.Finding
 	// verified is false if the chain broke before the targets.
 	verified, owned bool
-	// roles are in the order of roleNames.
-	roles [4]roleStamp
-	keys  []keyUse
+	// expires has Unix times, in the order of roleNames.
+	expires [4]int64
+	keys    keycheck.Keys
 }
 
 var roleNames = [4]string{metadata.ROOT, metadata.TIMESTAMP, metadata.SNAPSHOT, metadata.TARGETS}
-
-type roleStamp struct{ version, expires int64 }
 
 func (v *verifiedRepo) headers() [4]role.Header {
 	return [4]role.Header{v.Root.Header, v.Timestamp.Header, v.Snapshot.Header, v.Targets.Header}
@@ -35,10 +34,10 @@ func (in *inspector) summarize(v *verifiedRepo) summary {
 	s := summary{path: in.Repo, verified: v != nil, owned: in.owned}
 	if v != nil {
 		for i, header := range v.headers() {
-			s.roles[i] = roleStamp{header.Version, header.Expires.Unix()}
+			s.expires[i] = header.Expires.Unix()
 			in.checkExpiry(roleNames[i], header)
 		}
-		s.keys = in.checkKeys(v)
+		s.keys = keycheck.Repo(&in.Log, v.roots, v.Repo, in.owned)
 	}
 	s.findings = in.Findings
 	return s

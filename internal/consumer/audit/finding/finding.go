@@ -1,5 +1,5 @@
 // Package finding says what an audit can find, how grave each thing is, and which
-// command repairs it. Begin at Finding; checks record theirs in a Log.
+// command repairs it. Begin at Finding; checks record theirs in a Log, and a Report has them all.
 package finding
 
 import (

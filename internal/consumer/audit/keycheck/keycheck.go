@@ -1,4 +1,6 @@
-package audit
+// Package keycheck finds the keys that verify, yet would lead some TUF client astray:
+// one under a wrong ID, or one that two repos share. Begin at Repo, and end with Shared.
+package keycheck
 
 import (
 	"cmp"
@@ -16,53 +18,64 @@ import (
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
-// keyUse is a key that can sign a role today.
-type keyUse struct {
+// Keys are those that can sign one repo's roles today. The zero value has none.
+type Keys struct {
+	repo        layout.Repo
+	owned       bool
+	rootVersion int64
+	uses        []use
+}
+
+type use struct {
 	// material is the same for one key however it is written.
 	material [16]byte
 	role     string
 }
 
-// checkKeys checks every key ID in the chain, and returns the current keys.
-func (in *inspector) checkKeys(v *verifiedRepo) (uses []keyUse) {
-	for _, root := range v.roots {
-		in.checkKeyIDs(in.Repo.Role(metadata.ROOT, root.Version), root.Signed.Keys)
+// Repo checks every key ID in the roots and delegations of the log's repo, and returns its current keys.
+func Repo(log *finding.Log, roots []*trust.Root, current *trust.Repo, owned bool) Keys {
+	k := Keys{repo: log.Repo, owned: owned, rootVersion: current.Root.Version}
+	for _, root := range roots {
+		k.checkIDs(log, k.repo.Role(metadata.ROOT, root.Version), root.Signed.Keys)
 	}
-	use := func(role string, authority role.Authority) {
-		for _, id := range authority.KeyIDs {
-			material, ok := materialOf(authority.Keys[id])
-			if ok && !slices.ContainsFunc(uses, func(u keyUse) bool { return u.material == material }) {
-				uses = append(uses, keyUse{material, role})
-			}
-		}
+	for _, name := range []string{metadata.ROOT, metadata.TIMESTAMP, metadata.SNAPSHOT, metadata.TARGETS} {
+		k.add(name, role.AuthorityOf(current.Root.Signed, name))
 	}
-	for _, roleName := range roleNames {
-		use(roleName, role.AuthorityOf(v.Root.Signed, roleName))
+	if d := current.Targets.Signed.Delegations; k.repo == layout.Top && d != nil && d.SuccinctRoles != nil {
+		k.checkIDs(log, k.repo.Role(metadata.TARGETS, current.Targets.Version), d.Keys)
+		k.add(auditfile.Bins, role.Authority{Keys: d.Keys, KeyIDs: d.SuccinctRoles.KeyIDs})
 	}
-	if d := v.Targets.Signed.Delegations; in.Repo == layout.Top && d != nil && d.SuccinctRoles != nil {
-		in.checkKeyIDs(v.targetsFile(), d.Keys)
-		use(auditfile.Bins, role.Authority{Keys: d.Keys, KeyIDs: d.SuccinctRoles.KeyIDs})
-	}
-	return uses
+	return k
 }
 
-func (in *inspector) checkKeyIDs(file string, table map[string]*metadata.Key) {
+func (k *Keys) add(name string, authority role.Authority) {
+	for _, id := range authority.KeyIDs {
+		material, ok := materialOf(authority.Keys[id])
+		if ok && !slices.ContainsFunc(k.uses, func(u use) bool { return u.material == material }) {
+			k.uses = append(k.uses, use{material, name})
+		}
+	}
+}
+
+func (k *Keys) checkIDs(log *finding.Log, file string, table map[string]*metadata.Key) {
 	for id, key := range table {
 		if want := idOf(key); id != want {
-			in.Damage(finding.WrongKeyID, file, replaceKey(in.Repo, in.owned, metadata.ROOT), "it lists as %.64q a key whose ID is %q; some TUF clients refuse that", id, want)
+			log.Damage(finding.WrongKeyID, file, k.repair(metadata.ROOT), "it lists as %.64q a key whose ID is %q; some TUF clients refuse that", id, want)
 		}
 	}
 }
 
-func replaceKey(repo layout.Repo, owned bool, role string) string {
+// repair is the command that replaces a role's key.
+func (k *Keys) repair(role string) string {
 	switch {
 	case role == metadata.TIMESTAMP || role == metadata.SNAPSHOT:
 		return finding.Revoke("freshness")
-	case owned:
+	case k.owned:
 		return finding.OwnerRotate
-	case repo == layout.Top && role != auditfile.Bins:
+	case k.repo == layout.Top && role != auditfile.Bins:
 		return finding.Revoke(role)
 	case role == metadata.TARGETS:
 		return finding.Revoke("content")
@@ -77,13 +90,13 @@ func idOf(key *metadata.Key) string {
 	}
 	// Encoding a key takes a quarter as long as checking a signature, and nearly every key has this one shape.
 	if _, ok := ed25519Of(key); ok && key.Scheme == metadata.KeySchemeEd25519 && len(key.UnrecognizedFields)+len(key.Value.UnrecognizedFields) == 0 {
-		return hexSum([]byte(`{"keytype":"ed25519","keyval":{"public":"` + key.Value.PublicKey + `"},"scheme":"ed25519"}`))
+		return fmt.Sprintf("%x", sha256.Sum256([]byte(`{"keytype":"ed25519","keyval":{"public":"`+key.Value.PublicKey+`"},"scheme":"ed25519"}`)))
 	}
 	encoded, err := cjson.EncodeCanonical(key)
 	if err != nil {
 		return ""
 	}
-	return hexSum(encoded)
+	return fmt.Sprintf("%x", sha256.Sum256(encoded))
 }
 
 func ed25519Of(key *metadata.Key) (ed25519.PublicKey, bool) {
@@ -107,34 +120,33 @@ func materialOf(key *metadata.Key) (material [16]byte, ok bool) {
 	return [16]byte(sum[:]), err == nil
 }
 
-// checkSharedKeys finds the keys with which a stock client would take one repo's metadata for another's.
-func (in *inspector) checkSharedKeys() {
-	repos := in.repos()
-	slices.SortFunc(repos, func(a, b *summary) int { return cmp.Compare(a.path, b.path) })
+// Shared finds the keys with which a stock client would take one repo's metadata for another's.
+func Shared(log *finding.Log, repos []*Keys) {
+	slices.SortFunc(repos, func(a, b *Keys) int { return cmp.Compare(a.repo, b.repo) })
 	users := make(map[[16]byte][]layout.Repo, 3*len(repos))
-	for _, repo := range repos {
-		for _, use := range repo.keys {
-			users[use.material] = append(users[use.material], repo.path)
+	for _, k := range repos {
+		for _, use := range k.uses {
+			users[use.material] = append(users[use.material], k.repo)
 		}
 	}
-	for _, repo := range repos {
-		for _, use := range repo.keys {
+	for _, k := range repos {
+		for _, use := range k.uses {
 			if all := users[use.material]; len(all) > 1 {
-				in.Add(sharedKey(repo, use.role, all))
+				log.Add(k.shared(use.role, all))
 			}
 		}
 	}
 }
 
-func sharedKey(repo *summary, role string, users []layout.Repo) finding.Finding {
+func (k *Keys) shared(role string, users []layout.Repo) finding.Finding {
 	other := users[0]
-	if other == repo.path {
+	if other == k.repo {
 		other = users[1]
 	}
 	message := fmt.Sprintf("a key of its %s is also a key of %s", role, other)
 	if len(users) > 2 {
 		message += fmt.Sprintf(" and of %d more", len(users)-2)
 	}
-	return finding.Finding{Severity: finding.Damage, Kind: finding.SharedKey, Package: finding.PackageOf(repo.path), File: repo.path.Role(metadata.ROOT, repo.roles[0].version),
-		Message: message, Repair: replaceKey(repo.path, repo.owned, role), Doubt: finding.Firm}
+	return finding.Finding{Severity: finding.Damage, Kind: finding.SharedKey, Package: finding.PackageOf(k.repo), File: k.repo.Role(metadata.ROOT, k.rootVersion),
+		Message: message, Repair: k.repair(role), Doubt: finding.Firm}
 }

@@ -1,4 +1,4 @@
-package audit
+package keycheck
 
 import (
 	"encoding/json"

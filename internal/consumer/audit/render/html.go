@@ -10,7 +10,6 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/htmlpage"
 	"github.com/tufshard/tufshard/internal/base/layout"
-	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 )
 
@@ -23,11 +22,11 @@ var reportSource string
 var reportPage = htmlpage.New[reportView](reportSource)
 
 type reportView struct {
-	*audit.Report
+	*finding.Report
 	Verdict, Tone string
 	Groups        []findingGroup
 	Repairs       []repairCount
-	Top, Catalog  []audit.Link
+	Top, Catalog  []finding.Link
 	Chart         htmlpage.Chart
 }
 
@@ -60,7 +59,7 @@ var laneTitles = map[string]string{
 }
 
 // HTML writes the report as one page that needs nothing else.
-func HTML(w io.Writer, r *audit.Report) error {
+func HTML(w io.Writer, r *finding.Report) error {
 	v := reportView{Report: r, Verdict: Verdict(r), Tone: "good", Groups: groupsOf(r.Findings), Repairs: repairsOf(r.Findings)}
 	if r.Err() != nil {
 		v.Tone = tones[r.Findings[0].Severity]

@@ -7,12 +7,11 @@ import (
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/htmlpage"
-	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 )
 
 // Scope is a sentence on what was checked.
-func Scope(r *audit.Report) string {
+func Scope(r *finding.Report) string {
 	c := r.Checked
 	parts := []string{counted(c.Bins, "bin"), counted(c.Packages, "package"), counted(c.Shards, "shard"), counted(c.Records, "record")}
 	if c.Archives > 0 {
@@ -22,7 +21,7 @@ func Scope(r *audit.Report) string {
 }
 
 // Verdict is a sentence on what was found.
-func Verdict(r *audit.Report) string {
+func Verdict(r *finding.Report) string {
 	var parts []string
 	for _, severity := range finding.Severities {
 		noun := map[finding.Severity]string{finding.Damage: "problem", finding.Expiry: "expired role", finding.Unreachable: "unread file", finding.Hint: "hint"}[severity]
