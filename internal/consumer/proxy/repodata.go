@@ -35,16 +35,17 @@ func (s *subdirState) writeRepodata(file *os.File) error {
 		}
 		return records, err
 	}
-	// Two packages can still share a file that is named after neither. The first gets it.
-	taken := map[string]bool{}
+	// makeSafe knows only owned packages' strays. Here each is known once its shard is written.
+	strays := map[string]string{}
+	written := layout.Listings{Stray: func(file string) string { return strays[file] }}
 	return repodata.Write(s.proxy.ctx, file, s.index, read, func(records shard.Shard) shard.Shard {
 		records.Records = slices.DeleteFunc(records.Records, func(r shard.Record) bool {
-			if layout.Namesake(r.FileName()) == r.Name() {
-				return false
+			name := r.Name()
+			holder, _ := written.Holder(name, r.FileName()) // only Lists can fail
+			if layout.Namesake(r.FileName()) != name {
+				strays[r.FileName()] = holder
 			}
-			again := taken[r.FileName()]
-			taken[r.FileName()] = true
-			return again
+			return holder != name
 		})
 		return records
 	})
