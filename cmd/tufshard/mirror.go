@@ -18,8 +18,8 @@ func init() {
 		Usage:     "make or update a verified copy of a channel in a folder or s3://bucket/prefix",
 		ArgsUsage: "DEST",
 		Flags: slices.DeleteFunc(consumerFlags(
-			&cli.BoolFlag{Name: "archives", Usage: "copy the archives too", DisableDefaultText: true},
-			&cli.BoolFlag{Name: "full", Usage: "ask about every package, and read every file of the copy again", DisableDefaultText: true},
+			switchFlag("archives", "copy the archives too"),
+			switchFlag("full", "ask about every package, and read every file of the copy again"),
 			&cli.DurationFlag{Name: "keep", Value: layout.DefaultKeep, DefaultText: "168h", Usage: "keep what was superseded less than `DURATION` ago"},
 			&cli.StringFlag{Name: "s3-endpoint", Usage: "`URL` of an S3-compatible server"},
 			jsonFlag(),

@@ -15,8 +15,8 @@ import (
 // ErrTooLarge means that data decodes to more than the caller allows.
 var ErrTooLarge = errors.New("decoded size is over the limit")
 
-// maxWindow is the largest window that the zstd tool accepts by default.
-const maxWindow = 128 << 20
+// MaxWindow is the largest window that the zstd tool accepts by default.
+const MaxWindow = 128 << 20
 
 var quick, thorough = encoderAt(zstd.SpeedFastest), encoderAt(zstd.SpeedDefault)
 
@@ -78,7 +78,7 @@ func Decompress(data []byte, limit int64) ([]byte, error) {
 // decompressStream measures before it keeps, so that a bomb costs only a window.
 func decompressStream(data []byte, limit int64) ([]byte, error) {
 	d, err := zstd.NewReader(bytes.NewReader(data), zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true),
-		zstd.WithDecoderMaxWindow(uint64(min(max(limit, 8<<20), maxWindow))))
+		zstd.WithDecoderMaxWindow(uint64(min(max(limit, 8<<20), MaxWindow))))
 	if err != nil {
 		return nil, err
 	}

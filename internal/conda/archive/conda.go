@@ -10,6 +10,8 @@ import (
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
+
+	"github.com/tufshard/tufshard/internal/codec/zst"
 )
 
 // maxDirectory limits the zip directory, which normally lists three files.
@@ -17,7 +19,7 @@ const maxDirectory = 1 << 20
 
 var decoders = sync.Pool{New: func() any {
 	d, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true),
-		zstd.WithDecoderMaxWindow(128<<20))
+		zstd.WithDecoderMaxWindow(zst.MaxWindow))
 	if err != nil {
 		panic(err) // the options are constants
 	}

@@ -54,9 +54,7 @@ func (r *reader) readRemoteChannel(channel *url.URL) error {
 		if err != nil && !isMissing {
 			return err
 		}
-		if found = found || err == nil; first == nil {
-			first = err
-		}
+		found, first = found || err == nil, cmp.Or(first, err)
 		if missing.forbidden {
 			refused = append(refused, subdir)
 		}

@@ -25,10 +25,10 @@ const window = 256
 type Reader func(context.Context, shard.Entry) (shard.Shard, error)
 
 // Files names a repodata.json and its compressed copy in a temporary folder.
-type Files struct{ Plain, Compressed string }
+type Files struct{ Plain, Compressed, dir string }
 
 // Remove deletes both files and their folder.
-func (f Files) Remove() { _ = os.RemoveAll(filepath.Dir(f.Plain)) }
+func (f Files) Remove() { _ = os.RemoveAll(f.dir) }
 
 // Build is Write and Compress into temporary files, which the caller must Remove.
 // If it fails, it leaves nothing behind.
@@ -37,7 +37,7 @@ func Build(ctx context.Context, index shard.Index, read Reader, edit func(shard.
 	if err != nil {
 		return Files{}, err
 	}
-	files := Files{filepath.Join(dir, "plain"), filepath.Join(dir, "compressed")}
+	files := Files{filepath.Join(dir, "plain"), filepath.Join(dir, "compressed"), dir}
 	err = create(files.Plain, func(plain *os.File) error {
 		if err := Write(ctx, plain, index, read, edit); err != nil {
 			return err

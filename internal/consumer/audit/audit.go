@@ -125,7 +125,7 @@ func Check(ctx context.Context, options Options) error {
 func newAuditor(options Options) (a *auditor, err error) {
 	a = &auditor{
 		Options: options, packages: map[layout.Repo]*packageRepo{}, settled: map[string]bool{},
-		decoders: make(chan struct{}, runtime.GOMAXPROCS(0)), tallies: tally.New(),
+		decoders: make(chan struct{}, runtime.GOMAXPROCS(0)), tallies: tally.New(), top: &topRepo{}, catalog: &catalog{},
 	}
 	if a.At.IsZero() {
 		a.At = time.Now()

@@ -104,6 +104,8 @@ func (in *inspector) readSignedSubdir(ctx context.Context, v *verifiedRepo, subd
 	}
 }
 
+// checkFullIndex asks more than package channel does: stock clients follow
+// shards_base_url, and updates are chosen by created_at.
 func checkFullIndex(subdir string, index shard.Index, target *metadata.TargetFiles) error {
 	custom, err := role.CustomOf[role.IndexCustom](target)
 	digest := sha256.Sum256(index.Marshal())
@@ -147,11 +149,9 @@ func (in *inspector) readPatch(ctx context.Context, v *verifiedRepo, subdir stri
 		return
 	}
 	// Instructions can be large enough for a second download to hurt.
-	if in.catalog != nil {
-		if earlier := in.catalog.subdirs[subdir]; earlier != nil && earlier.patchSum == b.sum {
-			s.patch, s.patchSum, s.patchLost = earlier.patch, b.sum, false
-			return
-		}
+	if earlier := in.catalog.subdirs[subdir]; earlier != nil && earlier.patchSum == b.sum {
+		s.patch, s.patchSum, s.patchLost = earlier.patch, b.sum, false
+		return
 	}
 	if file := in.fetch(ctx, b, finding.PatchAgain(subdir)); file != nil {
 		var err error

@@ -37,12 +37,10 @@ func (in *inspector) checkIndexes(ctx context.Context, unsigned []*unsignedFiles
 }
 
 // subdirs lists those that the description or the catalog names.
-func (a *auditor) subdirs() (subdirs []string) {
+func (a *auditor) subdirs() []string {
+	subdirs := slices.Collect(maps.Keys(a.catalog.subdirs))
 	if a.top.description != nil {
 		subdirs = append(subdirs, a.top.description.Subdirs...)
-	}
-	if a.catalog != nil {
-		subdirs = slices.AppendSeq(subdirs, maps.Keys(a.catalog.subdirs))
 	}
 	slices.Sort(subdirs)
 	return slices.Compact(subdirs)

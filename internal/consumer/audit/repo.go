@@ -57,12 +57,10 @@ func (in *inspector) readRoles(ctx context.Context, first []byte, b *bundle.Bund
 	source := trust.LooseFirst(loose, b, func(file trust.File, failure error, replaced bool) error {
 		return in.judgeLoose(file, failure, served != nil, replaced)
 	})
-	var roots [][]byte
+	var roots [][]byte // none if the first is refused
 	config := in.trustFrom(first)
 	config.Remember = func(name string, seen trust.Seen) {
-		if name == metadata.ROOT && seen.File == nil {
-			roots = append(roots, first)
-		} else if name == metadata.ROOT {
+		if name == metadata.ROOT {
 			roots = append(roots, seen.File)
 		}
 	}
@@ -73,6 +71,7 @@ func (in *inspector) readRoles(ctx context.Context, first []byte, b *bundle.Bund
 	if roots == nil {
 		return nil
 	}
+	roots[0] = first // Remember is not given the file that trust starts from
 	v := &verifiedRepo{Repo: verified, path: in.Repo, roots: chainOf(verified, roots)}
 	if b != nil {
 		in.checkBundle(ctx, v, b)

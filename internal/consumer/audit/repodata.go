@@ -2,6 +2,7 @@ package audit
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"fmt"
@@ -13,15 +14,13 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/consumer/audit/tally"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
-
-// maxWindow is the largest that the zstd tool accepts by default.
-const maxWindow = 128 << 20
 
 // servedRepodata is repodata.json or its compressed copy.
 type servedRepodata struct {
@@ -54,7 +53,7 @@ func (a *auditor) streamRepodata(ctx context.Context, path string, parse bool) s
 		watched := &watchedReader{Reader: body}
 		var text io.Reader = bufio.NewReaderSize(watched, 256<<10)
 		if layout.ContentType(path) != "application/json" {
-			decoder, err := zstd.NewReader(text, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
+			decoder, err := zstd.NewReader(text, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(zst.MaxWindow))
 			if err != nil {
 				return err
 			}
@@ -208,10 +207,7 @@ func (in *inspector) findIndexOf(ctx context.Context, subdir string, listing *ta
 		superseded = createdAt(t, subdir)
 		return found != nil
 	})
-	if result.err != nil {
-		err = result.err
-	}
-	return found, proofGone || !result.complete && in.isRecent(superseded), err
+	return found, proofGone || !result.complete && in.isRecent(superseded), cmp.Or(result.err, err)
 }
 
 // compareListing leaves out the shards that have not been tallied, unless it may fetch them.

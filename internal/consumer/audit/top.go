@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,9 +32,6 @@ type topRepo struct {
 
 func (a *auditor) readTop(ctx context.Context) error {
 	in, previous := a.inspect(layout.Top), a.top
-	if previous == nil {
-		previous = &topRepo{}
-	}
 	top := &topRepo{bins: map[string]*bin{}, anchors: map[layout.Repo]anchor{}, readings: previous.readings + 1}
 	// A cache may serve a timestamp that is older than the catalog. A later pass
 	// goes round it, unless the cache's copy is itself under suspicion.
@@ -66,9 +64,7 @@ func (a *auditor) checkReachable(ctx context.Context) error {
 		if !errors.Is(err, fault.Unavailable) {
 			return nil
 		}
-		if first == nil {
-			first = err
-		}
+		first = cmp.Or(first, err)
 	}
 	if transport.Missing(first) {
 		return fmt.Errorf("%w; check that this is the channel's URL or folder", first)

@@ -49,12 +49,6 @@ func openDestination(ctx context.Context, channel *channel.Channel, options Opti
 	return d, d.identify(ctx, channel.ID())
 }
 
-// close returns how many files were written.
-func (d *destination) close() int {
-	d.checked.save()
-	return len(d.written)
-}
-
 // withFile passes a file of the copy to use, unless it is absent.
 func (d *destination) withFile(ctx context.Context, path string, use func(io.Reader) error) error {
 	file, err := d.Open(ctx, path)

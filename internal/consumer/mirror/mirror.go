@@ -100,7 +100,8 @@ func (r *run) attempt(ctx context.Context) (err error) {
 	if r.dest, err = openDestination(ctx, r.channel, r.Options); err != nil {
 		return err
 	}
-	defer func() { r.report.Written += r.dest.close() }()
+	defer r.dest.checked.save()
+	defer func() { r.report.Written += len(r.dest.written) }()
 	// What the copy holds is read first, so that a parallel run's work cannot look like a rollback.
 	storedTop, err := r.readStored(ctx, layout.Top, nil)
 	if err != nil {

@@ -13,7 +13,10 @@ import (
 // batchRecords is about how many indexed records are worth a goroutine's while.
 const batchRecords = 1024
 
-func ask(ctx context.Context, channel *channel.Channel, q Question, answer Answer) error {
+// Search finds the records that match a spec. A subdir in the spec stands in for
+// the default one. If the spec names a package that has no records in the
+// subdirs, the error is of kind fault.NotFound.
+func Search(ctx context.Context, channel *channel.Channel, q Question, answer Answer) error {
 	s, err := begin(ctx, channel, q.Options)
 	if err != nil {
 		return err

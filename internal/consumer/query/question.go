@@ -30,13 +30,6 @@ type Question struct {
 // must not keep the slice.
 type Answer func([]Match) error
 
-// Search finds the records that match a spec. A subdir in the spec stands in for
-// the default one. If the spec names a package that has no records in the
-// subdirs, the error is of kind fault.NotFound.
-func Search(ctx context.Context, channel *channel.Channel, q Question, answer Answer) error {
-	return ask(ctx, channel, q, answer)
-}
-
 // WhoNeeds finds the records with a dependency that overlaps a spec: one that
 // some package could satisfy while it matches the spec. A malformed dependency
 // on the spec's name counts.
@@ -55,7 +48,7 @@ func WhoNeeds(ctx context.Context, channel *channel.Channel, q Question, answer 
 		known.Store(strings.Clone(dependency), needs)
 		return needs
 	}
-	return ask(ctx, channel, q, answer)
+	return Search(ctx, channel, q, answer)
 }
 
 // names selects the packages that can be in the answer. Nil is all.

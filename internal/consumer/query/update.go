@@ -170,7 +170,7 @@ func (u *update) write(ctx context.Context, out io.Writer, parts []part) error {
 	if err != nil {
 		return err
 	}
-	u.report.Records = w.Records()
+	u.report.Records = w.Records
 	return w.Finish(u.stamp, zst.Compress(u.listed.Marshal()))
 }
 

@@ -78,7 +78,7 @@ type upload struct {
 
 func (b *bucket) create(ctx context.Context, u *upload) error {
 	u.etag = ""
-	// Small files are nearly always new. An archive is worth a look first.
+	// Small files are nearly always new. An archive is worth asking about first.
 	if u.Source == "" {
 		if err := b.put(ctx, u); !errors.Is(err, errRaced) {
 			return err

@@ -83,11 +83,10 @@ const (
 )
 
 func (f Finding) String() string {
-	text := fmt.Sprintf("%s: %s: %s", f.Severity, f.File, f.Message)
 	if f.Package != "" {
-		text = fmt.Sprintf("%s: package %s: %s: %s", f.Severity, f.Package, f.File, f.Message)
+		return fmt.Sprintf("%s: package %s: %s: %s", f.Severity, f.Package, f.File, f.Message)
 	}
-	return text
+	return fmt.Sprintf("%s: %s: %s", f.Severity, f.File, f.Message)
 }
 
 // Log gathers the findings about one repo, or with no Repo about the whole channel.

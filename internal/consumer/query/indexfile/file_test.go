@@ -132,7 +132,7 @@ func TestCopiedPackagesGiveTheSameFile(t *testing.T) {
 	if w.Add(nameAt(4), [32]byte{}, Encode(nil)) == nil {
 		t.Error("a name was added twice")
 	}
-	if err := w.Finish(stamp, []byte("catalog")); err != nil || !bytes.Equal(first, second.Bytes()) || w.Records() != 10 {
+	if err := w.Finish(stamp, []byte("catalog")); err != nil || !bytes.Equal(first, second.Bytes()) || w.Records != 10 {
 		t.Errorf("the copy differs: %v", err)
 	}
 }

@@ -15,6 +15,9 @@ import (
 
 // Writer streams an index. It holds only the names and the reverse dependencies.
 type Writer struct {
+	// Records counts what was added.
+	Records int
+
 	out      *bufio.Writer // keeps the first error
 	size     uint64
 	packages []Entry
@@ -43,16 +46,9 @@ func (w *Writer) Add(name string, shard [32]byte, p Encoded) error {
 		*dependents = append(*dependents, uint32(position), uint32(i))
 	}
 	w.packages = append(w.packages, Entry{Name: name, Shard: shard, Records: p.records, block: w.write(p.summary), details: w.write(p.details)})
+	w.Records += p.records
 	_, err := w.out.Write(nil)
 	return err
-}
-
-// Records counts what was added.
-func (w *Writer) Records() (n int) {
-	for _, entry := range w.packages {
-		n += entry.Records
-	}
-	return n
 }
 
 // Finish completes the file, and stores catalog for File.Catalog.
