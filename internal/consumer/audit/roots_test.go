@@ -1,6 +1,8 @@
 package audit_test
 
 import (
+	"os"
+	"path/filepath"
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -24,6 +26,9 @@ func TestRootsBelowAGapAreStillChecked(t *testing.T) {
 
 func TestABrokenChainBelowTheGivenRootIsAHint(t *testing.T) {
 	c := newChannel(t)
+	for _, lost := range must(filepath.Glob(filepath.Join(c.Config.OfflineKeys(), "root*.key"))) {
+		check(os.Remove(lost))
+	}
 	c.changeKeys(rekey.Request{Rotate: []string{"root"}, Revoke: true, BreakChain: true})
 	c.rotate("root")
 	expect(t, c.audit(func(o *audit.Options) { o.Root = c.read(topRoot(3)) }), "hint unchecked "+topRoot(1))
