@@ -44,7 +44,7 @@ func runAudit(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	channel, err := remoteOptions(c)
+	channel, err := channelOptions(c)
 	if err != nil {
 		return err
 	}

@@ -65,7 +65,7 @@ func showCache(c *cli.Context, dir string) error {
 	say(c, "shards and roles: %s", describeUsage(info.Content))
 	for _, channel := range info.Channels {
 		say(c, "channel %s %s: root version %d, %s, %s", channel.ID, channel.URL, channel.RootVersion,
-			counted(channel.Packages, "package"), describeUsage(channel.Metadata))
+			plural(channel.Packages, "package"), describeUsage(channel.Metadata))
 		if channel.Problem != "" {
 			say(c, "  %s", channel.Problem)
 		}
@@ -106,10 +106,10 @@ func resetCache(c *cli.Context, dir string) error {
 	if c.Bool("json") {
 		return printJSON(c, map[string]int{"channels_forgotten": forgotten})
 	}
-	say(c, "forgot %s", counted(forgotten, "channel"))
+	say(c, "forgot %s", plural(forgotten, "channel"))
 	return nil
 }
 
 func describeUsage(u cache.Usage) string {
-	return fmt.Sprintf("%s, %.1f MB", counted(u.Files, "file"), float64(u.Bytes)/1e6)
+	return fmt.Sprintf("%s, %.1f MB", plural(u.Files, "file"), float64(u.Bytes)/1e6)
 }

@@ -79,9 +79,9 @@ func newClient(c *cli.Context) (*client.Client, error) {
 	return client.New(options, channels...)
 }
 
-// remoteOptions is for commands that take one channel. With channelFlags alone,
+// channelOptions is for commands that take one channel. With channelFlags alone,
 // the options have no cache.
-func remoteOptions(c *cli.Context) (channel.Options, error) {
+func channelOptions(c *cli.Context) (channel.Options, error) {
 	channels, err := channelsOf(c)
 	if err != nil {
 		return channel.Options{}, err
@@ -191,12 +191,4 @@ func perChannel(c *cli.Context, flag string, channels []client.Channel, apply fu
 		}
 	}
 	return nil
-}
-
-// counted is "1 shard" or "2 shards".
-func counted(n int, noun string) string {
-	if n == 1 {
-		return "1 " + noun
-	}
-	return strconv.Itoa(n) + " " + noun + "s"
 }

@@ -92,7 +92,7 @@ func saveArchives(c *cli.Context, archives []client.Archive) ([]downloadedArchiv
 		size, _ := a.Record.Size()
 		total += size
 	}
-	bar := newBar("downloading "+counted(len(archives), "archive"), total, progressbar.OptionShowBytes(true))
+	bar := newBar("downloading "+plural(len(archives), "archive"), total, progressbar.OptionShowBytes(true))
 	saved, err := parallel.MapAll(c.Context, parallelDownloads, archives, func(ctx context.Context, a client.Archive) (downloadedArchive, error) {
 		path, shown := filepath.Join(c.String("output"), a.Record.FileName()), int64(0)
 		downloaded, err := a.Save(ctx, path, func(written int64) {

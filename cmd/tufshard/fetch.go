@@ -152,7 +152,7 @@ func (r fetchReport) print(c *cli.Context) {
 	if len(r.Absent) > 0 {
 		note(c, "dependencies that no channel has for %s: %s", r.Subdir, strings.Join(r.Absent, ", "))
 	}
-	say(c, "verified %s, %s and %s for %s", counted(r.Names, "name"), counted(r.Shards, "shard"), counted(r.Records, "record"), r.Subdir)
+	say(c, "verified %s, %s and %s for %s", plural(r.Names, "name"), plural(r.Shards, "shard"), plural(r.Records, "record"), r.Subdir)
 	for _, channel := range r.Channels {
 		if channel.Output != "" {
 			say(c, "wrote %s from %s", channel.Output, channel.URL)
@@ -176,6 +176,6 @@ func (p fetchedPackage) explain(c *cli.Context) {
 			link.Expires.Format(time.RFC3339), strings.Join(keys, " "), link.Threshold)
 	}
 	for _, s := range p.Shards {
-		say(c, "  shard %s/shards/%s.msgpack.zst, %s", s.Subdir, s.SHA256, counted(s.Records, "record"))
+		say(c, "  shard %s/shards/%s.msgpack.zst, %s", s.Subdir, s.SHA256, plural(s.Records, "record"))
 	}
 }

@@ -40,8 +40,8 @@ func updateSearchIndex(c *cli.Context) error {
 		return printJSON(c, map[string][]query.Report{"indexes": reports})
 	}
 	for _, r := range reports {
-		say(c, "%s: %s of %s, %s read, expires %s", r.Subdir, counted(r.Records, "record"), counted(r.Packages, "package"),
-			counted(r.ShardsRead, "shard"), r.Expires.Format(time.RFC3339))
+		say(c, "%s: %s of %s, %s read, expires %s", r.Subdir, plural(r.Records, "record"), plural(r.Packages, "package"),
+			plural(r.ShardsRead, "shard"), r.Expires.Format(time.RFC3339))
 		if !r.Current {
 			note(c, "tufshard: other packages of %s have changed too; run 'tufshard index' without --update", r.Subdir)
 		}
@@ -51,7 +51,7 @@ func updateSearchIndex(c *cli.Context) error {
 
 // withQueryChannel opens the channel of index, search or whoneeds.
 func withQueryChannel(c *cli.Context, use func(*channel.Channel, query.Options) error) error {
-	options, err := remoteOptions(c)
+	options, err := channelOptions(c)
 	if err != nil {
 		return err
 	}

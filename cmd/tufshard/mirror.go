@@ -37,7 +37,7 @@ func runMirror(c *cli.Context) (err error) {
 		return usageError(c, "--keep must not be negative")
 	}
 	options := mirror.Options{Archives: c.Bool("archives"), Full: c.Bool("full"), Keep: c.Duration("keep")}
-	if options.Channel, err = remoteOptions(c); err != nil {
+	if options.Channel, err = channelOptions(c); err != nil {
 		return err
 	}
 	if existAsOne(strings.TrimPrefix(options.Channel.Location, "file://"), dest) {

@@ -41,7 +41,7 @@ func runProxy(c *cli.Context) (err error) {
 		}
 	}
 	options := proxy.Options{Interval: c.Duration("refresh-every")}
-	if options.Channel, err = remoteOptions(c); err != nil {
+	if options.Channel, err = channelOptions(c); err != nil {
 		return err
 	}
 	options.Host, _, _ = net.SplitHostPort(at.Address)

@@ -89,7 +89,7 @@ func (tx *Tx) writeAndDelete(ctx context.Context, pending *ledger.Pending, guard
 	phases := make([][]store.File, phaseCount)
 	for _, w := range pending.Writes {
 		if w.Phase < 0 || w.Phase >= len(phases) {
-			return fmt.Errorf("the ledger owes a write of unknown stage %d; upgrade tufshard", w.Phase)
+			return fmt.Errorf("the ledger owes a write of unknown phase %d; upgrade tufshard", w.Phase)
 		}
 		file := store.File{Path: w.Path, Data: w.Data, Replace: w.Replace || tx.Mode == Overruling}
 		if w.Spooled != "" {
