@@ -2,11 +2,11 @@ package audit
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/reader/transport"
@@ -101,9 +101,7 @@ func (in *inspector) checkArchive(ctx context.Context, site *transport.Site, a a
 	var size int64
 	err := in.ask(func() error {
 		return site.Stream(ctx, request, func(body io.Reader) (err error) {
-			hash := sha256.New()
-			size, err = io.Copy(hash, body)
-			hash.Sum(sum[:0])
+			sum, size, err = digest.Of(body)
 			return err
 		})
 	})

@@ -2,7 +2,6 @@ package audit
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
 	"os"
@@ -10,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/atomicfile"
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/consumer/audit/compare"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
@@ -52,17 +52,12 @@ func CheckWritable(path string) error {
 	return nil
 }
 
-func hexSum(data []byte) string {
-	sum := sha256.Sum256(data)
-	return hex.EncodeToString(sum[:])
-}
-
 func savedRepo(v *verifiedRepo) *auditfile.Repo {
 	repo := &auditfile.Repo{Path: v.path, Roles: map[string]auditfile.Role{}, Keys: map[string]auditfile.Keys{}, Roots: map[int64]string{}}
 	files := [4][]byte{v.Root.Raw, v.Timestamp.Raw, v.Snapshot.Raw, v.Targets.Raw}
 	for i, header := range v.headers() {
 		authority := role.AuthorityOf(v.Root.Signed, roleNames[i])
-		repo.Roles[roleNames[i]] = auditfile.Role{Version: header.Version, SHA256: hexSum(files[i])}
+		repo.Roles[roleNames[i]] = auditfile.Role{Version: header.Version, SHA256: digest.Hex(files[i])}
 		repo.Keys[roleNames[i]] = auditfile.Keys{IDs: slices.Sorted(slices.Values(authority.KeyIDs)), Threshold: authority.Threshold}
 	}
 	for _, root := range v.roots {
@@ -76,9 +71,9 @@ func savedRepo(v *verifiedRepo) *auditfile.Repo {
 func signedSum(root *role.Role[role.Root]) string {
 	unsigned, err := role.Sign[role.Root, role.Signer](root.Signed)
 	if err != nil {
-		return hexSum(root.Raw)
+		return digest.Hex(root.Raw)
 	}
-	return hexSum(unsigned)
+	return digest.Hex(unsigned)
 }
 
 func (a *auditor) rememberSubrepo(v *verifiedRepo, an anchor, archives []archive) error {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/reader/channel"
@@ -96,19 +97,13 @@ func (d *destination) holds(ctx context.Context, path string, sum [32]byte) (sam
 		return listed, nil
 	}
 	err := d.withFile(ctx, path, func(file io.Reader) error {
-		found, err := hashOf(file)
+		found, _, err := digest.Of(file)
 		if same = err == nil && found == sum; same {
 			d.checked.add(entry, sum)
 		}
 		return err
 	})
 	return same, err
-}
-
-func hashOf(content io.Reader) ([32]byte, error) {
-	hash := sha256.New()
-	_, err := io.CopyBuffer(hash, struct{ io.Reader }{content}, make([]byte, 8<<10))
-	return [32]byte(hash.Sum(nil)), err
 }
 
 // need adds verified bytes to a phase, unless the copy has them.

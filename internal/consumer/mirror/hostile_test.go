@@ -153,7 +153,7 @@ func TestOnlineKeysChooseNoPathAndNoOwnedArchive(t *testing.T) {
 	w.Put("linux-64/app-9-0.conda", evil)
 	index := w.Index(linux)
 	entry := w.PutShard(linux, "aaa", map[string]string{"app-1.0-0.conda": record, "app-9-0.conda": record})
-	w.SignIndex(index.Apply(shard.Index{Info: index.Info, Shards: []shard.Entry{entry}}))
+	w.SignIndex(index.Info.Subdir, index.Apply(shard.Index{Info: index.Info, Shards: []shard.Entry{entry}}))
 	w.update()
 	if files := tree(t, w.dir); slices.ContainsFunc(slices.Collect(maps.Values(files)), func(data []byte) bool { return bytes.Equal(data, evil) }) ||
 		!bytes.Equal(files[w.app], w.File(w.app)) {
@@ -169,7 +169,7 @@ func TestTheCatalogCannotSpeakForAnOwner(t *testing.T) {
 	before := tree(t, w.dir)
 	index := w.Index(linux)
 	entry := w.PutShard(linux, "app", map[string]string{"app-666-0.conda": `{"name":"app","version":"666","build":"0","build_number":0}`})
-	w.SignIndex(index.Apply(shard.Index{Info: index.Info, Shards: []shard.Entry{entry}}))
+	w.SignIndex(index.Info.Subdir, index.Apply(shard.Index{Info: index.Info, Shards: []shard.Entry{entry}}))
 	w.fails(fault.Verification, "what its owner signs", func(o *Options) { o.Archives = false })
 	for _, path := range []string{layout.Index(linux), layout.Repodata(linux)} {
 		if !bytes.Equal(w.copied(path), before[path]) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
@@ -48,7 +49,7 @@ func (d *destination) holdsFile(ctx context.Context, path, local string) (bool, 
 		return false, err
 	}
 	defer file.Close()
-	sum, err := hashOf(file)
+	sum, _, err := digest.Of(file)
 	if err != nil {
 		return false, err
 	}

@@ -33,7 +33,7 @@ func TestNothingLeadsAroundTheProxy(t *testing.T) {
 	index := w.Index(linux)
 	index.Info.BaseURL, index.Info.ShardsBaseURL = "https://elsewhere.test/", "https://elsewhere.test/"
 	index.Info.Extra = []byte(`{"channel_relations":{"base":"../elsewhere"},"future":"https://elsewhere.test/","platform":"linux"}`)
-	w.SignIndex(index)
+	w.SignIndex(index.Info.Subdir, index)
 
 	want := shard.Info{Subdir: linux, ShardsBaseURL: "./shards/", CreatedAt: index.Info.CreatedAt, Extra: []byte(`{"platform":"linux"}`)}
 	if got := w.index().Info; !reflect.DeepEqual(got, want) {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json/jsontext"
 	"encoding/json/v2"
 	"fmt"
@@ -12,6 +11,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/reader/channel"
@@ -117,8 +117,7 @@ func (p *Proxy) safeInfo(extra []byte) []byte {
 func (s *subdirState) findIndex(context.Context) (resource, error) { return inMemory(s.indexFile), nil }
 
 func inMemory(file []byte) resource {
-	sum := sha256.Sum256(file)
-	return resource{tag: hex.EncodeToString(sum[:]), size: int64(len(file)), open: func(context.Context) (*io.SectionReader, func(), error) {
+	return resource{tag: digest.Hex(file), size: int64(len(file)), open: func(context.Context) (*io.SectionReader, func(), error) {
 		return io.NewSectionReader(bytes.NewReader(file), 0, int64(len(file))), func() {}, nil
 	}}
 }

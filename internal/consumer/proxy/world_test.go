@@ -151,7 +151,7 @@ func (w *world) repodata() (parsed listing) {
 // list makes the catalog sign these entries beside its own.
 func (w *world) list(entries ...shard.Entry) {
 	index := w.Index(linux)
-	w.SignIndex(index.Apply(shard.Index{Info: index.Info, Shards: entries}))
+	w.SignIndex(index.Info.Subdir, index.Apply(shard.Index{Info: index.Info, Shards: entries}))
 	w.Advance(DefaultInterval)
 }
 

@@ -23,7 +23,7 @@ const (
 
 var record = publishtest.NewRecord
 
-func must[T any](value T, err error) T { return channeltest.Must(value, err) }
+func must[T any](value T, err error) T { return publishtest.Must(value, err) }
 
 type world struct {
 	*channeltest.Channel

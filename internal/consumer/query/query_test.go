@@ -228,7 +228,7 @@ func TestAForgedShardFailsAndKeepsTheOldIndex(t *testing.T) {
 	path := w.index().Path
 	good, old := must(os.ReadFile(path)), w.Index(linux).Shards[0]
 	w.Add(record(linux, "app", "4"))
-	w.Write(layout.Shard(linux, w.Index(linux).Shards[0].SHA256), w.Read(layout.Shard(linux, old.SHA256)))
+	w.Put(layout.Shard(linux, w.Index(linux).Shards[0].SHA256), w.File(layout.Shard(linux, old.SHA256)))
 	w.fails("search app", fault.Verification)
 	w.fails("whoneeds ssl", fault.Verification)
 	if _, err := w.update(); !errors.Is(err, fault.Verification) || !bytes.Equal(must(os.ReadFile(path)), good) {

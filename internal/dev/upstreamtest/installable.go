@@ -21,7 +21,7 @@ func Contents(subdir, name, version, text string, extra ...string) []archivetest
 func (u *Upstream) Installable(subdir, name, version, text string, extra ...string) (path string) {
 	u.t.Helper()
 	dir, path := u.Archives(subdir, name, version)
-	u.write(filepath.Join(dir, path), archivetest.Build(u.t, filepath.Base(path), Contents(subdir, name, version, text, extra...)...))
+	u.WriteFile(filepath.Join(dir, path), archivetest.Build(u.t, filepath.Base(path), Contents(subdir, name, version, text, extra...)...))
 	_, err := release.Publish(u.t.Context(), u.Publisher, publishtest.Read(u.t, dir), release.AddOptions{})
 	u.check(err)
 	return path

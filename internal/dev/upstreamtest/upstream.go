@@ -86,7 +86,7 @@ func (u *Upstream) Before(hook func(path string)) {
 func (u *Upstream) Archives(subdir, name, version string, extra ...string) (dir, path string) {
 	u.t.Helper()
 	dir, path = u.t.TempDir(), subdir+"/"+name+"-"+version+"-0.conda"
-	u.write(filepath.Join(dir, path), archivetest.Build(u.t, filepath.Base(path), archivetest.Index(name, version, subdir, extra...)))
+	u.WriteFile(filepath.Join(dir, path), archivetest.Build(u.t, filepath.Base(path), archivetest.Index(name, version, subdir, extra...)))
 	return dir, path
 }
 
@@ -111,31 +111,6 @@ func (u *Upstream) RenewDue() {
 	u.t.Helper()
 	_, err := upkeep.Renew(u.t.Context(), u.Publisher, false)
 	u.check(err)
-}
-
-// File returns a published file.
-func (u *Upstream) File(path string) []byte {
-	u.t.Helper()
-	data, err := os.ReadFile(filepath.Join(u.Public, path))
-	u.check(err)
-	return data
-}
-
-// Put replaces a published file, or with nil deletes it, and returns what undoes that.
-func (u *Upstream) Put(path string, data []byte) (restore func()) {
-	u.t.Helper()
-	name := filepath.Join(u.Public, path)
-	old, _ := os.ReadFile(name)
-	if u.check(os.RemoveAll(name)); data != nil {
-		u.write(name, data)
-	}
-	return func() { u.Put(path, old) }
-}
-
-func (u *Upstream) write(name string, data []byte) {
-	u.t.Helper()
-	u.check(os.MkdirAll(filepath.Dir(name), 0o755))
-	u.check(os.WriteFile(name, data, 0o644))
 }
 
 // Snapshot copies the published tree as it is now.

@@ -2,7 +2,6 @@ package owner
 
 import (
 	"archive/zip"
-	"crypto/sha256"
 	"encoding/json/v2"
 	"errors"
 	"fmt"
@@ -12,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
@@ -144,9 +144,8 @@ func (s *Submission) unpack(entry *zip.File) (err error) {
 	if err != nil {
 		return err
 	}
-	hash := sha256.New()
-	size, err := io.Copy(io.MultiWriter(local, hash), content)
-	s.Archives = append(s.Archives, ingest.Archive{Subdir: subdir, FileName: name, Path: local.Name(), SHA256: [32]byte(hash.Sum(nil)), Size: size})
+	sum, size, err := digest.Of(io.TeeReader(content, local))
+	s.Archives = append(s.Archives, ingest.Archive{Subdir: subdir, FileName: name, Path: local.Name(), SHA256: sum, Size: size})
 	return errors.Join(err, local.Close())
 }
 

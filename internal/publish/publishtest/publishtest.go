@@ -2,8 +2,6 @@
 package publishtest
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json/v2"
 	"os"
 	"path/filepath"
@@ -12,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/release"
@@ -36,8 +35,7 @@ type Record struct {
 // NewRecord returns NAME-VERSION-0.conda, whose archive would hold its own file name.
 func NewRecord(subdir, name, version string, depends ...string) Record {
 	file := name + "-" + version + "-0.conda"
-	sum := sha256.Sum256([]byte(file))
-	return Record{subdir, name, version, "0", 0, depends, hex.EncodeToString(sum[:]), len(file), file}
+	return Record{subdir, name, version, "0", 0, depends, digest.Hex([]byte(file)), len(file), file}
 }
 
 // Channel is a repo with unencrypted keys, open for the length of a test.

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
-	"crypto/sha256"
 	"encoding/json/v2"
 	"errors"
 	"fmt"
@@ -15,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
@@ -189,9 +189,8 @@ func hashFile(path string, asked Upload) (ingest.Archive, error) {
 		return ingest.Archive{}, err
 	}
 	defer file.Close()
-	hash := sha256.New()
-	size, err := io.Copy(hash, file)
-	return ingest.Archive{Subdir: asked.Subdir, FileName: asked.File, SHA256: [32]byte(hash.Sum(nil)), Size: size}, err
+	sum, size, err := digest.Of(file)
+	return ingest.Archive{Subdir: asked.Subdir, FileName: asked.File, SHA256: sum, Size: size}, err
 }
 
 func givenRecord(ctx context.Context, name string, repodata []byte, archive ingest.Archive) (shard.Record, error) {

@@ -73,6 +73,7 @@ func Watch(t testing.TB, c *publishtest.Channel) Watcher {
 	return w
 }
 
+// Try fetches one name.
 func (w Watcher) Try(t testing.TB, name string) (*client.Result, error) {
 	return w.Fetch(t.Context(), client.Request{Specs: []string{name}, Subdir: Linux, NoDeps: true, Refresh: true})
 }

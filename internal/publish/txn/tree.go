@@ -3,13 +3,13 @@ package txn
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"sync"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/patch"
@@ -94,9 +94,8 @@ func (t Tree) HashOf(ctx context.Context, path string) ([32]byte, error) {
 // HashAndClose returns the SHA-256 of what is left in a file.
 func HashAndClose(file io.ReadCloser) ([32]byte, error) {
 	defer file.Close()
-	hash := sha256.New()
-	_, err := io.Copy(hash, file)
-	return [32]byte(hash.Sum(nil)), err
+	sum, _, err := digest.Of(file)
+	return sum, err
 }
 
 // ReadShard returns the records that a package publishes in a subdir.

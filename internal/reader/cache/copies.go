@@ -1,8 +1,6 @@
 package cache
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json/v2"
 	"io/fs"
 	"net/http"
@@ -12,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/layout"
 )
 
@@ -122,7 +121,7 @@ func (c Copies) Of(repo layout.Repo) Copy {
 	s := &kept.State
 	if text, _ := readCopy(c.copyFile(repo, stateSuffix)); text == nil || json.Unmarshal(text, s) != nil {
 		*s = HTTPState{}
-	} else if info == nil || s.Size != info.Size() || s.MtimeNS != info.ModTime().UnixNano() || s.SHA256 != hexSum(kept.Body) {
+	} else if info == nil || s.Size != info.Size() || s.MtimeNS != info.ModTime().UnixNano() || s.SHA256 != digest.Hex(kept.Body) {
 		*s = HTTPState{URL: s.URL, HasBundle: s.HasBundle, HasZst: s.HasZst}
 	}
 	return kept
@@ -140,7 +139,7 @@ func (c Copies) Keep(repo layout.Repo, kept, before Copy) {
 	if before.Body != nil && before.Loose != kept.Loose {
 		_ = os.Remove(c.copyFile(repo, bodySuffix(before.Loose)))
 	}
-	kept.State.Size, kept.State.MtimeNS, kept.State.SHA256 = info.Size(), info.ModTime().UnixNano(), hexSum(kept.Body)
+	kept.State.Size, kept.State.MtimeNS, kept.State.SHA256 = info.Size(), info.ModTime().UnixNano(), digest.Hex(kept.Body)
 	c.KeepState(repo, kept.State)
 }
 
@@ -176,9 +175,4 @@ func (c Copies) KeepNote(name string, data []byte) {
 	if c.dir != "" {
 		_, _ = writeCopy(c.noteFile(name), data)
 	}
-}
-
-func hexSum(data []byte) string {
-	sum := sha256.Sum256(data)
-	return hex.EncodeToString(sum[:])
 }

@@ -22,7 +22,7 @@ import (
 
 const noarch = layout.Noarch
 
-func must[T any](value T, err error) T { return channeltest.Must(value, err) }
+func must[T any](value T, err error) T { return publishtest.Must(value, err) }
 
 func releaseOf(name, version string) publishtest.Record {
 	return publishtest.NewRecord(noarch, name, version)
@@ -105,7 +105,7 @@ func TestAHundredReleasesCostUnderAPercentOfAnIndex(t *testing.T) {
 	must(signed.Index(t.Context(), noarch, &earlier))
 	downloaded := 0
 	for _, path := range c.Requests("") {
-		downloaded += len(c.Read(path))
+		downloaded += len(c.File(path))
 	}
 	if full := signed.Repo.Targets.Signed.Targets[layout.Index(noarch)].Length; int64(downloaded) > full/100 {
 		t.Errorf("%d bytes for an index of %d: %v", downloaded, full, c.Requests(""))
@@ -140,7 +140,7 @@ func TestShardsAreCheckedByHashAndByName(t *testing.T) {
 		t.Fatal(records, err)
 	}
 	c.Add(releaseOf("a", "2"))
-	c.Write(layout.Shard(noarch, entries[0].SHA256), c.Read(layout.Shard(noarch, c.Index(noarch).Shards[0].SHA256)))
+	c.Put(layout.Shard(noarch, entries[0].SHA256), c.File(layout.Shard(noarch, c.Index(noarch).Shards[0].SHA256)))
 	for want, entry := range map[string]shard.Entry{"its sha256 is": entries[0], `a record of "b"`: {Name: "a", SHA256: entries[1].SHA256}} {
 		if _, _, err := open(t, c).Shard(t.Context(), noarch, entry); !errors.Is(err, fault.Verification) || !strings.Contains(err.Error(), want) {
 			t.Errorf("want %q, got %v", want, err)
@@ -166,7 +166,7 @@ func TestOwnersOverruleTheCatalog(t *testing.T) {
 	if got := must(signed.Effective(forged, nil)); !reflect.DeepEqual(got.Shards, honest.Shards[2:]) {
 		t.Errorf("the catalog's word was taken for an owned package: %v", got)
 	}
-	c.Write(layout.Package("a").Bundle(), c.Read(layout.Package("b").Bundle()))
+	c.Put(layout.Package("a").Bundle(), c.File(layout.Package("b").Bundle()))
 	if _, err := open(t, c).Owned(t.Context()); !errors.Is(err, fault.Verification) {
 		t.Errorf("a forged owned package gives %v", err)
 	}

@@ -34,7 +34,7 @@ func appChannel(t *testing.T) *channeltest.Channel {
 	app := publishtest.NewRecord(noarch, "app", "1", "lib >=1", "__glibc")
 	app.SHA256, app.Size = fmt.Sprintf("%x", sha256.Sum256([]byte(archive))), len(archive)
 	c := channeltest.New(t, app, releaseOf("lib", "1"))
-	c.Write(layout.Archive(noarch, "app-1-0.conda"), []byte(archive))
+	c.Put(layout.Archive(noarch, "app-1-0.conda"), []byte(archive))
 	return c
 }
 

@@ -1,13 +1,13 @@
 package static
 
 import (
-	"crypto/sha256"
 	"encoding/hex"
 	"io"
 	"os"
 	"sync"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
@@ -80,16 +80,10 @@ func (c *tagCache) cached(key stamp, file *os.File) (string, error) {
 	return tag, err
 }
 
-var buffers = sync.Pool{New: func() any { return new([32 << 10]byte) }}
-
 func hashTag(content io.ReadSeeker) (string, error) {
-	buffer := buffers.Get().(*[32 << 10]byte)
-	defer buffers.Put(buffer)
-	hash := sha256.New()
-	// The wrapper hides WriteTo, which would bring a buffer of its own.
-	if _, err := io.CopyBuffer(hash, struct{ io.Reader }{content}, buffer[:]); err != nil {
-		return "", err
+	sum, _, err := digest.Of(content)
+	if err == nil {
+		_, err = content.Seek(0, io.SeekStart)
 	}
-	_, err := content.Seek(0, io.SeekStart)
-	return hex.EncodeToString(hash.Sum(nil)[:12]), err
+	return hex.EncodeToString(sum[:12]), err
 }
