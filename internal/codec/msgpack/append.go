@@ -1,80 +1,39 @@
-// Package msgpack keeps values as msgpack, and reads them in place without
+// Package msgpack keeps values as msgpack, and reads and writes them in place without
 // building Go values. Begin with [Builder] to write and [Value] to read.
 //
 // It knows one canonical form: string keys in byte order, every value in its
 // shortest encoding, whole numbers as integers, and neither nil nor binary.
-// Builder converts JSON and other msgpack to it, and Scan recognises it.
+// Builder converts JSON, which jsontext reads, and other msgpack to it, and Scan recognises it.
 //
-// jsontext reads the JSON, and msgpack/v5 encodes. Two parts are our own, and the
-// tests hold them to the libraries' results:
-//   - Reading msgpack. With a reused, streaming msgpack/v5 decoder, publishing the
-//     same 200,000 records again takes about 11% longer. That decoder also skips
-//     nested values with no limit on depth.
-//   - [AppendJSON]. Through msgpack/v5 and json/v2, turning shards into repodata.json
-//     takes four times as long, and with only jsontext's quoting a third longer.
+// It stands in for msgpack/v5, and differential tests hold it to that library's results.
+// With the library's encoder and decoder, reused and streaming, a first publish takes
+// FIG1 times the CPU, and the same input again FIG2 times. Without [AppendJSON], a
+// release that rewrites repodata.json takes 1.8 times.
 package msgpack
 
 import (
-	"bytes"
+	"encoding/binary"
 	"math"
-	"sync"
 
-	library "github.com/vmihailenco/msgpack/v5"
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
-// encoder is msgpack/v5's, with the buffer that it writes to.
-type encoder struct {
-	*library.Encoder
-	out bytes.Buffer
-}
-
-var encoders = sync.Pool{New: func() any {
-	e := new(encoder)
-	e.Encoder = library.NewEncoder(&e.out)
-	return e
-}}
-
-func appendWith[T any](dst []byte, encode func(*library.Encoder, T) error, value T) []byte {
-	e := encoders.Get().(*encoder)
-	e.out = *bytes.NewBuffer(dst)
-	_ = encode(e.Encoder, value) // writing to a buffer cannot fail
-	dst, e.out = e.out.Bytes(), bytes.Buffer{}
-	encoders.Put(e)
-	return dst
-}
-
-// AppendMap appends the header of a map with n members.
-func AppendMap(dst []byte, n int) []byte { return appendWith(dst, (*library.Encoder).EncodeMapLen, n) }
-
-// AppendArray appends the header of an array with n items.
-func AppendArray(dst []byte, n int) []byte {
-	return appendWith(dst, (*library.Encoder).EncodeArrayLen, n)
-}
-
-// AppendUint appends n.
-func AppendUint(dst []byte, n uint64) []byte {
-	return appendWith(dst, (*library.Encoder).EncodeUint, n)
-}
-
-// AppendInt appends n.
-func AppendInt(dst []byte, n int64) []byte { return appendWith(dst, (*library.Encoder).EncodeInt, n) }
-
-// AppendDigest appends a hash as binary.
-func AppendDigest(dst, digest []byte) []byte {
-	return append(appendWith(dst, (*library.Encoder).EncodeBytesLen, len(digest)), digest...)
-}
-
 // AppendString appends s, which must be UTF-8.
 func AppendString[T ~string | ~[]byte](dst []byte, s T) []byte {
-	// msgpack/v5 takes only a string, which would cost an allocation for every field of every record.
 	switch n := len(s); {
 	case n < 32:
-		return append(append(dst, msgpcode.FixedStrLow|byte(n)), s...)
+		dst = append(dst, msgpcode.FixedStrLow|byte(n))
 	case n <= math.MaxUint8:
-		return append(append(dst, msgpcode.Str8, byte(n)), s...)
+		dst = append(dst, msgpcode.Str8, byte(n))
+	default:
+		dst = appendLength(dst, msgpcode.Str16, n)
 	}
-	return appendWith(dst, (*library.Encoder).EncodeString, string(s))
+	return append(dst, s...)
+}
+
+// AppendDigest appends a hash, of under 256 bytes, as binary.
+func AppendDigest(dst, digest []byte) []byte {
+	return append(append(dst, msgpcode.Bin8, byte(len(digest))), digest...)
 }
 
 // AppendNil appends nil.
@@ -88,6 +47,22 @@ func AppendBool(dst []byte, value bool) []byte {
 	return append(dst, msgpcode.False)
 }
 
+// AppendMap appends the header of a map with n members.
+func AppendMap(dst []byte, n int) []byte {
+	if n < 16 {
+		return append(dst, msgpcode.FixedMapLow|byte(n))
+	}
+	return appendLength(dst, msgpcode.Map16, n)
+}
+
+// AppendArray appends the header of an array with n items.
+func AppendArray(dst []byte, n int) []byte {
+	if n < 16 {
+		return append(dst, msgpcode.FixedArrayLow|byte(n))
+	}
+	return appendLength(dst, msgpcode.Array16, n)
+}
+
 // AppendStrings appends an array of strings.
 func AppendStrings(dst []byte, items []string) []byte {
 	dst = AppendArray(dst, len(items))
@@ -95,6 +70,46 @@ func AppendStrings(dst []byte, items []string) []byte {
 		dst = AppendString(dst, item)
 	}
 	return dst
+}
+
+// appendLength relies on each 32-bit code following its 16-bit one.
+func appendLength(dst []byte, code16 byte, n int) []byte {
+	if n <= math.MaxUint16 {
+		return binary.BigEndian.AppendUint16(append(dst, code16), uint16(n))
+	}
+	return binary.BigEndian.AppendUint32(append(dst, code16+1), uint32(n))
+}
+
+// AppendUint appends n.
+func AppendUint(dst []byte, n uint64) []byte {
+	switch {
+	case n <= math.MaxInt8:
+		return append(dst, byte(n))
+	case n <= math.MaxUint8:
+		return append(dst, msgpcode.Uint8, byte(n))
+	case n <= math.MaxUint16:
+		return binary.BigEndian.AppendUint16(append(dst, msgpcode.Uint16), uint16(n))
+	case n <= math.MaxUint32:
+		return binary.BigEndian.AppendUint32(append(dst, msgpcode.Uint32), uint32(n))
+	}
+	return binary.BigEndian.AppendUint64(append(dst, msgpcode.Uint64), n)
+}
+
+// AppendInt appends n.
+func AppendInt(dst []byte, n int64) []byte {
+	switch {
+	case n >= 0:
+		return AppendUint(dst, uint64(n))
+	case n >= -32:
+		return append(dst, byte(n))
+	case n >= math.MinInt8:
+		return append(dst, msgpcode.Int8, byte(n))
+	case n >= math.MinInt16:
+		return binary.BigEndian.AppendUint16(append(dst, msgpcode.Int16), uint16(n))
+	case n >= math.MinInt32:
+		return binary.BigEndian.AppendUint32(append(dst, msgpcode.Int32), uint32(n))
+	}
+	return binary.BigEndian.AppendUint64(append(dst, msgpcode.Int64), uint64(n))
 }
 
 // appendFloat appends a finite number, as an integer if it is whole.
@@ -105,7 +120,7 @@ func appendFloat(dst []byte, f float64) []byte {
 	case whole && f < 0 && f >= math.MinInt64:
 		return AppendInt(dst, int64(f))
 	case float64(float32(f)) == f:
-		return appendWith(dst, (*library.Encoder).EncodeFloat32, float32(f))
+		return binary.BigEndian.AppendUint32(append(dst, msgpcode.Float), math.Float32bits(float32(f)))
 	}
-	return appendWith(dst, (*library.Encoder).EncodeFloat64, f)
+	return binary.BigEndian.AppendUint64(append(dst, msgpcode.Double), math.Float64bits(f))
 }
