@@ -3,7 +3,7 @@ package channel
 // This file is "The client's workflow" of docs/format.md, in its order. Beside each
 // check stands the attack that it stops. TUF's own workflow on one repo is in package
 // trust. Every byte comes from the supplier, and is believed only once it is checked here,
-// or for the catalog in catalog.go, index.go and owned.go.
+// or for the catalog in catalog.go.
 
 import (
 	"bytes"
