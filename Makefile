@@ -22,9 +22,10 @@ build:
 test:
 	go test $(TESTFLAGS) ./...
 
+# Unwatched packages must allocate in the general way, which tells the detector that memory is new.
 # The test of fetch's memory cannot run under the detector, so it follows.
 race:
-	$(MAKE) test TESTFLAGS="$(RACEFLAGS) $(TESTFLAGS)"
+	GOEXPERIMENT=nosizespecializedmalloc $(MAKE) test TESTFLAGS="$(RACEFLAGS) $(TESTFLAGS)"
 	CGO_ENABLED=0 go test -run '^TestHostileServerCannotExhaustMemory$$' -v ./cmd/tufshard
 
 demo: build
