@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -257,11 +258,13 @@ var attacks = []attack{
 			s.remove(layout.Top.Role(bin, s.bins[bin].Version))
 		}
 	}},
-	{name: "web page", kind: 3, text: "sent a web page", mount: func(s scene) {
-		s.put(s.entry(s.repo), []byte("\n<!DOCTYPE html><title>Sign in</title>"))
+	{name: "web page", kind: 6, text: "sent a web page", mount: func(s scene) {
+		s.put(s.repo.path.Bundle(), []byte("\n<!DOCTYPE html><title>Sign in</title>"))
+		s.put(s.repo.path.Timestamp(), []byte("<html></html>"))
 	}},
-	{name: "web page for a bin or shard", kind: 3, text: "refused", mount: func(s scene) {
+	{name: "web page for a bin or shard", kind: 6, text: "sent a web page", mount: func(s scene) {
 		s.put(s.leaf(), []byte("<html></html>"))
+		s.put(strings.TrimSuffix(s.leaf(), ".zst"), []byte("<html></html>"))
 	}},
 	{name: "endless data", kind: 3, text: "longer than", heavy: true, mount: func(s scene) { s.handle(s.entry(s.repo), endless) }},
 	{name: "endless bin or shard", kind: 3, text: "longer than", heavy: true, mount: func(s scene) { s.handle(s.leaf(), endless) }},

@@ -29,6 +29,8 @@ type Channel struct {
 	Mirrors []string
 	// Token is a bearer token, which is sent to URL's server alone.
 	Token string
+	// RequireOwned is Options.RequireOwned for this channel alone.
+	RequireOwned []string
 }
 
 // Options configure a Client. The zero value works, but keeps no cache.
@@ -57,6 +59,8 @@ type Options struct {
 type Client struct {
 	channels []*channel.Channel
 	options  Options
+	// mustOwn has each channel's own RequireOwned.
+	mustOwn [][]string
 }
 
 // New returns a client for channels in order of priority. It makes no request.
@@ -72,7 +76,7 @@ func New(options Options, channels ...Channel) (*Client, error) {
 	for _, given := range channels {
 		opened, err := channel.Open(channel.Options{
 			Location: given.URL, Mirrors: given.Mirrors, Token: given.Token, Root: given.Root,
-			CacheDir: options.CacheDir, Offline: options.Offline, RequireOwned: options.RequireOwned,
+			CacheDir: options.CacheDir, Offline: options.Offline, RequireOwned: slices.Concat(options.RequireOwned, given.RequireOwned),
 			Transport: shared, Now: options.Now, Notify: options.Notify,
 		})
 		if err != nil {
@@ -81,7 +85,7 @@ func New(options Options, channels ...Channel) (*Client, error) {
 		if slices.ContainsFunc(c.channels, func(other *channel.Channel) bool { return other.URL() == opened.URL() }) {
 			return nil, fault.Input.Errorf("the channel %s is given twice", opened.URL())
 		}
-		c.channels = append(c.channels, opened)
+		c.channels, c.mustOwn = append(c.channels, opened), append(c.mustOwn, given.RequireOwned)
 	}
 	return c, nil
 }
@@ -109,10 +113,10 @@ func (c *Client) refresh(ctx context.Context, plan channel.Plan) (views, error) 
 		return one.Refresh(ctx, plan)
 	})
 	err := failure
-	for _, name := range c.options.RequireOwned {
-		if failure == nil && !slices.ContainsFunc(all, func(v *channel.View) bool { return v.IsOwned(name) }) {
-			err = errors.Join(err, &PackageError{name, fault.Verification.Errorf(
-				"package %s: it must be owned, but no offline-signed targets.json lists it", name)})
+	if failure == nil {
+		err = views(all).checkOwned(c.options.RequireOwned)
+		for i, names := range c.mustOwn {
+			err = errors.Join(err, views(all[i:i+1]).checkOwned(names))
 		}
 	}
 	if err != nil {
@@ -120,6 +124,17 @@ func (c *Client) refresh(ctx context.Context, plan channel.Plan) (views, error) 
 		return nil, errors.Join(err, c.save())
 	}
 	return all, nil
+}
+
+func (all views) checkOwned(names []string) error {
+	var failures []error
+	for _, name := range names {
+		if !slices.ContainsFunc(all, func(v *channel.View) bool { return v.IsOwned(name) }) {
+			failures = append(failures, &PackageError{name, fault.Verification.Errorf(
+				"package %s: it must be owned, but no offline-signed targets.json lists it", name)})
+		}
+	}
+	return errors.Join(failures...)
 }
 
 func (all views) close() {

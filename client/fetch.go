@@ -9,6 +9,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/conda/matchspec"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 )
@@ -45,7 +46,22 @@ func (c *Client) Fetch(ctx context.Context, request Request) (*Result, error) {
 		plan.Revalidate = true
 		result, _, err = c.fetch(ctx, plan, subdir)
 	}
+	if err == nil {
+		result.noteUnhashed()
+	}
 	return result, err
+}
+
+func (r *Result) noteUnhashed() {
+	var files []string
+	for _, p := range r.Packages {
+		for _, s := range p.Shards {
+			files = append(files, s.unhashed...)
+		}
+	}
+	if len(files) > 0 {
+		r.views[0].Notify("nothing vouches for these archives, since their records have no sha256: %s", text.Few(files))
+	}
 }
 
 // worthRevalidating reports whether err may be about something published within max-age.
@@ -82,8 +98,8 @@ func namesOf(specs []string) ([]string, error) {
 		return nil, fault.Input.Errorf("name a package")
 	}
 	var names []string
-	for _, text := range specs {
-		_, name, err := parseSpec(text)
+	for _, spec := range specs {
+		_, name, err := parseSpec(spec)
 		if err != nil {
 			return nil, err
 		}

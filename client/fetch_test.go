@@ -36,7 +36,7 @@ func TestClosure(t *testing.T) {
 func TestAbsentAndBadNames(t *testing.T) {
 	bothWays(t, func(t *testing.T, w *world) {
 		w.release("mac", "osx-64")
-		err := w.fails(fault.NotFound, "does not list it", specs("app", "ghost", "mac"))
+		err := w.fails(fault.NotFound, "list of names lacks it", specs("app", "ghost", "mac"))
 		if !errors.Is(err, client.ErrNotFound) || !strings.Contains(err.Error(), "it has records in osx-64") {
 			t.Errorf("got %v", err)
 		}

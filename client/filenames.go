@@ -9,6 +9,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -72,11 +73,14 @@ func (r *Result) shardsOf(url, name string) []Shard {
 	return nil
 }
 
-// withOwnRemovals decodes a shard, without the withdrawn names that may be another package's.
-func (r *Result) withOwnRemovals(p Package, s Shard) (shard.Shard, error) {
+// forSolver decodes a shard, without what could speak for another package or lead to another place.
+func (r *Result) forSolver(p Package, s Shard) (shard.Shard, error) {
 	records, err := s.Decode()
+	if err != nil {
+		return records, err
+	}
 	records.Removed = r.joined[p.Channel].OwnRemovals(p.Name, records.Removed)
-	return records, err
+	return records, repodata.Localize(records)
 }
 
 // checkSafeToSave refuses a stray whose name could replace another package's archive, or a file of the user's.

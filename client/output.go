@@ -1,9 +1,11 @@
 package client
 
 import (
+	"encoding/json/v2"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -13,22 +15,28 @@ import (
 	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 // WriteChannels writes SUBDIR/repodata.json and noarch/repodata.json: a local
 // channel from which conda or pixi can solve, and whose base_url leads to the
 // archives. One channel goes into dir itself, several into a folder each. It
-// returns those folders, in the order of Channels.
+// returns those folders, in the order of Channels. It replaces what an earlier call
+// wrote there, and tells Options.Notify of the packages that are lost by that.
 func (r *Result) WriteChannels(dir string) ([]string, error) {
 	folders := r.folders(dir)
 	var written []*atomicfile.File // none gets its name until all are whole
+	var losses []string
 	for i, folder := range folders {
 		for _, subdir := range withNoarch(r.Subdir) {
 			if err := checkNotShadowed(folder, subdir); err != nil {
 				return nil, err
 			}
 			name := filepath.Join(folder, layout.Repodata(subdir))
+			if lost := r.lostFrom(name, i, subdir); len(lost) > 0 {
+				losses = append(losses, fmt.Sprintf("%s no longer has what an earlier fetch put there: %s; to keep packages, name them all in one fetch", name, text.Few(lost)))
+			}
 			file, err := createWithFolder(name)
 			if err == nil {
 				defer file.Discard()
@@ -44,7 +52,37 @@ func (r *Result) WriteChannels(dir string) ([]string, error) {
 			return nil, err
 		}
 	}
+	for _, loss := range losses {
+		r.views[0].Notify("%s", loss)
+	}
 	return folders, nil
+}
+
+// lostFrom returns the packages that a repodata.json has now, and that the result lacks there.
+func (r *Result) lostFrom(name string, channel int, subdir string) []string {
+	file, err := os.Open(name)
+	if err != nil {
+		return nil
+	}
+	defer file.Close()
+	type section map[string]struct {
+		Name string `json:"name"`
+	}
+	var earlier struct {
+		TarBz2 section            `json:"packages"`
+		Conda  section            `json:"packages.conda"`
+		V3     map[string]section `json:"v3"`
+	}
+	_ = json.UnmarshalRead(file, &earlier) // of a damaged file, what can be read
+	lost := map[string]bool{}
+	for _, records := range append(slices.Collect(maps.Values(earlier.V3)), earlier.TarBz2, earlier.Conda) {
+		for _, record := range records {
+			if !slices.ContainsFunc(r.shardsOf(r.Channels[channel], record.Name), func(s Shard) bool { return s.Subdir == subdir }) {
+				lost[record.Name] = true
+			}
+		}
+	}
+	return slices.Sorted(maps.Keys(lost))
 }
 
 // checkNotShadowed refuses a folder with files that a solver would read in place of ours.
@@ -88,7 +126,7 @@ func (r *Result) writeRepodata(w io.Writer, channel int, subdir string) error {
 	return shard.WriteRepodata(w, info, func(yield func(shard.Shard, error) bool) {
 		for _, p := range r.Packages {
 			for _, s := range p.Shards {
-				if p.Channel == r.Channels[channel] && s.Subdir == subdir && !yield(r.withOwnRemovals(p, s)) {
+				if p.Channel == r.Channels[channel] && s.Subdir == subdir && !yield(r.forSolver(p, s)) {
 					return
 				}
 			}

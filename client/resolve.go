@@ -1,11 +1,12 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -57,18 +58,32 @@ func (c *Client) Resolve(ctx context.Context, request Request) ([]Archive, error
 	return archives, err
 }
 
+// resolve reads each package once, however many selectors name it.
 func (c *Client) resolve(ctx context.Context, plan channel.Plan, selectors []selector) ([]Archive, error) {
 	all, err := c.refresh(ctx, plan)
 	if err != nil {
 		return nil, err
 	}
 	defer all.close()
-	archives, err := parallel.MapAll(ctx, len(selectors), selectors, func(ctx context.Context, s selector) (Archive, error) {
-		archive, err := c.pick(ctx, all, s)
-		if err != nil {
-			return Archive{}, &PackageError{s.name, err}
+	byName := map[string][]int{}
+	for i, s := range selectors {
+		byName[s.name] = append(byName[s.name], i)
+	}
+	archives := make([]Archive, len(selectors))
+	_, err = parallel.MapAll(ctx, maxActive, slices.Sorted(maps.Keys(byName)), func(ctx context.Context, name string) (none struct{}, _ error) {
+		stocks := make([]stock, len(all))
+		for i, view := range all {
+			stocks[i] = stock{channel: c.channels[i].URL(), bySubdir: map[string]*candidates{},
+				repo: sync.OnceValues(func() (*channel.Repo, error) { return view.Package(ctx, name) })}
 		}
-		return archive, nil
+		var failures []error
+		for _, i := range byName[name] {
+			archive, err := pick(ctx, all, stocks, selectors[i])
+			if archives[i] = archive; err != nil && (failures == nil || failures[len(failures)-1].Error() != err.Error()) {
+				failures = append(failures, &PackageError{name, err})
+			}
+		}
+		return none, errors.Join(failures...)
 	})
 	if err := errors.Join(err, c.save()); err != nil {
 		return nil, err
@@ -80,7 +95,8 @@ func (c *Client) resolve(ctx context.Context, plan channel.Plan, selectors []sel
 type selector struct {
 	text, name string
 	subdirs    []string
-	matches    func(*matchspec.Package) bool
+	file       string
+	spec       *matchspec.Spec
 }
 
 func parseSelector(text, subdir string) (selector, error) {
@@ -94,7 +110,7 @@ func parseSelector(text, subdir string) (selector, error) {
 		if s.name, named = layout.NameOfFile(strings.ToLower(file)); !named || layout.CheckSubdir(s.subdirs[0]) != nil {
 			return s, fault.Input.Errorf("%.250q is not like NAME-VERSION-BUILD.conda or SUBDIR/NAME-VERSION-BUILD.conda", text)
 		}
-		s.matches = func(p *matchspec.Package) bool { return p.FileName == file }
+		s.file = file
 		return s, nil
 	}
 	spec, name, err := parseSpec(text)
@@ -104,15 +120,15 @@ func parseSelector(text, subdir string) (selector, error) {
 	if only, ok := spec.Subdir(); ok {
 		s.subdirs = []string{only}
 	}
-	s.name, s.matches = name, spec.Matches
+	s.name, s.spec = name, spec
 	return s, nil
 }
 
 // pick never passes over a channel that fails, which would let a mirror choose the channel.
-func (c *Client) pick(ctx context.Context, all views, s selector) (Archive, error) {
+func pick(ctx context.Context, all views, stocks []stock, s selector) (Archive, error) {
 	var absent error
-	for i, view := range all {
-		archive, err := s.bestIn(ctx, view, c.channels[i].URL())
+	for _, stock := range stocks {
+		archive, err := stock.best(ctx, s)
 		if err == nil {
 			err = all.checkSafeToSave(ctx, archive.Record)
 		}
@@ -122,58 +138,4 @@ func (c *Client) pick(ctx context.Context, all views, s selector) (Archive, erro
 		absent = errors.Join(absent, err)
 	}
 	return Archive{}, absent
-}
-
-type candidate struct {
-	Archive
-	version matchspec.Version
-	fields  matchspec.Package
-}
-
-func (s selector) bestIn(ctx context.Context, view *channel.View, channel string) (Archive, error) {
-	repo, err := view.Package(ctx, s.name)
-	if err != nil {
-		return Archive{}, err
-	}
-	subdirs := slices.DeleteFunc(repo.Subdirs(), func(subdir string) bool { return !slices.Contains(s.subdirs, subdir) })
-	if len(subdirs) == 0 {
-		return Archive{}, noShard(s.name, channel, s.subdirs, repo)
-	}
-	var candidates []candidate
-	for _, subdir := range subdirs {
-		records, _, err := repo.View.Shard(ctx, repo, subdir)
-		if err != nil {
-			return Archive{}, err
-		}
-		for _, record := range records.Records {
-			fields := matchspec.PackageOf(record)
-			fields.Channel, fields.Subdir, fields.URL = channel, subdir, repo.View.ArchiveBase(subdir)+record.FileName()
-			if s.matches(&fields) {
-				candidates = append(candidates, candidate{Archive{channel, subdir, record, repo.View}, matchspec.VersionOf(fields.Version), fields})
-			}
-		}
-	}
-	if len(candidates) == 0 {
-		return Archive{}, fault.NotFound.Errorf("package %s: nothing in %s of %s matches %q", s.name, strings.Join(subdirs, " or "), channel, s.text)
-	}
-	return slices.MaxFunc(candidates, compareCandidates).Archive, nil
-}
-
-func compareCandidates(a, b candidate) int {
-	prefer := func(wanted func(candidate) bool) int {
-		switch {
-		case wanted(a) == wanted(b):
-			return 0
-		case wanted(a):
-			return 1
-		}
-		return -1
-	}
-	return cmp.Or(
-		a.version.Compare(b.version),
-		cmp.Compare(a.fields.BuildNumber, b.fields.BuildNumber),
-		prefer(func(c candidate) bool { return c.Subdir != layout.Noarch }),
-		cmp.Compare(a.fields.Timestamp, b.fields.Timestamp),
-		prefer(func(c candidate) bool { return strings.HasSuffix(c.fields.FileName, ".conda") }),
-	)
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
@@ -55,6 +56,8 @@ type Shard struct {
 	file []byte
 	// strays are the records' file names that are not named after the package.
 	strays []string
+	// unhashed are the files whose records have no SHA-256.
+	unhashed []string
 }
 
 // Decode returns the records.
@@ -68,7 +71,7 @@ func fetchShard(ctx context.Context, repo *channel.Repo, subdir string) (Shard, 
 	sum, err := role.SHA256Of(repo.Targets.Signed.Targets[layout.ShardTarget(subdir)])
 	return Shard{
 		Subdir: subdir, SHA256: sum, Records: len(records.Records), BaseURL: repo.View.ArchiveBase(subdir),
-		file: file, strays: straysIn(records),
+		file: file, strays: straysIn(records), unhashed: repodata.Unhashed(records),
 	}, err
 }
 

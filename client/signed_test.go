@@ -50,7 +50,7 @@ func TestASignatureExcusesNoMalformedTarget(t *testing.T) {
 	const description = layout.DescriptionTarget
 	anchor := layout.Package("lib").AnchorTarget()
 	for text, mount := range map[string]func(w *world){
-		"does not list channel.json": func(w *world) {
+		"signs no channel.json": func(w *world) {
 			w.changeBinFor(description, func(all targetFiles) { delete(all, description) })
 		},
 		"channel.json refused: custom value": func(w *world) {

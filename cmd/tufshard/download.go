@@ -73,11 +73,12 @@ func downloadArchives(c *cli.Context) (err error) {
 
 // distinctArchives drops repeats, and refuses two archives that would take one name.
 func distinctArchives(archives []client.Archive) (distinct []client.Archive, err error) {
+	taken := map[string]client.Archive{}
 	for _, a := range archives {
-		i := slices.IndexFunc(distinct, func(b client.Archive) bool { return strings.EqualFold(a.Record.FileName(), b.Record.FileName()) })
-		if i < 0 {
-			distinct = append(distinct, a)
-		} else if b := distinct[i]; !a.Record.Equal(b.Record) {
+		name := strings.ToLower(a.Record.FileName())
+		if b, ok := taken[name]; !ok {
+			taken[name], distinct = a, append(distinct, a)
+		} else if !a.Record.Equal(b.Record) {
 			return nil, fault.Input.Errorf("%s/%s and %s/%s both have a %s; download them to different folders",
 				b.Channel, b.Subdir, a.Channel, a.Subdir, a.Record.FileName())
 		}

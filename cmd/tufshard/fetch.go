@@ -5,13 +5,13 @@ import (
 	"encoding/hex"
 	"runtime"
 	"runtime/debug"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/client"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/conda/matchspec"
 )
 
@@ -22,7 +22,7 @@ func init() {
 		Usage:     "verify the records of packages and of all that they depend on",
 		ArgsUsage: "SPEC...",
 		Description: "A SPEC such as 'numpy>=2' selects by its name; solving is the package manager's job.\n" +
-			"Repeat --channel and --root in pairs to follow dependencies across channels.",
+			"Repeat -c to follow dependencies across channels.",
 		Flags: consumerFlags(subdirFlag(), refreshFlag(), jsonFlag(),
 			&cli.BoolFlag{Name: "no-deps", Usage: "leave out the dependencies", DisableDefaultText: true},
 			&cli.StringFlag{Name: "output", Usage: "write a local channel to `DIR`, once everything has verified"},
@@ -107,20 +107,21 @@ func fetchPackages(c *cli.Context) (err error) {
 	return nil
 }
 
-func namesToExplain(c *cli.Context) (names []string) {
+func namesToExplain(c *cli.Context) map[string]bool {
 	if !c.Bool("explain") {
 		return nil
 	}
-	for _, text := range c.Args().Slice() {
-		if spec, err := matchspec.Parse(text); err == nil {
+	names := map[string]bool{}
+	for _, arg := range c.Args().Slice() {
+		if spec, err := matchspec.Parse(arg); err == nil {
 			name, _ := spec.Name()
-			names = append(names, name)
+			names[name] = true
 		}
 	}
 	return names
 }
 
-func newFetchReport(result *client.Result, explain []string) fetchReport {
+func newFetchReport(result *client.Result, explain map[string]bool) fetchReport {
 	report := fetchReport{Subdir: result.Subdir, Absent: result.Absent}
 	for _, url := range result.Channels {
 		report.Channels = append(report.Channels, fetchedChannel{URL: url})
@@ -132,7 +133,7 @@ func newFetchReport(result *client.Result, explain []string) fetchReport {
 			report.Shards++
 			report.Records += s.Records
 		}
-		if slices.Contains(explain, p.Name) {
+		if explain[p.Name] {
 			entry.Chain = p.Chain()
 		}
 		if i == 0 || result.Packages[i-1].Name != p.Name {
@@ -150,7 +151,7 @@ func (r fetchReport) print(c *cli.Context) {
 		}
 	}
 	if len(r.Absent) > 0 {
-		note(c, "dependencies that no channel has for %s: %s", r.Subdir, strings.Join(r.Absent, ", "))
+		note(c, "dependencies that no channel has for %s: %s", r.Subdir, text.Few(r.Absent))
 	}
 	say(c, "verified %s, %s and %s for %s", plural(r.Names, "name"), plural(r.Shards, "shard"), plural(r.Records, "record"), r.Subdir)
 	for _, channel := range r.Channels {

@@ -46,10 +46,10 @@ func runMirror(c *cli.Context) (err error) {
 	if options.Dest, err = store.Open(c.Context, dest, store.S3Options{Endpoint: c.String("s3-endpoint")}); err != nil {
 		return err
 	}
-	var bars progressBars
-	options.Progress = func(done, total int) { bars.show("mirroring", done, total) }
+	progress, stop := showTransfers("mirroring", options.Channel.Transport)
+	options.Progress = progress
 	report, err := mirror.Run(c.Context, options)
-	bars.clear()
+	stop()
 	switch {
 	case err != nil:
 		return err

@@ -1,13 +1,14 @@
 package main
 
 import (
+	"bufio"
 	"encoding/json/jsontext"
 	"encoding/json/v2"
 	"fmt"
 	"os"
-	"time"
+	"regexp"
+	"strings"
 
-	"github.com/schollz/progressbar/v3"
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
@@ -41,21 +42,33 @@ func note(c *cli.Context, format string, args ...any) {
 
 func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
 
-// newBar returns a progress bar that shows only on a terminal.
-func newBar(label string, total int64, options ...progressbar.Option) *progressbar.ProgressBar {
-	return progressbar.NewOptions64(max(total, 1), append([]progressbar.Option{
-		progressbar.OptionSetDescription(text.Line(label)),
-		progressbar.OptionSetWriter(os.Stderr),
-		progressbar.OptionSetVisibility(isTerminal(os.Stderr)),
-		progressbar.OptionThrottle(100 * time.Millisecond),
-		progressbar.OptionShowCount(),
-		progressbar.OptionClearOnFinish(),
-	}, options...)...)
-}
-
 func plural(n int, noun string) string {
 	if n == 1 {
 		return "1 " + noun
 	}
 	return fmt.Sprintf("%d %ss", n, noun)
+}
+
+// shellWord quotes text for a command that the user is to paste.
+func shellWord(word string) string {
+	if word != "" && !regexp.MustCompile(`[^\w@%+=:,./-]`).MatchString(word) {
+		return word
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+}
+
+// ask returns the line that the user types.
+func ask(c *cli.Context, question string) (string, error) {
+	fmt.Fprintf(os.Stderr, "%s: ", text.Line(question))
+	answered := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(os.Stdin).ReadString('\n')
+		answered <- strings.TrimSpace(line)
+	}()
+	select {
+	case <-c.Done():
+		return "", c.Err()
+	case line := <-answered:
+		return line, nil
+	}
 }

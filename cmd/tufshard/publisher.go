@@ -2,9 +2,7 @@ package main
 
 import (
 	"errors"
-	"sync"
 
-	"github.com/schollz/progressbar/v3"
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/publish/release"
@@ -57,35 +55,6 @@ func publisherOptions(c *cli.Context, bars *progressBars) txn.Options {
 			note(c, "warning: more warnings are not shown")
 		}
 	}}
-}
-
-// progressBars shows one job at a time.
-type progressBars struct {
-	mu  sync.Mutex
-	job string
-	bar *progressbar.ProgressBar
-}
-
-func (p *progressBars) show(job string, done, total int) {
-	if done >= total {
-		p.clear()
-		return
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.bar == nil || p.job != job {
-		p.job, p.bar = job, newBar(job, int64(total))
-	}
-	_ = p.bar.Set(done)
-}
-
-func (p *progressBars) clear() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.bar != nil {
-		_ = p.bar.Clear()
-		p.bar = nil
-	}
 }
 
 // printResult returns a call's error, or else prints its result: with --json as that, and otherwise in words.

@@ -23,3 +23,12 @@ func escape(s, keep string) string {
 	}
 	return out.String()
 }
+
+// Few joins the first few items of a list that may have thousands, and counts the rest.
+func Few(items []string) string {
+	const shown = 8
+	if len(items) <= shown {
+		return strings.Join(items, ", ")
+	}
+	return strings.Join(items[:shown], ", ") + " and " + strconv.Itoa(len(items)-shown) + " more"
+}

@@ -118,8 +118,8 @@ func (in *inspector) checkArchive(ctx context.Context, site *transport.Site, a a
 		return true
 	}
 	f := in.failure(a.path, finding.ReplaceArchive, err)
-	if a.withdrawn && f.Kind == finding.Missing {
-		f.Severity, f.Message = finding.Hint, "it is missing; its record is withdrawn, but lock files may still name it"
+	if a.withdrawn && transport.Missing(err) {
+		f.Severity, f.Kind, f.Message = finding.Hint, finding.Missing, "it is missing; its record is withdrawn, but lock files may still name it"
 	}
 	if site != in.site {
 		f.Repair, f.Message = "", f.Message+"; the archives are kept at "+site.String()

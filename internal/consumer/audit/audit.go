@@ -15,6 +15,7 @@ import (
 	"cmp"
 	"context"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -26,6 +27,7 @@ import (
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/consumer/audit/keycheck"
 	"github.com/tufshard/tufshard/internal/consumer/audit/tally"
+	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -82,6 +84,9 @@ type auditor struct {
 	tallies *tally.Tallies
 	// withRepodata is a set of subdirs.
 	withRepodata sync.Map
+	// caching is what the host said of the top-level bundle at about began.
+	caching atomic.Pointer[cache.HTTPState]
+	began   time.Time
 	// seen is nil unless the audit is to be saved or compared.
 	seen *auditfile.Audit
 }
@@ -124,12 +129,13 @@ func Check(ctx context.Context, options Options) error {
 
 func newAuditor(options Options) (a *auditor, err error) {
 	a = &auditor{
-		Options: options, packages: map[layout.Repo]*packageRepo{}, settled: map[string]bool{},
+		Options: options, began: time.Now(), packages: map[layout.Repo]*packageRepo{}, settled: map[string]bool{},
 		decoders: make(chan struct{}, runtime.GOMAXPROCS(0)), tallies: tally.New(), top: &topRepo{}, catalog: &catalog{},
 	}
 	if a.At.IsZero() {
 		a.At = time.Now()
 	}
+	a.Packages = slices.Compact(slices.Sorted(slices.Values(a.Packages)))
 	for _, name := range a.Packages {
 		if err := layout.CheckName(name); err != nil {
 			return nil, fault.Input.Wrap(err)

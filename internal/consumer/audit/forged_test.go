@@ -120,7 +120,7 @@ func (c *channel) forgeIndex(change func(*shard.Index), after ...func(*forgery))
 }
 
 func shardOf(name, fields string) []byte {
-	r := must(shard.ParseRecord(name+"-1-0.conda", []byte(`{"name":"`+name+`","version":"1","build":"0","build_number":0`+fields+`}`)))
+	r := must(shard.ParseRecord(name+"-1-0.conda", []byte(`{"name":"`+name+`","version":"1","build":"0","build_number":0,"sha256":"`+strings.Repeat("0", 64)+`"`+fields+`}`)))
 	return zst.Compress(shard.Shard{Records: []shard.Record{r}}.Marshal())
 }
 

@@ -48,6 +48,8 @@ func (a *auditor) failure(file, repair string, err error) finding.Finding {
 	f := finding.Finding{Severity: finding.Damage, Kind: finding.Altered, File: file, Repair: repair,
 		Message: strings.TrimPrefix(err.Error(), a.site.URL(file)+": ")}
 	switch {
+	case errors.Is(err, transport.ErrWebPage):
+		f.Severity, f.Kind, f.Repair = finding.Unreachable, finding.Unread, ""
 	case errors.Is(err, transport.ErrForbidden):
 		f.Kind = finding.Missing
 	case transport.Missing(err):

@@ -1,6 +1,7 @@
 package audit_test
 
 import (
+	"errors"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -26,6 +27,12 @@ func TestExitCodes(t *testing.T) {
 			return strings.Contains(file, part)
 		})
 	}
+	page := func(part string) func(*audit.Options) {
+		return c.serve(func(w http.ResponseWriter, file string) bool {
+			_, absent := os.Stat(c.path(file))
+			return (absent != nil || strings.Contains(file, part)) && must(w.Write([]byte("<html>"))) > 0
+		})
+	}
 	other := publishtest.New(t)
 	for name, test := range map[string]struct {
 		option func(*audit.Options)
@@ -40,6 +47,10 @@ func TestExitCodes(t *testing.T) {
 		"shards forbidden":     {answer("/shards/", http.StatusForbidden), 3},
 		"403 for a next root":  {answer("/2.root.json", http.StatusForbidden), 0},
 		"another channel":      {func(o *audit.Options) { o.Root = other.Root }, 3},
+		"a sign-in page":       {page(""), 6},
+		"pages for the absent": {page("nothing"), 0},
+		"pages for shards":     {page("/shards/"), 6},
+		"pages for repodata":   {page("linux-64/repodata.json"), 6},
 		"not a root":           {func(o *audit.Options) { o.Root = []byte("{}") }, 2},
 		"a package's root":     {func(o *audit.Options) { o.Root = c.read("tuf/packages/app/1.root.json") }, 2},
 		"no such package":      {func(o *audit.Options) { o.Packages = []string{"app", "nope"} }, 5},
@@ -95,5 +106,41 @@ func TestArchivesAtBaseURL(t *testing.T) {
 	expect(t, report, "damage altered lib linux-64/lib-2-0.conda", "damage missing base noarch/base-1-0.conda", "hint missing lib linux-64/lib-1-0.conda")
 	if report.Checked.Archives != 1 {
 		t.Errorf("%+v", report.Checked)
+	}
+}
+
+func TestAWrongRootIsNoDamage(t *testing.T) {
+	c := newChannel(t)
+	_, err := audit.Run(t.Context(), c.options(func(o *audit.Options) { o.Root = publishtest.New(t).Root }))
+	if err == nil || !strings.Contains(err.Error(), "belongs to another channel") {
+		t.Error(err)
+	}
+}
+
+func TestARecordWithoutAHashIsAHint(t *testing.T) {
+	c, input := newChannel(t), filepath.Join(t.TempDir(), "repodata.json")
+	check(os.WriteFile(input, []byte(`{"info":{"subdir":"noarch"},"packages.conda":{"bare-1-0.conda":{"name":"bare","version":"1","build":"0","build_number":0}}}`), 0o644))
+	must(release.Publish(t.Context(), c.Publisher, publishtest.Read(t, input), release.AddOptions{}))
+	expect(t, c.audit(), "hint unchecked bare noarch/shards/*")
+}
+
+func TestAnEdgeThatIsBehindTheSavedAudit(t *testing.T) {
+	c, saved := newChannel(t), filepath.Join(t.TempDir(), "audit")
+	old := c.files()
+	c.Add(record(linux, "app", "2"), record(linux, "new", "1"))
+	expect(t, c.audit(func(o *audit.Options) { o.Save = saved }))
+	c.restore(old)
+	since := func(cacheControl string) error {
+		return c.audit(func(o *audit.Options) { o.Since, o.Save = saved, saved }, c.serve(func(w http.ResponseWriter, file string) bool {
+			data, err := os.ReadFile(c.path(file))
+			w.Header().Set("Cache-Control", cacheControl)
+			return err == nil && must(w.Write(data)) > 0
+		})).Err()
+	}
+	if err := since("max-age=300"); err != nil {
+		t.Error(err)
+	}
+	if err := since("max-age=0"); !errors.Is(err, fault.Verification) {
+		t.Errorf("the newer state was not kept: %v", err)
 	}
 }

@@ -76,7 +76,7 @@ func (a *auditor) wanted() (repos []layout.Repo, err error) {
 		repo := layout.Package(name)
 		if a.top.Lacks(repo) && a.Since == "" {
 			err = errors.Join(err, fault.NotFound.Errorf("the channel has no package %s", name))
-		} else if _, ok := a.top.anchors[repo]; ok && !slices.Contains(repos, repo) {
+		} else if _, ok := a.top.anchors[repo]; ok {
 			repos = append(repos, repo)
 		}
 	}
@@ -84,7 +84,8 @@ func (a *auditor) wanted() (repos []layout.Repo, err error) {
 }
 
 func (a *auditor) wants(name string) bool {
-	return len(a.Packages) == 0 || slices.Contains(a.Packages, name)
+	_, named := slices.BinarySearch(a.Packages, name)
+	return named || len(a.Packages) == 0
 }
 
 func (a *auditor) isSettled(repo layout.Repo) bool {

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -147,9 +148,12 @@ func (in *inspector) checkAbsentRepodata(ctx context.Context, f *unsignedFiles) 
 		isNew = result.found && in.isRecent(first)
 	}
 	for _, file := range f.repodata {
-		if isNew {
+		switch {
+		case errors.Is(file.err, transport.ErrWebPage):
+			in.failed(file.path, file.err)
+		case isNew:
 			in.behind(file.path, "it is missing; the subdir is new, so it may still be on its way")
-		} else {
+		default:
 			in.Damage(finding.Missing, file.path, finding.Reindex, "it is missing, although other subdirs have theirs")
 		}
 	}

@@ -7,6 +7,8 @@ import (
 	"io"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 )
 
@@ -37,7 +39,11 @@ func (a *auditor) ask(request func() error) error {
 func (a *auditor) get(ctx context.Context, request transport.Request) (body []byte, err error) {
 	err = a.ask(func() error {
 		response, err := a.site.Get(ctx, request)
-		body = response.Body
+		if body = response.Body; err == nil && request.Path == layout.Top.Bundle() {
+			var caching cache.HTTPState
+			caching.Update(response.Header, a.began)
+			a.caching.CompareAndSwap(nil, &caching)
+		}
 		return err
 	})
 	return body, err

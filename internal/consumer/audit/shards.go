@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
@@ -67,6 +68,9 @@ func (in *inspector) checkShard(ctx context.Context, v *verifiedRepo, p *package
 		}
 		if published != nil {
 			p.records += len(published.Records)
+			if files := repodata.Unhashed(*published); len(files) > 0 && !in.Archives { // which names each
+				in.unchecked(b.path, "these records have no sha256: %s", text.Few(files))
+			}
 			if in.hasRepodata(subdir) {
 				in.tallies.Add(tally.Ref{Subdir: subdir, SHA256: b.sum}, *published)
 			}

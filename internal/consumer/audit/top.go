@@ -45,6 +45,11 @@ func (a *auditor) readTop(ctx context.Context) error {
 		}
 	}
 	top.verifiedRepo = in.readRoles(ctx, a.Root, b, fresh)
+	if top.verifiedRepo == nil {
+		if err := a.checkSameChannel(ctx); err != nil {
+			return err
+		}
+	}
 	in.checkOlderRoots(ctx)
 	if top.verifiedRepo != nil {
 		in.readBins(ctx, top, previous)
@@ -66,10 +71,21 @@ func (a *auditor) checkReachable(ctx context.Context) error {
 		}
 		first = cmp.Or(first, err)
 	}
-	if transport.Missing(first) {
+	if transport.Missing(first) && !errors.Is(first, transport.ErrWebPage) {
 		return fmt.Errorf("%w; check that this is the channel's URL or folder", first)
 	}
 	return first
+}
+
+// checkSameChannel tells a channel whose top level is damaged from one that the given root is not for.
+func (a *auditor) checkSameChannel(ctx context.Context) error {
+	raw, _ := a.read(ctx, layout.Top.Role(metadata.ROOT, 1), trust.MaxRootSize)
+	if first, _, _ := trust.ParseShipped(raw); first != nil {
+		if err := trust.OtherChannel(first.Repo, a.root.Repo); err != nil {
+			return fault.Verification.Errorf("%s: %w", a.site, err)
+		}
+	}
+	return nil
 }
 
 // checkOlderRoots walks down from the given root, for the clients that were shipped an

@@ -13,6 +13,9 @@ import (
 // batchRecords is about how many indexed records are worth a goroutine's while.
 const batchRecords = 1024
 
+// manyShards is where reading them takes long enough to be worth a word about the index.
+const manyShards = 5000
+
 // Search finds the records that match a spec. A subdir in the spec stands in for
 // the default one. If the spec names a package that has no records in the
 // subdirs, the error is of kind fault.NotFound.
@@ -28,6 +31,9 @@ func Search(ctx context.Context, channel *channel.Channel, q Question, answer An
 	}
 	if err := channel.Save(); err != nil {
 		return err
+	}
+	if shards := shardsIn(parts); shards >= manyShards && !q.NoIndex {
+		s.view.Notify("this reads %d shards; 'tufshard index' makes such questions fast", shards)
 	}
 	progress := s.progressOf(parts)
 	window := 2 * runtime.GOMAXPROCS(0)

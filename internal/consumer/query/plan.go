@@ -3,11 +3,9 @@ package query
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -75,20 +73,16 @@ func (p *planner) sourceOf(subdir string) (*source, error) {
 		return nil, err
 	}
 	switch file, err := p.open(subdir); {
+	case errors.Is(err, errMissing):
 	case err != nil:
 		p.fallBack(src, err)
-	case !p.view.Now.Before(file.Expires):
-		p.fallBack(src, fmt.Errorf("expired since %s", file.Expires.UTC().Format(time.RFC3339)))
-	default:
+	case p.view.Now.Before(file.Expires):
 		src.file, src.current = file, file.State == state
-		if !src.current && file.State != state+disputed {
-			p.fallBack(src, errors.New("outdated"))
-		}
 	}
 	return src, nil
 }
 
-// fallBack tells the user, once for each subdir, that shards are being read.
+// fallBack tells the user, once for each subdir, of an index that is damaged. To have none, or an old one, is normal.
 func (s *session) fallBack(src *source, why error) {
 	src.warned.Do(func() {
 		subdir := src.filter.Subdir

@@ -26,7 +26,7 @@ import (
 
 func TestAnswers(t *testing.T) {
 	w := newWorld(t)
-	for _, note := range []string{"is missing", ""} {
+	for _, indexed := range []bool{false, true} {
 		for question, want := range map[string]string{
 			"search ssl":             "ssl-1.1.1w ssl-3.9 ssl-3.10",
 			"search ssl >=3.10":      "ssl-3.10",
@@ -42,8 +42,8 @@ func TestAnswers(t *testing.T) {
 			"whoneeds __glibc 2.12":  "",
 			"whoneeds nothing":       "",
 		} {
-			w.answers(question, want, note)
-			if note == "" && len(w.Requests("")) != len(w.Requests("bundle")) {
+			w.answers(question, want, "")
+			if indexed && len(w.Requests("")) != len(w.Requests("bundle")) {
 				t.Errorf("%s requested %v", question, w.Requests(""))
 			}
 		}
@@ -82,7 +82,7 @@ func TestAnUpdateDownloadsOnlyWhatChanged(t *testing.T) {
 	must(release.Retract(t.Context(), w.Publisher, release.Remove, []string{"odd"}, release.RetractOptions{}))
 	must(0, os.RemoveAll(w.Options.CacheDir+"/v1/content"))
 
-	w.answers("whoneeds ssl <3", "app-1 lib-1 lib-3", "linux-64 is outdated")
+	w.answers("whoneeds ssl <3", "app-1 lib-1 lib-3", "")
 	if len(w.Requests("/shards/")) != 1 || len(w.Requests(".repodata_shards.")) != 0 {
 		t.Errorf("an outdated answer requested %v", w.Requests(""))
 	}
@@ -109,7 +109,7 @@ func TestUpdateOfSomeNames(t *testing.T) {
 	if r := w.index("lib/2"); first.Packages != 4 || r.ShardsRead != 1 || r.Current || !r.Expires.Equal(first.Expires) {
 		t.Errorf("%+v after %+v", r, first)
 	}
-	w.answers("search * 2", "app-2 lib-2 new-2", "outdated")
+	w.answers("search * 2", "app-2 lib-2 new-2", "")
 	if r := w.index("new"); r.ShardsRead != 1 || !r.Current || !r.Expires.After(first.Expires) {
 		t.Errorf("%+v", r)
 	}
@@ -133,7 +133,7 @@ func TestAnIndexExpiresWithItsMetadata(t *testing.T) {
 
 	must(upkeep.Renew(t.Context(), w.Publisher, true))
 	must(0, os.RemoveAll(w.Options.CacheDir+"/v1/content"))
-	if w.answers("search l*", "lib-1", "expired since"); len(w.Requests("/shards/")) != 1 {
+	if w.answers("search l*", "lib-1", ""); len(w.Requests("/shards/")) != 1 {
 		t.Errorf("an expired index answered: %v", w.Requests(""))
 	}
 	if r := w.index(); r.ShardsRead != 0 {
@@ -169,9 +169,9 @@ func TestMaxAgeRefreshAndOffline(t *testing.T) {
 	}
 	w.answers("search new", "new-1", "")
 	w.options.Refresh = true
-	w.answers("search l*", "lib-1 lib-2", "outdated")
+	w.answers("search l*", "lib-1 lib-2", "")
 	w.options.Refresh, w.Options.Offline = false, true
-	w.answers("search lib", "lib-1 lib-2", "outdated")
+	w.answers("search lib", "lib-1 lib-2", "")
 	w.fails("search m*", fault.Unavailable)
 }
 
@@ -246,7 +246,7 @@ func TestOwnedPackagesComeFromTheirOwners(t *testing.T) {
 	w.answers("search l*", "lib-1", "")
 
 	w.Claim("lib")
-	w.answers("search l*", "lib-1 lib-2", "outdated")
+	w.answers("search l*", "lib-1 lib-2", "")
 	if r := w.index(); r.ShardsRead != 1 {
 		t.Errorf("%+v", r)
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -50,10 +51,8 @@ func Update(ctx context.Context, channel *channel.Channel, options Options, sele
 	if err != nil {
 		return nil, err
 	}
-	for _, name := range names {
-		if _, err := s.view.Package(ctx, name); err != nil {
-			return nil, err
-		}
+	if _, err := parallel.Map(ctx, s.view.Concurrency(), slices.Sorted(maps.Keys(names)), s.view.Package); err != nil {
+		return nil, err
 	}
 	for _, subdir := range s.subdirs() {
 		u := update{session: s, subdir: subdir}
@@ -79,7 +78,7 @@ type update struct {
 	report Report
 }
 
-func (u *update) run(ctx context.Context, owned channel.Owned, only []string) error {
+func (u *update) run(ctx context.Context, owned channel.Owned, only map[string]bool) error {
 	u.openOld()
 	wanted, err := u.wanted(ctx, owned)
 	if err != nil {
@@ -144,14 +143,14 @@ func (u *update) wanted(ctx context.Context, owned channel.Owned) (_ []shard.Ent
 }
 
 // limit takes only some names from wanted, and the rest from the old index.
-func (u *update) limit(wanted []shard.Entry, only []string) []shard.Entry {
+func (u *update) limit(wanted []shard.Entry, only map[string]bool) []shard.Entry {
 	var kept, changes shard.Index
 	for _, entry := range u.entries {
-		if !slices.Contains(only, entry.Name) {
+		if !only[entry.Name] {
 			kept.Shards = append(kept.Shards, shard.Entry{Name: entry.Name, SHA256: entry.Shard})
 		}
 	}
-	changes.Shards = slices.DeleteFunc(slices.Clone(wanted), func(e shard.Entry) bool { return !slices.Contains(only, e.Name) })
+	changes.Shards = slices.DeleteFunc(slices.Clone(wanted), func(e shard.Entry) bool { return !only[e.Name] })
 	limited := kept.Apply(changes).Shards
 	if !slices.Equal(limited, wanted) {
 		if u.stamp.State = ""; u.old.Expires.Before(u.stamp.Expires) {
@@ -188,7 +187,8 @@ func (u *update) encode(ctx context.Context, p part) (indexfile.Encoded, error) 
 
 // namesOf reads NAME or NAME/VERSION. A shard holds every version of its name,
 // so the version selects nothing smaller.
-func namesOf(selectors []string) (names []string, _ error) {
+func namesOf(selectors []string) (map[string]bool, error) {
+	names := map[string]bool{}
 	for _, selector := range selectors {
 		name, version, hasVersion := strings.Cut(selector, "/")
 		err := layout.CheckName(name)
@@ -198,7 +198,7 @@ func namesOf(selectors []string) (names []string, _ error) {
 		if err != nil {
 			return nil, fault.Input.Errorf("%.100q is not NAME or NAME/VERSION: %w", selector, err)
 		}
-		names = append(names, name)
+		names[name] = true
 	}
 	return names, nil
 }

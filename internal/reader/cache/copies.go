@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"encoding/json/v2"
 	"io/fs"
 	"net/http"
@@ -41,8 +42,10 @@ type HTTPState struct {
 	CacheControl string `json:"cache_control"`
 	// RefreshNS is when the origin last vouched for the file.
 	RefreshNS int64 `json:"refresh_ns"`
-	Size      int64 `json:"size"`
-	MtimeNS   int64 `json:"mtime_ns"`
+	// LearntNS is when this client first saw the file's version.
+	LearntNS int64 `json:"learnt_ns,omitzero"`
+	Size     int64 `json:"size"`
+	MtimeNS  int64 `json:"mtime_ns"`
 	// SHA256 catches two writers within one tick of the file system's clock.
 	SHA256    string `json:"sha256"`
 	HasBundle Probe  `json:"has_bundle,omitzero"`
@@ -61,8 +64,7 @@ func Probed(value bool, now time.Time) Probe { return Probe{now.UTC().Truncate(t
 
 // Lacks reports whether the server recently lacked the file.
 func (p Probe) Lacks(now time.Time) bool {
-	age := now.Sub(p.LastChecked)
-	return !p.Value && age >= 0 && age < probeLifetime
+	return !p.Value && within(probeLifetime, p.LastChecked, now)
 }
 
 // Update takes in the headers of a 200 or a 304 that was requested at now.
@@ -78,17 +80,35 @@ func (s *HTTPState) Update(header http.Header, now time.Time) {
 
 // Fresh reports whether max-age still allows using the file without asking.
 func (s HTTPState) Fresh(now time.Time) bool {
-	var maxAge uint64
+	return within(s.lifetime("max-age"), time.Unix(0, s.RefreshNS), now)
+}
+
+// maxLag is the longest that a cache on the way is excused for being behind, whatever it claims.
+const maxLag = 5 * time.Minute
+
+// ExplainsLag reports whether an honest cache could have given this response, although a
+// newer version existed at learnt: it may keep a copy from just before then until its lifetime ends.
+func (s HTTPState) ExplainsLag(learnt, now time.Time) bool {
+	lifetime := cmp.Or(s.lifetime("s-maxage"), s.lifetime("max-age"))
+	return within(lifetime, time.Unix(0, s.RefreshNS), now) && within(min(lifetime, maxLag), learnt, now)
+}
+
+func within(lifetime time.Duration, since, now time.Time) bool {
+	age := now.Sub(since)
+	return age >= 0 && age < lifetime
+}
+
+func (s HTTPState) lifetime(wanted string) time.Duration {
+	var seconds uint64
 	for directive := range strings.SplitSeq(strings.ToLower(s.CacheControl), ",") {
 		switch name, value, _ := strings.Cut(strings.TrimSpace(directive), "="); name {
 		case "no-cache", "no-store":
-			return false
-		case "max-age":
-			maxAge, _ = strconv.ParseUint(strings.Trim(value, `"`), 10, 31)
+			return 0
+		case wanted:
+			seconds, _ = strconv.ParseUint(strings.Trim(value, `"`), 10, 31)
 		}
 	}
-	age := now.Sub(time.Unix(0, s.RefreshNS))
-	return age >= 0 && age < time.Duration(maxAge)*time.Second
+	return time.Duration(seconds) * time.Second
 }
 
 func (c Copies) httpDir() string { return filepath.Join(c.dir, "http") }

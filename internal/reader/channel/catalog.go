@@ -33,13 +33,20 @@ func OpenCatalog(ctx context.Context, view *View) (*Catalog, error) {
 	if err != nil {
 		return nil, fmt.Errorf("catalog: %w", err)
 	}
-	// A reader of the catalog may never open these packages, where step 4 would check them.
-	for _, name := range view.channel.options.RequireOwned {
-		if !repo.View.IsOwned(name) {
-			return nil, fault.Verification.Errorf("package %s must be owned, but the offline key of %s does not sign its anchor", name, view.channel.URL())
-		}
+	if err := repo.View.CheckOwned(); err != nil {
+		return nil, err
 	}
 	return &Catalog{repo}, nil
+}
+
+// CheckOwned applies Options.RequireOwned for a reader who may never open those packages, where step 4 would.
+func (v *View) CheckOwned() error {
+	for _, name := range v.channel.options.RequireOwned {
+		if !v.IsOwned(name) {
+			return fault.Verification.Errorf("package %s must be owned, but the offline key of %s does not sign its anchor", name, v.channel.URL())
+		}
+	}
+	return nil
 }
 
 // Signed returns the time and digest of a subdir's current index. It makes no request.

@@ -47,10 +47,11 @@ type Options struct {
 
 // Channel is safe for concurrent use.
 type Channel struct {
-	options Options
-	id      string
-	trusted *cache.Trusted
-	places  delivery.Channel
+	options     Options
+	id          string
+	trusted     *cache.Trusted
+	places      delivery.Channel
+	mustBeOwned map[string]bool
 
 	mu        sync.Mutex
 	saveTimer *time.Timer
@@ -58,7 +59,8 @@ type Channel struct {
 
 // Open checks the options and the root. It makes no request.
 func Open(options Options) (_ *Channel, err error) {
-	c := &Channel{options: options, places: delivery.Channel{Content: cache.At(options.CacheDir), Offline: options.Offline}}
+	c := &Channel{options: options, mustBeOwned: map[string]bool{}, places: delivery.Channel{Content: cache.At(options.CacheDir), Offline: options.Offline}}
+	c.places.Notify = c.notify
 	if c.options.Now == nil {
 		c.options.Now = time.Now
 	}
@@ -71,6 +73,7 @@ func Open(options Options) (_ *Channel, err error) {
 		if err := layout.CheckName(name); err != nil {
 			return nil, fault.Input.Wrap(err)
 		}
+		c.mustBeOwned[name] = true
 	}
 	if c.places.Sites, err = c.options.Transport.Mirrors(options.Location, options.Token, options.Mirrors...); err != nil {
 		return nil, err

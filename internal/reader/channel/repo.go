@@ -66,6 +66,23 @@ func (v *View) Target(ctx context.Context, repo *Repo, path string) ([]byte, err
 	return v.target(ctx, repo, path, func([]byte) error { return nil })
 }
 
+// Sources returns a package's records in a subdir from before patches, the deprecated ones included.
+func (v *View) Sources(ctx context.Context, repo *Repo, subdir string) (records shard.Shard, err error) {
+	name, _ := repo.Path.PackageName()
+	for _, path := range []string{layout.SourceTarget(subdir), layout.ShardTarget(subdir)} {
+		if repo.Targets.Signed.Targets[path] == nil {
+			continue
+		}
+		file, err := v.Target(ctx, repo, path)
+		if err != nil {
+			return records, err
+		}
+		records, err = DecodeShard(name, subdir, file)
+		return records, repo.blame(err)
+	}
+	return records, nil
+}
+
 // Roots returns a repo's whole verified chain of roots, from its anchor to repo.Root.
 func (v *View) Roots(ctx context.Context, repo *Repo) (chain []*trust.Root, err error) {
 	var bundled map[int64][]byte

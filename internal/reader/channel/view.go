@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
@@ -45,6 +46,7 @@ type View struct {
 	later        *View
 	laterErr     error
 	laterStarted time.Time
+	outdated     atomic.Bool
 }
 
 func (c *Channel) newView(ctx context.Context, plan Plan) *View {
@@ -96,9 +98,13 @@ func (v *View) refreshedSince(ctx context.Context, moment time.Time) (*View, err
 			return nil, ctx.Err()
 		}
 		v.later, v.laterErr, v.laterStarted = later, err, started
+		v.outdated.Store(err != nil || later.era() != v.era())
 	}
 	return v.later, v.laterErr
 }
+
+// Outdated reports whether reading through this view has shown that the top level may have moved on.
+func (v *View) Outdated() bool { return v.outdated.Load() }
 
 // maxBinBits allows 65,536 bins.
 const maxBinBits = 16
@@ -117,8 +123,16 @@ func (v *View) Bins(ctx context.Context) ([]Bin, error) {
 	}
 	return parallel.Map(ctx, v.Concurrency(), d.SuccinctRoles.GetRoles(), func(ctx context.Context, name string) (Bin, error) {
 		bin, err := v.Top.Delegated(ctx, v.supplier.Bin, v.Top.Targets, name)
-		return Bin{name, bin}, err
+		return Bin{name, bin}, inListOfNames(err)
 	})
+}
+
+// inListOfNames says what a bin is, before an error names one. Nil stays nil.
+func inListOfNames(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("the channel's list of names: %w", err)
 }
 
 // Names returns every package name that has an anchor, sorted.

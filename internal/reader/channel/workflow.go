@@ -119,7 +119,7 @@ func (v *View) checkDescription(ctx context.Context) error {
 		return err
 	}
 	if found.Target == nil {
-		return fault.Verification.Errorf("%s does not list %s", found.Name, layout.DescriptionTarget)
+		return fault.Verification.Errorf("it signs no %s", layout.DescriptionTarget)
 	}
 	v.Description, err = role.CustomOf[role.Description](found.Target)
 	switch d := v.Description; {
@@ -142,7 +142,8 @@ func (v *View) checkDescription(ctx context.Context) error {
 // Find looks up a top-level target. The offline-signed targets.json comes before
 // the bin, which stops a thief of the online keys from replacing an owned anchor.
 func (v *View) Find(ctx context.Context, target string) (trust.Found, error) {
-	return v.Top.Find(ctx, v.supplier.Bin, target)
+	found, err := v.Top.Find(ctx, v.supplier.Bin, target)
+	return found, inListOfNames(err)
 }
 
 // Package verifies a name's sub-repo: steps 4 to 6. If a bin proves that there
@@ -201,11 +202,11 @@ func (v *View) findAnchor(ctx context.Context, path layout.Repo) (Repo, error) {
 		return Repo{}, err
 	}
 	if listing.Target == nil {
-		return Repo{}, fault.NotFound.Errorf("%s has no such package: its signed %s does not list it", v.channel.URL(), listing.Name)
+		return Repo{}, fault.NotFound.Errorf("%s has no such package: its signed list of names lacks it", v.channel.URL())
 	}
 	repo := Repo{Path: path, Listing: listing, Owned: listing.Name == metadata.TARGETS}
 	// Stops a thief of the online keys who shows a new client the targets.json from before a claim.
-	if name, _ := path.PackageName(); !repo.Owned && slices.Contains(v.channel.options.RequireOwned, name) {
+	if name, _ := path.PackageName(); !repo.Owned && v.channel.mustBeOwned[name] {
 		return Repo{}, fault.Verification.Errorf("it must be owned, but its anchor in %s is signed only by an online key", v.channel.URL())
 	}
 	return repo, nil
@@ -217,14 +218,14 @@ func (v *View) findAnchor(ctx context.Context, path layout.Repo) (Repo, error) {
 func (v *View) pinAnchor(trusted *cache.Record, listing trust.Found) (replaced bool, err error) {
 	sum, err := role.SHA256Of(listing.Target)
 	if err != nil || listing.Target.Length > trust.MaxRootSize { // stops endless data
-		return false, fault.Verification.Errorf("%s refused: its anchor has no SHA-256 or is too long", listing.Name)
+		return false, fault.Verification.Errorf("its anchor has no SHA-256 or is too long, in %s", listing.Name)
 	}
 	pinned, listed := trusted.Anchor, cache.Pin{Sum: sum, Era: v.era()}
 	switch {
 	case pinned.Sum == listed.Sum:
 		return false, nil
 	case pinned.After(listed): // stops an outdated view from bringing back a replaced anchor
-		return false, fault.Verification.Errorf("%s refused: its anchor is a rollback from the pinned one", listing.Name)
+		return false, fault.Verification.Errorf("its anchor is a rollback from the pinned one, in %s", listing.Name)
 	}
 	*trusted = cache.Record{Anchor: listed, Roles: trust.State{}}
 	return pinned != cache.Pin{}, nil

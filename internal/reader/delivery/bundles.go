@@ -1,6 +1,7 @@
 package delivery
 
 import (
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
@@ -50,7 +51,7 @@ func decodeWithin(file []byte, limit int64) (*bundle.Bundle, error) {
 		return err
 	})
 	if err != nil {
-		return nil, trust.Unreadable("bundle", file, err)
+		return nil, fault.Verification.Errorf("bundle refused: %w", err)
 	}
 	return &roles, nil
 }

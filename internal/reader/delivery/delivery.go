@@ -32,6 +32,8 @@ type Channel struct {
 	Seen func(layout.Repo) trust.State
 	// Offline uses the cache alone.
 	Offline bool
+	// Notify gets messages for the user.
+	Notify func(message string)
 }
 
 // Hashed is a file that is named after its SHA-256.

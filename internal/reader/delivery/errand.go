@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
@@ -17,6 +18,7 @@ import (
 	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
@@ -29,8 +31,10 @@ type Errand struct {
 	repo         layout.Repo
 	cached       cache.Copy
 	cachedBundle func() (*bundle.Bundle, error)
-	// cachedTargets is the hash of the targets role that goes with cached.
-	cachedTargets [32]byte
+	// seen is what was accepted before, and so goes with cached.
+	seen trust.State
+	// lagging is a site whose answer was older than cached, for an honest reason.
+	lagging *transport.Site
 
 	// The first request may be made ahead of need, by whoever claims it.
 	claimed  atomic.Bool
@@ -41,8 +45,8 @@ type Errand struct {
 // Errand looks in the cache, and makes no request.
 func (r *Round) Errand(repo layout.Repo) *Errand {
 	e := &Errand{round: r, repo: repo, answered: make(chan struct{})}
-	if seen := r.Seen(repo); len(seen) > 0 {
-		e.cached, e.cachedTargets = r.Copies.Of(repo), seen[metadata.TARGETS].Sum
+	if e.seen = r.Seen(repo); len(e.seen) > 0 {
+		e.cached = r.Copies.Of(repo)
 	}
 	if repo == layout.Top {
 		r.plainBins.Store(e.cached.State.HasZst.Lacks(r.Now))
@@ -58,7 +62,7 @@ func (e *Errand) HasCopy() bool { return e.cached.Body != nil }
 // CachedTargets returns the file of the cached targets role, unverified, or nil.
 func (e *Errand) CachedTargets() []byte {
 	if e.cached.Loose {
-		return e.round.Content.Content(e.cachedTargets)
+		return e.round.Content.Content(e.seen[metadata.TARGETS].Sum)
 	}
 	if roles, err := e.cachedBundle(); err == nil {
 		return roles.Targets
@@ -77,7 +81,12 @@ func (e *Errand) Run(ctx context.Context, accept func(*Offer) (*trust.Repo, erro
 			return err
 		}
 	}
-	return e.round.Sites.Try(ctx, func(site *transport.Site, fresh bool) error { return e.fromSite(ctx, site, fresh, accept) })
+	err := e.round.Sites.Try(ctx, func(site *transport.Site, fresh bool) error { return e.fromSite(ctx, site, fresh, accept) })
+	if err == nil || e.lagging == nil || e.fromCache(accept) != nil {
+		return err
+	}
+	e.round.Notify(fmt.Sprintf("%s/ is behind what was seen moments ago, as its max-age allows; keeping the newer state", e.lagging.URL(e.repo.Dir())))
+	return nil
 }
 
 func (e *Errand) fromCache(accept func(*Offer) (*trust.Repo, error)) error {
@@ -101,15 +110,40 @@ func (e *Errand) fromSite(ctx context.Context, site *transport.Site, fresh bool,
 	case errors.Is(err, fault.Unavailable):
 		return err
 	case err != nil:
+		if e.isLag(answer, err) {
+			e.lagging = site
+		}
 		return fmt.Errorf("%s/: %w", site.URL(e.repo.Dir()), err)
 	case answer.Loose && !bytes.Equal(answer.Body, accepted.Timestamp.Raw):
 		// The workflow stayed with its first timestamp of this version.
 	case !answer.unchanged:
+		if answer.State.LearntNS = e.cached.State.LearntNS; accepted.Timestamp.Version != e.seen[metadata.TIMESTAMP].Version {
+			answer.State.LearntNS = e.round.Now.UnixNano()
+		}
 		e.round.Copies.Keep(e.repo, answer.Copy, e.cached)
 	case answer.State.Fresh(e.round.Now) || answer.State.HasBundle != e.cached.State.HasBundle:
 		e.round.Copies.KeepState(e.repo, answer.State)
 	}
 	return nil
+}
+
+// isLag reports whether a refused answer may come from an honest CDN edge that is a little behind.
+func (e *Errand) isLag(answer reply, refusal error) bool {
+	if !answer.State.ExplainsLag(time.Unix(0, e.cached.State.LearntNS), e.round.Now) {
+		return false
+	}
+	timestamp, older := answer.Body, errors.Is(refusal, trust.ErrRollback)
+	if !answer.Loose {
+		roles, err := DecodeBundle(e.repo, answer.Body)
+		if err != nil {
+			return false
+		}
+		// From before a rotation, it fails by its keys and not by its version.
+		_, lastRoot, err := trust.BundledRoots(roles)
+		timestamp, older = roles.Timestamp, older || err == nil && lastRoot < e.seen[metadata.ROOT].Version
+	}
+	decoded, err := trust.Decode[role.Timestamp](metadata.TIMESTAMP, timestamp)
+	return older && err == nil && decoded.Version < e.seen[metadata.TIMESTAMP].Version
 }
 
 func (e *Errand) offer(answer reply, fresh bool, accept func(*Offer) (*trust.Repo, error)) (_ *trust.Repo, err error) {

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/reader/cache"
@@ -47,7 +48,7 @@ func (r *Round) Bin(ctx context.Context, file trust.File, accept func([]byte) er
 		return Decoding(func() error {
 			decompressed, err := zst.Decompress(body, file.Limit)
 			if err != nil {
-				return trust.Unreadable(file.Role, body, err)
+				return fault.Verification.Errorf("%s refused: %w", file.Role, err)
 			}
 			return offer(decompressed)
 		})

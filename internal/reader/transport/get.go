@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
@@ -121,8 +122,18 @@ func (s *Site) readFile(ctx context.Context, path string, consume consumer) erro
 	if info, err = file.Stat(); err != nil {
 		return fault.Unavailable.Wrap(err)
 	}
-	s.client.received.Add(info.Size())
-	return consume(ctx, file, info.Size())
+	return consume(ctx, countedBody{file, &s.client.received}, info.Size())
+}
+
+type countedBody struct {
+	io.Reader
+	total *atomic.Int64
+}
+
+func (b countedBody) Read(p []byte) (int, error) {
+	n, err := b.Reader.Read(p)
+	b.total.Add(int64(n))
+	return n, err
 }
 
 // readAll lets only a few bodies of unsigned length grow large at once, so that

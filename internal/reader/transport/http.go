@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -78,7 +79,10 @@ func (s *Site) request(ctx context.Context, via *http.Client, request Request, c
 		_, _ = io.CopyN(io.Discard, incoming.Body, maxErrorPage)
 		return Response{}, statusError(incoming)
 	}
-	err = consume(ctx, watchedBody{incoming.Body, watch}, incoming.ContentLength)
+	body, size, err := bodyOf(incoming, watchedBody{incoming.Body, watch}, request)
+	if err == nil {
+		err = consume(ctx, body, size)
+	}
 	if err != nil && ctx.Err() != nil {
 		err = transient{error: context.Cause(ctx)}
 	}
@@ -86,7 +90,7 @@ func (s *Site) request(ctx context.Context, via *http.Client, request Request, c
 }
 
 func (s *Site) newRequest(ctx context.Context, request Request) (*http.Request, error) {
-	header, query := http.Header{"User-Agent": {"tufshard"}}, ""
+	header, query := http.Header{"User-Agent": {"tufshard"}, "Accept-Encoding": {"identity, gzip"}}, ""
 	set := func(key, value string) {
 		if value != "" {
 			header[key] = []string{value}
@@ -135,8 +139,9 @@ func statusError(response *http.Response) error {
 	case http.StatusUnauthorized:
 		return fault.Unavailable.Errorf("HTTP 401; give a valid token, or a password in the URL or in .netrc")
 	case http.StatusRequestTimeout, http.StatusTooManyRequests, http.StatusInternalServerError,
-		http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
-		return transient{fmt.Errorf("HTTP %d %s", code, http.StatusText(code)), retryAfter(response.Header)}
+		http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout,
+		520, 521, 522, 523, 524: // Cloudflare's, for an origin that fails
+		return transient{fmt.Errorf("HTTP %d %s", code, cmp.Or(http.StatusText(code), "from the CDN")), retryAfter(response.Header)}
 	default:
 		return fault.Unavailable.Errorf("HTTP %d %s", code, http.StatusText(code))
 	}

@@ -49,10 +49,14 @@ var (
 	ErrAbsent = errors.New("not found")
 	// ErrForbidden is a 403, which is also how S3 says that a file is absent.
 	ErrForbidden = errors.New("access denied")
+	// ErrWebPage means that a web page came in place of the file. No file of a channel is one.
+	ErrWebPage = errors.New("the server sent a web page")
 )
 
 // Missing reports whether err can stand for a file that need not exist.
-func Missing(err error) bool { return errors.Is(err, ErrAbsent) || errors.Is(err, ErrForbidden) }
+func Missing(err error) bool {
+	return errors.Is(err, ErrAbsent) || errors.Is(err, ErrForbidden) || errors.Is(err, ErrWebPage)
+}
 
 // Options configure a Client. The zero value works.
 type Options struct {

@@ -64,6 +64,7 @@ func TestRetries(t *testing.T) {
 		ok                      bool
 	}{
 		"passing":      {status: 503, failures: 2, tries: 3, ok: true},
+		"a CDN's":      {status: 522, failures: 2, tries: 3, ok: true},
 		"lasting":      {status: 502, failures: 9, tries: maxTries},
 		"final":        {status: 404, failures: 9, tries: 1},
 		"unauthorised": {status: 401, failures: 9, tries: 1},

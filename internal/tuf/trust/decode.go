@@ -30,15 +30,7 @@ func Decode[T metadata.Roles](name string, raw []byte) (*role.Role[T], error) {
 	}
 	role, err := role.Decode[T](raw)
 	if err != nil {
-		return nil, Unreadable(name, raw, err)
+		return nil, refuse(name, "%w", err)
 	}
 	return role, nil
-}
-
-// Unreadable refuses a file that could not be decoded, naming the usual cause.
-func Unreadable(name string, raw []byte, err error) error {
-	if bytes.HasPrefix(bytes.TrimSpace(raw), []byte("<")) {
-		return refuse(name, "the server sent a web page instead; check the URL, and for a login portal")
-	}
-	return refuse(name, "%w", err)
 }

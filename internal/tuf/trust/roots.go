@@ -39,6 +39,9 @@ func ParseShipped(raw []byte) (root *Root, id string, err error) {
 	return root, id, nil
 }
 
+// Fingerprint is how people name a root: the SHA-256 of its file.
+func Fingerprint(raw []byte) string { return fmt.Sprintf("sha256:%x", sha256.Sum256(raw)) }
+
 // Signs checks a root against the root keys of another, or its own.
 func Signs(by, root *Root) error { return root.Verify(role.AuthorityOf(by.Signed, metadata.ROOT)) }
 
@@ -155,7 +158,7 @@ func (r *Repo) acceptRoot(raw []byte) error {
 		return err
 	}
 	if err := Follows(r.Root, next); err != nil {
-		return refuse(metadata.ROOT, "%w", err)
+		return refuse(metadata.ROOT, "%w", cmp.Or(OtherChannel(next.Repo, r.Root.Repo), err))
 	}
 	r.Root = next
 	r.remember(metadata.ROOT, Seen{Version: next.Version, Sum: sha256.Sum256(raw), File: raw})

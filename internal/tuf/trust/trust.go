@@ -10,6 +10,7 @@
 package trust
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -21,6 +22,7 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
@@ -116,7 +118,7 @@ func open[T metadata.Roles](c check, raw []byte) (*role.Role[T], Seen, error) {
 	seen := Seen{Version: role.Version, Sum: sha256.Sum256(raw), Keys: c.keys, Era: c.era}
 	if !c.known || c.before.Sum != seen.Sum || c.before.Keys != c.keys {
 		if err := role.Verify(c.authority); err != nil {
-			return nil, Seen{}, refuse(c.role, "%w", err)
+			return nil, Seen{}, refuse(c.role, "%w", cmp.Or(OtherChannel(role.Repo, c.name), err))
 		}
 	}
 	return role, seen, checkName(c.role, role.Header, c.name)
@@ -128,6 +130,15 @@ func checkName(role string, header role.Header, name string) error {
 		return refuse(role, "it belongs to %.150q, not to %q", header.Repo, name)
 	}
 	return nil
+}
+
+// OtherChannel explains a refusal if a role names another channel's top-level repo than the expected one.
+func OtherChannel(named, expected string) error {
+	const top = "/" + string(layout.Top)
+	if named == expected || !strings.HasSuffix(named, top) || !strings.HasSuffix(expected, top) {
+		return nil
+	}
+	return fmt.Errorf("it belongs to %.150q, and the given root belongs to another channel, %q; check that the root and the URL go together", named, expected)
 }
 
 // checkExpiry stops a freeze: a mirror that goes on showing old metadata.
@@ -150,8 +161,11 @@ func refuse(role, format string, args ...any) error {
 	return fault.Verification.Errorf("%s refused: %w", role, fmt.Errorf(format, args...))
 }
 
+// ErrRollback is in the refusal of a role that is well signed, but older than the trusted one.
+var ErrRollback = errors.New("a rollback")
+
 func rolledBack(role string, version, trusted int64) error {
-	return refuse(role, "version %d is a rollback from the trusted version %d", version, trusted)
+	return refuse(role, "version %d is %w from the trusted version %d", version, ErrRollback, trusted)
 }
 
 const snapshotFile = "snapshot.json"

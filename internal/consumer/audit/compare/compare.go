@@ -29,7 +29,7 @@ type TopLevel interface {
 // Options describe the later audit.
 type Options struct {
 	Top TopLevel
-	// Only lists the packages, if it was limited to some.
+	// Only lists the packages in order, if it was limited to some.
 	Only []string
 	// Carry puts into it what it lacks or has lower, so that saving over a
 	// rollback does not make the next audit forget it.
@@ -40,7 +40,7 @@ type Options struct {
 func Audits(before, after *auditfile.Audit, options Options) (findings []finding.Finding, err error) {
 	paths := before.Paths()
 	for _, name := range options.Only {
-		if repo := layout.Package(name); options.Top.Lacks(repo) && !slices.Contains(paths, repo) {
+		if _, known := slices.BinarySearch(paths, layout.Package(name)); !known && options.Top.Lacks(layout.Package(name)) {
 			return nil, fault.NotFound.Errorf("the channel has no package %s", name)
 		}
 	}
@@ -90,7 +90,8 @@ func (c *change) judge() *auditfile.Repo {
 	bin := c.Top.BinFile(c.Repo.AnchorTarget())
 	switch {
 	case c.now == nil:
-		if c.Repo != layout.Top && c.Top.Lacks(c.Repo) && (len(c.Only) == 0 || slices.Contains(c.Only, finding.PackageOf(c.Repo))) {
+		_, named := slices.BinarySearch(c.Only, finding.PackageOf(c.Repo))
+		if c.Repo != layout.Top && c.Top.Lacks(c.Repo) && (named || len(c.Only) == 0) {
 			c.Damage(finding.Vanished, bin, finding.Reindex, "it no longer has the anchor, which even a removed package keeps; %s", ifRestored)
 		}
 	case c.topWentBack && c.now.Anchor != c.old.Anchor:

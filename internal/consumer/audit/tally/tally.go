@@ -114,10 +114,13 @@ type Difference struct {
 // None reports whether the two agree in all that was compared.
 func (d Difference) None() bool { return len(d.Names) == 0 && !d.elsewhere }
 
-// Compare holds a subdir's listing to an index. Given names in only, it leaves out
+// Compare holds a subdir's listing to an index. Given sorted names in only, it leaves out
 // the other packages, and removed. load may Add each shard before it is needed.
 func (t *Tallies) Compare(subdir string, listing *Listing, index shard.Index, only []string, load func(Ref)) (d Difference) {
-	wanted := func(name string) bool { return len(only) == 0 || slices.Contains(only, name) }
+	wanted := func(name string) bool {
+		_, named := slices.BinarySearch(only, name)
+		return named || len(only) == 0
+	}
 	var removed tally
 	for _, entry := range index.Shards {
 		if !wanted(entry.Name) {
