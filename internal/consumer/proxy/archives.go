@@ -11,7 +11,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
-	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -68,7 +68,7 @@ func (s *subdirState) recordIn(ctx context.Context, name, file string) (_ shard.
 	if err == nil && slices.Contains(records.Removed, file) {
 		records, err = s.sources(ctx, name)
 	}
-	record, found := recordOf(records, file)
+	record, found := repodata.Record(records, file)
 	return record, found, err
 }
 
@@ -77,18 +77,7 @@ func (s *subdirState) sources(ctx context.Context, name string) (shard.Shard, er
 	if err != nil {
 		return shard.Shard{}, err
 	}
-	target := layout.SourceTarget(s.subdir)
-	if repo.Targets.Signed.Targets[target] == nil {
-		target = layout.ShardTarget(s.subdir)
-	}
-	if repo.Targets.Signed.Targets[target] == nil {
-		return shard.Shard{}, nil
-	}
-	file, err := s.view.Target(ctx, repo, target)
-	if err != nil {
-		return shard.Shard{}, err
-	}
-	return channel.DecodeShard(name, s.subdir, file)
+	return s.view.Sources(ctx, repo, s.subdir)
 }
 
 // listerOfStray finds a package that lists a file which is not named after it.
@@ -108,7 +97,9 @@ func (s *subdirState) listerOfStray(ctx context.Context, file string) (string, e
 	// One shard that fails must not hide the file in another.
 	failures := make([]error, len(s.index.Shards))
 	stopped := parallel.Each(ctx, s.view.Concurrency(), s.index.Shards, func(ctx context.Context, i int, entry shard.Entry) error {
-		_, failures[i] = s.straysOf(ctx, entry.Name)
+		if s.refused[entry.Name] == nil {
+			_, failures[i] = s.straysOf(ctx, entry)
+		}
 		return nil
 	})
 	if name := find(); name != "" {

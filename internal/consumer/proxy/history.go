@@ -28,8 +28,9 @@ type shardID struct {
 }
 
 type supersededShard struct {
-	name string
-	at   time.Time
+	name        string
+	at          time.Time
+	signedUnder [32]byte
 }
 
 func newHistory() *history {
@@ -48,7 +49,7 @@ func (h *history) advance(subdir string, next *contents, now time.Time) {
 	if before := h.contents[subdir]; before != nil {
 		for sum, name := range before.names {
 			if next.names[sum] == "" {
-				h.superseded[shardID{subdir, sum}] = supersededShard{name, now}
+				h.superseded[shardID{subdir, sum}] = supersededShard{name, now, before.signedUnder}
 			}
 		}
 	}
@@ -62,11 +63,12 @@ func (h *history) advance(subdir string, next *contents, now time.Time) {
 	})
 }
 
-// formerName returns the package to which a recent index gave a shard, or "".
-func (h *history) formerName(id shardID, now time.Time) string {
+// formerName returns the package to which a recent index gave a shard, or "". An index
+// from before a change of keys does not count, since a thief may have signed it.
+func (h *history) formerName(id shardID, keys [32]byte, now time.Time) string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if old := h.superseded[id]; now.Sub(old.at) <= keepSuperseded {
+	if old := h.superseded[id]; old.signedUnder == keys && now.Sub(old.at) <= keepSuperseded {
 		return old.name
 	}
 	return ""

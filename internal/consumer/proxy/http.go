@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"encoding/hex"
+	"encoding/json/v2"
 	"errors"
 	"fmt"
 	"io"
@@ -85,21 +86,21 @@ func route(urlPath string) (subdir string, _ finder) {
 		return subdir, (*subdirState).findCompressedRepodata
 	case len(sum) == 32 && path == layout.Shard(subdir, [32]byte(sum)):
 		return subdir, func(s *subdirState, ctx context.Context) (resource, error) { return s.findShard(ctx, [32]byte(sum)) }
-	case len(parts) == 2 && layout.CheckFileName(file) == nil && !isOtherMetadata(file):
+	case len(parts) == 2 && layout.CheckFileName(file) == nil && !IsOtherMetadata(file):
 		return subdir, func(s *subdirState, ctx context.Context) (resource, error) { return s.findArchive(ctx, file) }
 	}
 	return "", nil
 }
 
-// isOtherMetadata spares a search of every shard for what clients routinely probe.
-func isOtherMetadata(file string) bool {
+// IsOtherMetadata knows what clients routinely probe, and so spares a search of every shard.
+func IsOtherMetadata(file string) bool {
 	return strings.HasSuffix(file, ".json.bz2") || strings.HasSuffix(file, ".jlap") || file == "index.html"
 }
 
 func (p *Proxy) answer(w http.ResponseWriter, r *http.Request, subdir string, find finder) {
 	found, err := p.find(r.Context(), subdir, find, p.options.Interval)
-	if errors.Is(err, errAbsent) {
-		// A lock file can name what was published a moment ago.
+	if errors.Is(err, errAbsent) || errors.Is(err, errRefused) {
+		// A lock file can name what was published a moment ago, and an owner may just have signed again.
 		found, err = p.find(r.Context(), subdir, find, recheckAfter)
 	}
 	if err == nil {
@@ -110,7 +111,7 @@ func (p *Proxy) answer(w http.ResponseWriter, r *http.Request, subdir string, fi
 	case errors.Is(err, errAbsent):
 		refuse(w, http.StatusNotFound, err.Error())
 	default:
-		if r.Context().Err() == nil {
+		if r.Context().Err() == nil && !p.options.Quiet {
 			p.notify("cannot serve %s: %v", r.URL.Path, err)
 		}
 		// Never 404, which would make a client fall back to another file or channel.
@@ -165,7 +166,11 @@ func send(w http.ResponseWriter, r *http.Request, found resource) error {
 	return nil
 }
 
-func refuse(w http.ResponseWriter, status int, reason string) {
+// refuse answers with the two members that conda prints.
+func refuse(w http.ResponseWriter, status int, why string) {
 	w.Header().Set("Cache-Control", "no-store")
-	http.Error(w, "tufshard proxy: "+text.Lines(reason), status)
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.WriteHeader(status)
+	_ = json.MarshalWrite(w, map[string]string{"reason": "refused by tufshard", "message": text.Lines(why)}, json.Deterministic(true))
 }

@@ -9,7 +9,9 @@ package proxy
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -34,6 +36,10 @@ type Options struct {
 	Interval time.Duration
 	// Host is a name by which clients reach the proxy, beside localhost and IP addresses.
 	Host string
+	// KeepBaseURL lists archives at the signed base_url, for a client that sends those requests here all the same.
+	KeepBaseURL bool
+	// Quiet leaves it to the client to tell the user of a refusal.
+	Quiet bool
 }
 
 // Proxy is an http.Handler. Close it when it has stopped serving.
@@ -62,6 +68,10 @@ type state struct {
 	catalog *channel.Catalog
 	view    *channel.View
 	owned   channel.Owned
+	// failures has the reason for each owned package that is not in owned.
+	failures map[string]error
+	// keys changes whenever a key that can sign an index may have been revoked.
+	keys    [32]byte
 	expires time.Time
 	// asked is when the refresh began.
 	asked   time.Time
@@ -83,6 +93,9 @@ func New(options Options) (*Proxy, error) {
 	return p, nil
 }
 
+// Channel is the channel that it serves. Close closes it.
+func (p *Proxy) Channel() *channel.Channel { return p.channel }
+
 // Check verifies the channel, as the first request would.
 func (p *Proxy) Check(ctx context.Context) error {
 	_, err := p.current(ctx, p.options.Interval)
@@ -101,7 +114,7 @@ func (p *Proxy) current(ctx context.Context, maxAge time.Duration) (*state, erro
 	p.mu.Lock()
 	s := p.state
 	p.mu.Unlock()
-	if now := p.now(); s != nil && !now.Before(s.asked) && now.Sub(s.asked) < maxAge && !now.After(s.expires) {
+	if now := p.now(); s != nil && !now.Before(s.asked) && now.Sub(s.asked) < maxAge && !now.After(s.expires) && !s.view.Outdated() {
 		return s, nil
 	}
 	return await(ctx, &p.refreshing, p.refresh)
@@ -110,8 +123,20 @@ func (p *Proxy) current(ctx context.Context, maxAge time.Duration) (*state, erro
 // now is the wall clock, since the monotonic one stops while a laptop sleeps.
 func (p *Proxy) now() time.Time { return p.options.Channel.Now().Round(0) }
 
+// refresh drops the old state even if it fails, since it may have seen a revocation on the way.
 func (p *Proxy) refresh() (*state, error) {
-	s := &state{asked: p.now(), subdirs: map[string]*lazy[*subdirState]{}}
+	s, err := p.read()
+	if err == nil && s.view.Outdated() {
+		s, err = p.read()
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.state = s
+	return s, err
+}
+
+func (p *Proxy) read() (*state, error) {
+	s := &state{asked: p.now(), failures: map[string]error{}, subdirs: map[string]*lazy[*subdirState]{}}
 	view, err := p.channel.Refresh(p.ctx, channel.Plan{Revalidate: true})
 	if err != nil {
 		return nil, err
@@ -119,19 +144,15 @@ func (p *Proxy) refresh() (*state, error) {
 	if s.catalog, err = channel.OpenCatalog(p.ctx, view); err != nil {
 		return nil, err
 	}
-	if s.owned, err = s.catalog.Owned(p.ctx); err != nil {
+	s.view = s.catalog.Repo.View
+	if err := cmp.Or(s.readOwned(p.ctx), p.channel.Save()); err != nil {
 		return nil, err
 	}
-	if err := p.channel.Save(); err != nil {
-		return nil, err
-	}
-	s.view, s.expires = s.catalog.Repo.View, s.catalog.Expires(s.owned)
+	s.expires = s.catalog.Expires(s.owned)
+	s.keys = sha256.Sum256(slices.Concat(s.view.Top.Root.Raw, s.view.Top.Targets.Raw, s.catalog.Repo.Anchor, s.catalog.Repo.Root.Raw))
 	for _, subdir := range s.view.Description.Subdirs {
 		s.subdirs[subdir] = newLazy(func() (*subdirState, error) { return p.openSubdir(s, subdir) })
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.state = s
 	return s, nil
 }
 

@@ -29,11 +29,14 @@ func (s *subdirState) findCompressedRepodata(ctx context.Context) (resource, err
 
 func (s *subdirState) writeRepodata(file *os.File) error {
 	read := func(ctx context.Context, entry shard.Entry) (shard.Shard, error) {
-		records, _, err := s.read(ctx, entry)
-		if err == nil {
-			records, _, err = s.makeSafe(ctx, entry.Name, records)
+		if s.refused[entry.Name] != nil {
+			return s.placeholder(entry.Name)
 		}
-		return records, err
+		records, _, err := s.read(ctx, entry)
+		if err != nil {
+			return records, err
+		}
+		return s.makeSafe(ctx, entry.Name, records)
 	}
 	// makeSafe knows only owned packages' strays. Here each is known once its shard is written.
 	strays := map[string]string{}

@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"net/http"
 	"net/http/httptest"
 	"path"
@@ -9,9 +11,13 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -111,7 +117,7 @@ func TestOwnedPackagesWinOverTheCatalog(t *testing.T) {
 
 	w.Put(layout.Package("app").Bundle(), w.File(layout.Package("lib").Bundle()))
 	w.Advance(DefaultInterval)
-	w.fails(indexPath, "package app")
+	w.fails(w.shardPath(w.index(), "app"), "package app")
 }
 
 func TestAClaimEndsTheCatalogsEarlierShards(t *testing.T) {
@@ -132,4 +138,51 @@ func TestRequireOwned(t *testing.T) {
 	w.fails(w.app, "app must be owned")
 	w.Own("app")
 	w.get(w.app)
+}
+
+func TestMembersThatWereNotCheckedAreLeftOut(t *testing.T) {
+	w := newWorld(t)
+	honest := w.shard("app").Marshal()
+	// One more member in the shard's map, which some client may read.
+	file := zst.Compress(msgpack.AppendString(msgpack.AppendString(append([]byte{honest[0] + 1}, honest[1:]...), "packages.whl"), "smuggled"))
+	entry := shard.Entry{Name: "app", SHA256: sha256.Sum256(file)}
+	w.Put(layout.Shard(linux, entry.SHA256), file)
+	w.list(entry)
+	if got, err := zst.Decompress(w.get(layout.Shard(linux, entry.SHA256)), shard.MaxSize); err != nil || !bytes.Equal(got, honest) {
+		t.Errorf("it serves %q, %v", got, err)
+	}
+}
+
+func TestARevocationEndsTheThiefsShards(t *testing.T) {
+	w := newWorld(t)
+	forged := w.PutShard(linux, "app", map[string]string{"app-1.0-0.conda": recordJSON("app", []byte("evil"))})
+	path, file := layout.Shard(linux, forged.SHA256), w.File(layout.Shard(linux, forged.SHA256))
+	w.list(forged)
+	w.get(path)
+	w.Change(rekey.Request{Rotate: []string{"content", "freshness"}, Revoke: true})
+	w.Put(path, file)
+
+	// It sees the revocation on a request for something else, and gets no further.
+	restore, restoreLoose := w.Put(layout.Catalog.Bundle(), nil), w.Put(layout.Catalog.Timestamp(), nil)
+	w.Advance(2 * recheckAfter)
+	w.fails("osx-64/repodata.json", "catalog")
+	w.fails(path, "catalog")
+	restore()
+	restoreLoose()
+	w.fails(path, "not the signed one")
+}
+
+func TestARevocationSeenThroughAPackageCountsToo(t *testing.T) {
+	w := newWorld(t)
+	w.Release(linux, "lib", "3")
+	w.Take(release.Deprecate, "lib/3")
+	forged := w.PutShard(linux, "app", map[string]string{"app-1.0-0.conda": recordJSON("app", []byte("evil"))})
+	path, file := layout.Shard(linux, forged.SHA256), w.File(layout.Shard(linux, forged.SHA256))
+	w.list(forged)
+	w.get(path)
+	w.Change(rekey.Request{Rotate: []string{"content", "freshness"}, Revoke: true})
+	w.Put(path, file)
+	w.Put(layout.Package("lib").Bundle(), []byte("which makes it read the top level again"))
+	w.fails("linux-64/lib-3-0.conda", "package lib")
+	w.fails(path, "not the signed one")
 }

@@ -1,16 +1,17 @@
 package proxy
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -21,7 +22,7 @@ const maxUnlisted = 16 << 20
 func (s *subdirState) findShard(ctx context.Context, sum [32]byte) (resource, error) {
 	entry := shard.Entry{Name: s.names[sum], SHA256: sum}
 	// An owned package's earlier shard may date from when the catalog spoke for it.
-	if name := s.proxy.history.formerName(shardID{s.subdir, sum}, s.proxy.now()); entry.Name == "" && !s.view.IsOwned(name) {
+	if name := s.proxy.history.formerName(shardID{s.subdir, sum}, s.keys, s.proxy.now()); entry.Name == "" && !s.view.IsOwned(name) {
 		entry.Name = name
 	}
 	read := s.read
@@ -35,15 +36,18 @@ func (s *subdirState) findShard(ctx context.Context, sum [32]byte) (resource, er
 	if entry.Name == "" {
 		entry.Name = records.Records[0].Name()
 	}
-	safe, changed, err := s.makeSafe(ctx, entry.Name, records)
-	if err != nil {
+	if records, err = s.makeSafe(ctx, entry.Name, records); err != nil {
 		return resource{}, err
 	}
-	if changed {
-		file = zst.Compress(safe.Marshal())
+	// The signed file goes out only if it holds nothing but what was checked: a client may read members that the decoder passes over.
+	rebuilt := records.Marshal()
+	plain, err := zst.Decompress(file, int64(len(rebuilt)))
+	unchanged := err == nil && bytes.Equal(plain, rebuilt)
+	if !unchanged {
+		file = zst.Compress(rebuilt)
 	}
 	found := inMemory(file)
-	found.immutable = !changed
+	found.immutable = unchanged
 	return found, nil
 }
 
@@ -77,11 +81,7 @@ func (s *subdirState) fetchUnlisted(ctx context.Context, sum [32]byte) (shard.Sh
 	s.proxy.decodingUnlisted.Lock()
 	defer s.proxy.decodingUnlisted.Unlock()
 	old, err := shard.Decode(file)
-	if err != nil {
-		return shard.Shard{}, nil, err
-	}
-	// Written anew, so that nothing gets through that the decoder passed over.
-	return old, zst.Compress(old.Marshal()), nil
+	return old, file, err
 }
 
 func (s *subdirState) checkStillSigned(ctx context.Context, old shard.Shard) error {
@@ -93,7 +93,7 @@ func (s *subdirState) checkStillSigned(ctx context.Context, old shard.Shard) err
 		return err
 	}
 	for _, record := range old.Records {
-		if signed, ok := recordOf(current, record.FileName()); !ok || !signed.Equal(record) {
+		if signed, ok := repodata.Record(current, record.FileName()); !ok || !signed.Equal(record) {
 			return fmt.Errorf("its record of %s is not the signed one", record.FileName())
 		}
 	}
@@ -103,12 +103,4 @@ func (s *subdirState) checkStillSigned(ctx context.Context, old shard.Shard) err
 		}
 	}
 	return nil
-}
-
-func recordOf(records shard.Shard, file string) (shard.Record, bool) {
-	i, found := slices.BinarySearchFunc(records.Records, file, func(r shard.Record, file string) int { return strings.Compare(r.FileName(), file) })
-	if !found {
-		return shard.Record{}, false
-	}
-	return records.Records[i], true
 }

@@ -12,9 +12,9 @@ import (
 	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/digest"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
-	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -25,13 +25,17 @@ type subdirState struct {
 	proxy  *Proxy
 	subdir string
 	// ownedFiles gives, by stem, the owner of each file that is not named after its owned package.
-	ownedFiles *lazy[map[string]string]
+	ownedFiles map[string]string
+	// refused gives the reason for each owned package that cannot be served.
+	refused map[string]error
 }
 
 // contents is the part of a subdirState that outlives its state while nothing changes.
 type contents struct {
 	// basis is a hash of all that decides the subdir's files.
 	basis [32]byte
+	// signedUnder is the keys of the state that it came from.
+	signedUnder [32]byte
 	// signed is the catalog's index, and index is what clients get.
 	signed, index shard.Index
 	indexFile     []byte
@@ -39,37 +43,36 @@ type contents struct {
 }
 
 func (p *Proxy) openSubdir(parent *state, subdir string) (*subdirState, error) {
-	basis, err := parent.basisOf(subdir)
+	signed, err := parent.catalog.Signed(subdir)
 	if err != nil {
 		return nil, err
 	}
-	s := &subdirState{state: parent, contents: p.history.latest(subdir), proxy: p, subdir: subdir}
-	s.ownedFiles = newLazy(s.readOwnedFiles)
+	s := &subdirState{state: parent, contents: p.history.latest(subdir), proxy: p, subdir: subdir, ownedFiles: map[string]string{}, refused: map[string]error{}}
+	owned, err := s.readOwnedShards(p.ctx)
+	if err != nil {
+		return nil, err
+	}
+	basis := sha256.Sum256(fmt.Appendf(nil, "%q %x %q %v", signed.Digest, parent.keys, s.baseURL(), owned))
 	if s.contents != nil && s.basis == basis {
 		return s, nil
 	}
-	if s.contents, err = s.update(basis); err != nil {
+	if s.contents, err = s.update(basis, owned); err != nil {
 		return nil, err
 	}
 	p.history.advance(subdir, s.contents, p.now())
 	return s, nil
 }
 
-func (s *state) basisOf(subdir string) ([32]byte, error) {
-	signed, err := s.catalog.Signed(subdir)
-	text := fmt.Appendf(nil, "%q %q", signed.Digest, s.view.Owned())
-	for _, repo := range s.owned {
-		entry, err := channel.EntryOf(repo, subdir)
-		if err != nil {
-			return [32]byte{}, err
-		}
-		text = append(text, entry.SHA256[:]...)
+// baseURL is where clients are told that the archives are. Empty means beside the index.
+func (s *subdirState) baseURL() string {
+	if !s.proxy.options.KeepBaseURL {
+		return ""
 	}
-	return sha256.Sum256(text), err
+	return layout.ArchiveBaseURL(s.view.Description.BaseURL, s.subdir)
 }
 
 // update starts from the index that this proxy, or an earlier one, saw last.
-func (s *subdirState) update(basis [32]byte) (_ *contents, err error) {
+func (s *subdirState) update(basis [32]byte, owned []shard.Entry) (_ *contents, err error) {
 	p, note := s.proxy, "proxy-"+s.subdir+".msgpack.zst"
 	var last *shard.Index
 	if s.contents != nil {
@@ -77,17 +80,15 @@ func (s *subdirState) update(basis [32]byte) (_ *contents, err error) {
 	} else if kept, err := shard.DecodeIndex(p.channel.Note(note)); err == nil {
 		last = &kept
 	}
-	c := &contents{basis: basis, names: map[[32]byte]string{}}
+	c := &contents{basis: basis, signedUnder: s.keys, names: map[[32]byte]string{}}
 	if c.signed, err = s.catalog.Index(p.ctx, s.subdir, last); err != nil {
 		return nil, err
 	}
 	if last == nil || !slices.Equal(last.Shards, c.signed.Shards) || last.Info.CreatedAt != c.signed.Info.CreatedAt {
 		p.channel.KeepNote(note, zst.CompressTightly(c.signed.Marshal()))
 	}
-	if c.index, err = s.catalog.Effective(c.signed, s.owned); err != nil {
-		return nil, err
-	}
-	c.index.Info = shard.Info{Subdir: s.subdir, ShardsBaseURL: "./shards/", CreatedAt: c.signed.Info.CreatedAt, Extra: p.safeInfo(c.signed.Info.Extra)}
+	c.index = c.signed.Apply(shard.Index{Shards: owned}) // the catalog's keys are online, and the owners' are not
+	c.index.Info = shard.Info{Subdir: s.subdir, BaseURL: s.baseURL(), ShardsBaseURL: "./shards/", CreatedAt: c.signed.Info.CreatedAt, Extra: p.safeInfo(c.signed.Info.Extra)}
 	c.indexFile = zst.CompressTightly(c.index.Marshal())
 	for _, entry := range c.index.Shards {
 		// A catalog could give an owned package's hash to another name as well.
@@ -131,6 +132,9 @@ func (s *subdirState) records(ctx context.Context, name string) (records shard.S
 }
 
 func (s *subdirState) read(ctx context.Context, entry shard.Entry) (shard.Shard, []byte, error) {
+	if err := s.refused[entry.Name]; err != nil {
+		return shard.Shard{}, nil, err
+	}
 	records, file, err := s.catalog.Shard(ctx, s.subdir, entry)
 	if err == nil {
 		s.proxy.history.noteStrays(entry, records)

@@ -101,7 +101,9 @@ func (w *world) serves(path string, want []byte) {
 func (w *world) fails(path, reason string) {
 	w.t.Helper()
 	body, header := w.ask(http.MethodGet, path, http.StatusBadGateway)
-	if !strings.Contains(string(body), reason) || header.Get("Cache-Control") != "no-store" {
+	var refusal map[string]string
+	w.check(json.Unmarshal(body, &refusal))
+	if !strings.Contains(refusal["message"], reason) || refusal["reason"] == "" || header.Get("Cache-Control") != "no-store" {
 		w.t.Fatalf("%s fails with %q and %v, want %q and no-store", path, body, header, reason)
 	}
 }

@@ -4,6 +4,7 @@ package interop
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -13,12 +14,18 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/archive/archivetest"
 	"github.com/tufshard/tufshard/internal/consumer/proxy"
 	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
+	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -94,6 +101,43 @@ func TestInteropRattlerThroughTheProxy(t *testing.T) {
 	restore()
 	u.Put(lib, evil)
 	fails("an archive forged")
+}
+
+func TestInteropRattlerFromTwoChannelsWhileAnOwnerHasLapsed(t *testing.T) {
+	t.Parallel()
+	first, second := upstreamtest.New(t, func(o *publish.InitOptions) { o.Config.Lifetimes.Root.Duration = 10 * owner.DefaultLifetime }), upstreamtest.New(t)
+	first.Installable("linux-64", "app", "1", "honest", `"depends":["lib"]`)
+	first.Installable("linux-64", "lapsed", "1", "honest")
+	first.Own("lapsed")
+	second.Installable("linux-64", "lib", "1", "honest")
+	second.Installable("linux-64", "lapsed", "9", "a squatter's")
+	first.Advance(owner.DefaultLifetime + time.Hour)
+	if _, err := upkeep.Renew(t.Context(), first.Publisher, false); !errors.Is(err, fault.Expired) {
+		t.Fatalf("the owner has not lapsed: %v", err)
+	}
+	mounts := proxy.Mounts{
+		"first":  publishtest.Must(proxy.New(proxy.Options{Channel: first.Remote()})),
+		"second": publishtest.Must(proxy.New(proxy.Options{Channel: second.Remote()})),
+	}
+	defer mounts.Close()
+	for hidden, refusal := range map[string]string{"repodata.json": "502", "repodata_shards": "__refused_by_tufshard"} {
+		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if strings.Contains(r.URL.Path, hidden) {
+				http.NotFound(w, r)
+			} else {
+				mounts.ServeHTTP(w, r)
+			}
+		}))
+		defer server.Close()
+		python, scratch, both := peerProgram(t, "TUFSHARD_TEST_PYTHON"), t.TempDir(), server.URL+"/first,"+server.URL+"/second"
+		mustOutput(t, python, "testdata/install_rattler.py", scratch, "app", both)
+		if got := mustReadFile(t, filepath.Join(scratch, "env", "lib.txt")); string(got) != "honest" {
+			t.Errorf("installed %q", got)
+		}
+		if _, err := programOutput(t, python, "testdata/install_rattler.py", scratch, "lapsed", both); err == nil || !strings.Contains(err.Error(), refusal) {
+			t.Errorf("without %s, the lapsed package gave %v", hidden, err)
+		}
+	}
 }
 
 func TestInteropRattlerAsTheProxysCommand(t *testing.T) {

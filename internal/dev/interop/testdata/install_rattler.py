@@ -1,6 +1,6 @@
 """Solves a spec for linux-64 with py-rattler, and installs the result.
 
-install_rattler.py SCRATCH SPEC [CHANNEL [MIRROR]]
+install_rattler.py SCRATCH SPEC [CHANNEL,... [MIRROR]]
 
 The channel defaults to $TUFSHARD_PROXY_URL. With a mirror, every request for the
 channel goes there, as with pixi's `[mirrors]`. The environment is SCRATCH/env.
@@ -19,7 +19,8 @@ async def main(scratch: str, spec: str, channel: str = "", mirror: str = "") -> 
     channel = channel or os.environ["TUFSHARD_PROXY_URL"]
     client = Client([MirrorMiddleware({channel + "/": [mirror + "/"]})] if mirror else [])
     gateway = Gateway(cache_dir=Path(scratch, "repodata"), client=client)
-    records = await solve([Channel(channel)], [spec], gateway=gateway, platforms=["linux-64", "noarch"])
+    channels = [Channel(url) for url in channel.split(",")]
+    records = await solve(channels, [spec], gateway=gateway, platforms=["linux-64", "noarch"])
     await install(records, Path(scratch, "env"), cache_dir=Path(scratch, "pkgs"), client=client, show_progress=False)
 
 
