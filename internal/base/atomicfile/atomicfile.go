@@ -113,6 +113,22 @@ func WriteBytes(path string, options Options, data []byte) error {
 	})
 }
 
+// WriteSettings replaces a file that its user also looks after. It writes through a symbolic
+// link, makes the folder, and keeps the file's permissions, less those that allowed lacks.
+func WriteSettings(path string, allowed fs.FileMode, data []byte) error {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	mode := fs.FileMode(0o644)
+	if info, err := os.Stat(path); err == nil {
+		mode = info.Mode().Perm()
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
+	return WriteBytes(path, Options{Mode: mode & allowed, Durable: true}, data)
+}
+
 // Rename replaces a file. On Windows it waits a few seconds for readers, who block that.
 func Rename(from, to string) error {
 	err := os.Rename(from, to)

@@ -15,18 +15,21 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/rekey"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo"
 )
 
 // Status is the state of a channel, by its ledger.
 type Status struct {
-	ChannelID string    `json:"channel_id"`
-	Now       time.Time `json:"now"`
-	Packages  int       `json:"packages"`
-	Records   int       `json:"records"`
-	Subdirs   []string  `json:"subdirs"`
-	Bins      int       `json:"bins"`
-	Owned     []string  `json:"owned"`
+	ChannelID string `json:"channel_id"`
+	// Fingerprint is that of the newest root.
+	Fingerprint string    `json:"fingerprint"`
+	Now         time.Time `json:"now"`
+	Packages    int       `json:"packages"`
+	Records     int       `json:"records"`
+	Subdirs     []string  `json:"subdirs"`
+	Bins        int       `json:"bins"`
+	Owned       []string  `json:"owned"`
 	// Expiries has an entry for each kind of role that the channel has.
 	Expiries []Expiry `json:"expiries"`
 	Pending  Pending  `json:"pending"`
@@ -157,6 +160,7 @@ func (t *tally) countRepos(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	t.Fingerprint = trust.Fingerprint(top.Root().Data)
 	anchors, err := txn.TargetsIn(top.Targets.Data)
 	if err != nil {
 		return err

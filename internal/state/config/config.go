@@ -3,7 +3,6 @@
 package config
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -17,6 +16,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/settings"
 	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
@@ -38,6 +38,7 @@ type Config struct {
 	Version      int       `toml:"version"`
 	Store        string    `toml:"store" comment:"The published tree: a folder, or s3://bucket/prefix."`
 	Ledger       string    `toml:"ledger" comment:"An SQLite file, or a postgres:// URL."`
+	URL          string    `toml:"url,omitempty" comment:"Where users find the channel. It is only shown to them."`
 	BaseURL      string    `toml:"base_url" comment:"If set, archives are hosted at base_url/SUBDIR/FILE and not in the tree."`
 	RepodataJSON bool      `toml:"repodata_json" comment:"Write repodata.json for clients without shards."`
 	Lifetimes    Lifetimes `toml:"lifetimes" comment:"Renewal is due when half of a lifetime has passed."`
@@ -86,7 +87,7 @@ func Load(dir string) (Config, error) {
 	if err != nil {
 		return c, fault.Input.Wrap(err)
 	}
-	err = toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(&c)
+	err = settings.Decode(text, &c)
 	// A newer version explains any other complaint.
 	if c.Version != version {
 		err = fmt.Errorf("version %d is not supported; upgrade tufshard", c.Version)
@@ -95,21 +96,9 @@ func Load(dir string) (Config, error) {
 		err = c.Check()
 	}
 	if err != nil {
-		return c, fault.Input.Errorf("%s: %w", file, withLine(err))
+		return c, fault.Input.Errorf("%s: %w", file, err)
 	}
 	return c, nil
-}
-
-func withLine(err error) error {
-	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
-		line, _ := unknown.Errors[0].Position()
-		return fmt.Errorf("line %d: unknown key %q", line, strings.Join(unknown.Errors[0].Key(), "."))
-	}
-	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := syntax.Position()
-		return fmt.Errorf("line %d: %s", line, strings.TrimPrefix(syntax.Error(), "toml: "))
-	}
-	return err
 }
 
 // Check refuses settings that could not work.
@@ -120,7 +109,7 @@ func (c Config) Check() error {
 	if min(c.Lifetimes.Timestamp.Duration, c.Lifetimes.Online.Duration, c.Lifetimes.Root.Duration) < time.Second {
 		return errors.New("a lifetime must be at least 1s")
 	}
-	if err := cmp.Or(checkBaseURL(c.BaseURL), c.Service.check(), c.checkKafka()); err != nil {
+	if err := cmp.Or(checkURL("url", c.URL), checkURL("base_url", c.BaseURL), c.Service.check(), c.checkKafka()); err != nil {
 		return err
 	}
 	if strings.Contains(c.Store, "://") {
@@ -140,13 +129,13 @@ func (c Config) Check() error {
 	return nil
 }
 
-func checkBaseURL(text string) error {
+func checkURL(setting, text string) error {
 	if text == "" {
 		return nil
 	}
 	u, err := url.Parse(text)
 	if err != nil || !u.IsAbs() || u.Opaque != "" || u.Host == "" && u.Scheme != "file" || u.User != nil || strings.ContainsAny(text, "?#") {
-		return errors.New("base_url must be an absolute URL with no credentials, query or fragment")
+		return fmt.Errorf("%s must be an absolute URL with no credentials, query or fragment", setting)
 	}
 	return nil
 }

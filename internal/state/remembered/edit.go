@@ -1,0 +1,120 @@
+package remembered
+
+import (
+	"bytes"
+	"context"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/gofrs/flock"
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
+	"github.com/tufshard/tufshard/internal/base/fault"
+)
+
+// Add appends a channel to the user's file, and leaves its other lines as they are.
+// It reports false if the same entry is there already.
+func (f Files) Add(ctx context.Context, c Channel) (added bool, err error) {
+	if err := c.check(); err != nil {
+		return false, fault.Input.Wrap(err)
+	}
+	err = f.edit(ctx, c.hasSecret(), func(content []byte, _ []Channel) ([]byte, error) {
+		f.Named = false // it may be about to be made
+		all, err := f.Load()
+		if err != nil {
+			return nil, err
+		}
+		for _, other := range all {
+			if c.isSame(other) {
+				return content, nil
+			}
+			if other.Name == c.Name || other.Location().Equal(c.Location()) {
+				return nil, fault.Input.Errorf("%s already has the channel %s at %s; to change it, remove it first", other.File, other.Name, other.Location())
+			}
+		}
+		doc := document{Channels: []Channel{c}}
+		if len(bytes.TrimSpace(content)) == 0 {
+			doc.Version = version
+		} else {
+			content = append(bytes.TrimRight(content, "\r\n"), "\n\n"...)
+		}
+		table, err := toml.Marshal(doc)
+		added = err == nil
+		return append(content, table...), err
+	})
+	return added, err
+}
+
+func (c Channel) isSame(other Channel) bool {
+	return c.Name == other.Name && c.URL == other.URL && c.Root == other.Root && c.TokenFile == other.TokenFile &&
+		slices.Equal(c.Mirrors, other.Mirrors) && slices.Equal(c.RequireOwned, other.RequireOwned)
+}
+
+func (c Channel) hasSecret() bool {
+	return slices.ContainsFunc(append([]string{c.URL}, c.Mirrors...), func(address string) bool {
+		return strings.Contains(address, "://") && (strings.ContainsAny(address, "@?") || strings.Contains(address, "/t/"))
+	})
+}
+
+// tableStart is a table's header, with the comment lines right above it.
+var tableStart = regexp.MustCompile(`(?m)^([ \t]*#.*\n)*[ \t]*\[\[[ \t]*channel[ \t]*\]\]`)
+
+// Remove takes a channel's table out of the user's file.
+func (f Files) Remove(ctx context.Context, name string) error {
+	isNamed := func(c Channel) bool { return c.Name == name }
+	return f.edit(ctx, false, func(content []byte, own []Channel) ([]byte, error) {
+		i := slices.IndexFunc(own, isNamed)
+		if i < 0 {
+			if system, _ := load(f.System); slices.ContainsFunc(system, isNamed) {
+				return nil, fault.Input.Errorf("%s is the administrator's channel; they can remove it with --channels %s", name, f.System)
+			}
+			return nil, fault.Input.Errorf("%s has no channel %.80q; see 'tufshard channel list'", f.Own, name)
+		}
+		starts := append(tableStart.FindAllIndex(content, -1), []int{len(content)})
+		if len(starts) != len(own)+1 {
+			return nil, fault.Input.Errorf("%s does not give each channel a [[channel]] line; take %s out by hand", f.Own, name)
+		}
+		return slices.Concat(content[:starts[i][0]], content[starts[i+1][0]:]), nil
+	})
+}
+
+// edit holds a lock, so that of two commands at once neither is lost.
+func (f Files) edit(ctx context.Context, secret bool, change func(content []byte, own []Channel) ([]byte, error)) error {
+	if f.Own == "" {
+		return fault.Input.Errorf("there is no configuration folder; set HOME, or name a file with --channels")
+	}
+	if err := os.MkdirAll(filepath.Dir(f.Own), 0o755); err != nil {
+		return err
+	}
+	lock := flock.New(filepath.Dir(f.Own), flock.SetFlag(os.O_RDONLY)) // the folder, to leave no file in a project
+	if runtime.GOOS == "windows" {
+		lock = flock.New(f.Own + ".lock")
+	}
+	if _, err := lock.TryLockContext(ctx, 5*time.Millisecond); err != nil && ctx.Err() != nil { // a file system may have no locks
+		return err
+	}
+	defer lock.Close()
+	before, own, err := read(f.Own)
+	if err != nil {
+		return err
+	}
+	after, err := change(bytes.Clone(before), own)
+	if err != nil || bytes.Equal(before, after) {
+		return err
+	}
+	if _, err := parse(after); err != nil {
+		return fault.Input.Errorf("%s is written in a way that tufshard cannot change; edit it by hand", f.Own)
+	}
+	allowed := fs.ModePerm
+	if secret {
+		allowed = 0o600
+	}
+	return atomicfile.WriteSettings(f.Own, allowed, after)
+}
