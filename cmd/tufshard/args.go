@@ -27,7 +27,7 @@ func flagsFirst(commands []*cli.Command, args []string) ([]string, error) {
 	flags := slices.Clone(args[:depth])
 	var operands []string
 	for i := depth; i < len(args); i++ {
-		switch arg := args[i]; {
+		switch arg := longForm(command, args[i]); {
 		case arg == "--":
 			operands = append(operands, args[i+1:]...)
 			i = len(args)
@@ -48,6 +48,14 @@ func flagsFirst(commands []*cli.Command, args []string) ([]string, error) {
 		return flags, nil
 	}
 	return slices.Concat(flags, []string{"--"}, operands), nil
+}
+
+// longForm lets -c and --channel be mixed, which urfave/cli refuses.
+func longForm(command *cli.Command, arg string) string {
+	if (arg == "-c" || strings.HasPrefix(arg, "-c=")) && takesValue(command, "c") {
+		return "--channel" + arg[2:]
+	}
+	return arg
 }
 
 func takesValue(command *cli.Command, name string) bool {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"os"
 	"path/filepath"
@@ -15,6 +16,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/consumer/audit/render"
+	"github.com/tufshard/tufshard/internal/state/remembered"
 )
 
 func init() {
@@ -55,13 +57,13 @@ func runAudit(c *cli.Context) error {
 		// An audit keeps little and reads gigabytes, so it collects garbage all the time.
 		defer debug.SetGCPercent(debug.SetGCPercent(250))
 	}
-	var bars progressBars
+	progress, stop := showTransfers("auditing", channel.Transport)
 	report, err := audit.Run(c.Context, audit.Options{
 		Channel: channel.Location, Token: channel.Token, Root: channel.Root, Transport: channel.Transport,
 		At: at, Packages: c.StringSlice("package"), Archives: c.Bool("archives"), Since: c.String("since"), Save: c.String("save"),
-		Progress: func(done, total int) { bars.show("auditing", done, total) },
+		Progress: progress,
 	})
-	bars.clear()
+	stop()
 	if err != nil {
 		return err
 	}
@@ -82,7 +84,10 @@ func runAudit(c *cli.Context) error {
 
 // checkAuditOutputs keeps a slip from overwriting an input, or from wasting a long audit.
 func checkAuditOutputs(c *cli.Context) error {
-	root := flagOrEnv(c, "root", "TUFSHARD_ROOT")[0]
+	root := cmp.Or(flagOrEnv(c, "root", "TUFSHARD_ROOT")...)
+	if files, err := remembered.Find(c.String("channels")); err == nil {
+		root = cmp.Or(root, files.Own)
+	}
 	html, save := c.String("html"), c.String("save")
 	if isSameFile(html, save) || isSameFile(html, c.String("since")) || isSameFile(html, root) || isSameFile(save, root) {
 		return usageError(c, "--html and --save each need a file of their own")

@@ -1,12 +1,15 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/reader/cache"
+	"github.com/tufshard/tufshard/internal/state/remembered"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
@@ -31,7 +34,8 @@ func init() {
 			Usage:       "forget trusted state, and start again from the shipped roots",
 			Description: "Until the next fetch, a mirror could show older metadata, or keys that were revoked after the shipped root.",
 			Flags: []cli.Flag{cacheFlag(), jsonFlag(),
-				&cli.StringFlag{Name: "root", Usage: "forget only the channel of this root.json `FILE`", DefaultText: "every channel"}},
+				&cli.StringFlag{Name: "root", Usage: "forget only the channel of this root.json `FILE`", DefaultText: "every channel"},
+				&cli.StringFlag{Name: "channel", Aliases: []string{"c"}, Usage: "forget only the remembered channel `NAME`"}, channelsFileFlag()},
 			Action: withCache(resetCache),
 		}},
 	})
@@ -89,25 +93,36 @@ func collectCache(c *cli.Context, dir string) error {
 }
 
 func resetCache(c *cli.Context, dir string) error {
-	var id string
-	if c.IsSet("root") {
-		root, err := readRoot(c.String("root"))
-		if err != nil {
-			return err
-		}
-		if _, id, err = trust.ParseShipped(root); err != nil {
-			return err
-		}
-	}
-	forgotten, err := cache.At(dir).Reset(id)
+	id, err := channelToReset(c)
 	if err != nil {
 		return err
 	}
-	if c.Bool("json") {
-		return printJSON(c, map[string]int{"channels_forgotten": forgotten})
+	forgotten, err := cache.At(dir).Reset(id)
+	return printResult(c, map[string]int{"channels_forgotten": forgotten}, err, func() { say(c, "forgot %s", plural(forgotten, "channel")) })
+}
+
+// channelToReset returns a channel's ID, or "" for all.
+func channelToReset(c *cli.Context) (id string, err error) {
+	var root []byte
+	switch {
+	case c.IsSet("root") && c.IsSet("channel"):
+		return "", usageError(c, "give --root or -c, not both")
+	case c.IsSet("root"):
+		root, err = readRoot(c.String("root"))
+	case c.IsSet("channel"):
+		all, err := loadRemembered(c)
+		i := slices.IndexFunc(all, func(r remembered.Channel) bool { return r.Name == c.String("channel") })
+		if i < 0 {
+			return "", cmp.Or(err, usageError(c, "%.80q is no remembered channel", c.String("channel")))
+		}
+		root = []byte(all[i].Root)
+	default:
+		return "", nil
 	}
-	say(c, "forgot %s", plural(forgotten, "channel"))
-	return nil
+	if err == nil {
+		_, id, err = trust.ParseShipped(root)
+	}
+	return id, err
 }
 
 func describeUsage(u cache.Usage) string {

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"os/exec"
+	"regexp"
 	"strconv"
 	"testing"
 
@@ -18,6 +19,10 @@ func TestMain(m *testing.M) {
 // scriptCommands are the commands that scripts have beyond testscript's own.
 // Other test files add theirs in init.
 var scriptCommands = map[string]func(*testscript.TestScript, bool, []string){
+	// fingerprint VARIABLE takes the one that the last command printed.
+	"fingerprint": func(ts *testscript.TestScript, _ bool, args []string) {
+		ts.Setenv(args[0], regexp.MustCompile(`sha256:\w+`).FindString(ts.ReadFile("stdout")))
+	},
 	// exits CODE PROGRAM ARG... runs a program and insists on its exit code.
 	"exits": func(ts *testscript.TestScript, _ bool, args []string) {
 		code := 0
@@ -39,6 +44,9 @@ func TestScripts(t *testing.T) {
 		Cmds: scriptCommands,
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("TUFSHARD_CACHE", env.WorkDir+"/cache")
+			// No channel of this machine's may reach a test.
+			env.Setenv("HOME", env.WorkDir+"/home")
+			env.Setenv("TUFSHARD_SYSTEM_CHANNELS", env.WorkDir+"/system.toml")
 			// The race detector otherwise sleeps a second in every process.
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil

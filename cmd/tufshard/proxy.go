@@ -3,8 +3,10 @@ package main
 import (
 	"context"
 	"errors"
+	"maps"
 	"net"
 	"os/exec"
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -13,14 +15,17 @@ import (
 	"github.com/tufshard/tufshard/internal/server/static"
 )
 
+const defaultProxyAddress = "127.0.0.1:8642"
+
 func init() {
 	register(&cli.Command{
 		Name: "proxy", Category: forConsumers,
-		Usage:     "serve a verified view of a channel to conda, mamba and pixi",
+		Usage:     "serve verified views of channels to conda, mamba and pixi",
 		ArgsUsage: "[-- COMMAND [ARG...]]",
-		Description: "Prints its URL and serves until it is stopped. With a command, it serves on a free port\n" +
+		Description: "Serves every remembered channel at /NAME/, or those that -c names. A single --channel is also at /.\n" +
+			"Prints its URL and serves until it is stopped. With a command, it serves on a free port\n" +
 			"while that runs with the URL in $TUFSHARD_PROXY_URL, and returns its exit code.",
-		Flags: consumerFlags(append(listenFlags("127.0.0.1:8642"),
+		Flags: consumerFlags(append(listenFlags(defaultProxyAddress),
 			&cli.DurationFlag{Name: "refresh-every", Value: proxy.DefaultInterval, Usage: "ask the channel again once its metadata is `DURATION` old"})...),
 		Action: runProxy,
 	})
@@ -41,15 +46,19 @@ func runProxy(c *cli.Context) (err error) {
 		}
 	}
 	options := proxy.Options{Interval: c.Duration("refresh-every")}
-	if options.Channel, err = channelOptions(c); err != nil {
-		return err
-	}
 	options.Host, _, _ = net.SplitHostPort(at.Address)
-	p, err := proxy.New(options)
+	chosen, err := chooseChannels(c, everyOne)
 	if err != nil {
 		return err
 	}
+	p, err := openProxies(c, chosen, options)
 	defer func() { err = errors.Join(err, p.Close()) }()
+	if err != nil {
+		return err
+	}
+	if len(chosen) == 1 && namesChannels(c) {
+		p[""] = p[chosen[0].name]
+	}
 	listener, err := static.Listen(at)
 	if err != nil {
 		return err
@@ -62,15 +71,41 @@ func runProxy(c *cli.Context) (err error) {
 		return proxyFor(c, command, p, listener)
 	}
 	say(c, "%s", listener.URL)
+	for _, name := range slices.Sorted(maps.Keys(p)) {
+		if name != "" {
+			note(c, "%s/%s is %s", listener.URL, name, p[name].Channel().URL())
+		}
+	}
 	go func() {
 		if err := p.Check(c.Context); err != nil && c.Err() == nil {
-			options.Channel.Notify("every request fails until this is resolved: " + err.Error())
+			note(c, "tufshard: every request for the channel fails until this is resolved: %v", err)
 		}
 	}()
 	return listener.Serve(c.Context, p)
 }
 
-func proxyFor(c *cli.Context, command *exec.Cmd, p *proxy.Proxy, listener *static.Listener) error {
+// openProxies returns what must be closed, even with an error.
+func openProxies(c *cli.Context, chosen []chosenChannel, options proxy.Options) (proxy.Mounts, error) {
+	mounts := proxy.Mounts{}
+	optionsOf, err := readerOptions(c)
+	if err != nil {
+		return mounts, err
+	}
+	for _, one := range chosen {
+		if mounts[one.name] != nil || one.name == "" && len(chosen) > 1 {
+			return mounts, usageError(c, "several channels must each be a remembered one, named once")
+		}
+		options.Channel = optionsOf(one.Channel)
+		p, err := proxy.New(options)
+		if err != nil {
+			return mounts, err
+		}
+		mounts[one.name] = p
+	}
+	return mounts, nil
+}
+
+func proxyFor(c *cli.Context, command *exec.Cmd, p proxy.Mounts, listener *static.Listener) error {
 	if err := p.Check(c.Context); err != nil {
 		return err
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 func init() {
@@ -36,14 +37,15 @@ func runStatus(c *cli.Context) error {
 		if err != nil {
 			return err
 		}
-		return errors.Join(printResult(c, status, nil, func() { printStatus(c, status) }), status.Err())
+		return errors.Join(printResult(c, status, nil, func() { printStatus(c, p.Config, status) }), status.Err())
 	})
 }
 
-func printStatus(c *cli.Context, status upkeep.Status) {
+func printStatus(c *cli.Context, repo config.Config, status upkeep.Status) {
 	say(c, "Channel %s", status.ChannelID)
 	say(c, "%s (%d owned), %s, %s; subdirs: %s", plural(status.Packages, "package"), len(status.Owned),
 		plural(status.Records, "record"), plural(status.Bins, "bin"), strings.Join(status.Subdirs, ", "))
+	say(c, "Your users run: %s", lineForUsers(repo, status.Fingerprint))
 	say(c, "")
 	const row = "%-16s %7v  %-21s %-9s %s"
 	say(c, row, "ROLE", "COUNT", "NEXT EXPIRY", "IN", "OF")
