@@ -3,6 +3,7 @@ export GOTOOLCHAIN := go1.27.3
 COMMIT := $(shell git rev-parse --short=12 HEAD 2>/dev/null)
 VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo dev)
 STAMP := -X main.commit=$(COMMIT) -X main.version=$(VERSION)
+WHEELS := dist
 SCRIPTS := internal/dev/scripts
 
 # Only the packages that have interop tests, so that no others are linked.
@@ -14,7 +15,7 @@ UNWATCHED := modernc.org/sqlite/lib crypto/internal/fips140/edwards25519/... \
 	github.com/klauspost/compress/zstd github.com/klauspost/compress/huff0
 RACEFLAGS := -race -timeout 30m -gcflags=modernc.org/...=-d=checkptr=0 $(UNWATCHED:%=-gcflags='%=-race=false -d=checkptr=0')
 
-.PHONY: build test race demo interop bench lint cross dist clean
+.PHONY: build test race demo interop bench lint cross wheel dist clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '$(STAMP)' -o bin/ ./cmd/tufshard
@@ -46,6 +47,11 @@ lint:
 cross:
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build ./...
 	CGO_ENABLED=0 GOOS=windows GOARCH=amd64 go build ./...
+
+# One wheel only, so that dist/*.whl names it.
+wheel:
+	rm -f '$(WHEELS)'/tufshard-*.whl
+	VERSION='$(VERSION)' python3 -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir '$(WHEELS)' .
 
 dist:
 	$(SCRIPTS)/dist.sh '$(VERSION)' '$(STAMP)'

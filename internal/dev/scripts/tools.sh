@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs what the tests and linters need, at pinned versions, once.
 #
-#   tools.sh NAME...    python lint node postgres s3 kafka nginx releases
+#   tools.sh NAME...    python lint conda node postgres s3 kafka nginx releases
 #
 # Tools go into $TUFSHARD_TOOLS (.tools/ by default). System packages that are
 # missing come from apt. Other scripts source this file for the paths.
@@ -17,6 +17,7 @@ PATH=$PATH:/usr/sbin
 golangci_lint=github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 versitygw=github.com/versity/versitygw/cmd/versitygw@v1.8.0
 apidiff=golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
+conda_packages=(conda=26.7.3 pixi=0.69.0 mamba=2.5.0 python=3.12 pip)
 tuf_js=tuf-js@4.0.0
 maven_plugin=org.apache.maven.plugins:maven-dependency-plugin:3.6.1
 
@@ -64,6 +65,12 @@ install_python() { install_venv peers; }
 install_lint() {
 	install_venv lint
 	once golangci "$golangci_lint" env GOBIN="$tools/golangci" go install "$golangci_lint"
+}
+
+install_conda() {
+	has micromamba || die "install micromamba first"
+	once conda "${conda_packages[*]}" micromamba create -q -y -r "$tools/micromamba" -p "$tools/conda" \
+		--override-channels -c conda-forge "${conda_packages[@]}"
 }
 
 install_node() {

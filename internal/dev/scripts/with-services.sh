@@ -9,6 +9,7 @@
 #   s3        TUFSHARD_TEST_S3 (a URL), TUFSHARD_TEST_S3_ACCESS_KEY, TUFSHARD_TEST_S3_SECRET_KEY
 #   kafka     TUFSHARD_TEST_KAFKA (host:port)
 #   python    TUFSHARD_TEST_PYTHON (an interpreter with the peers; kept if already set)
+#   conda     TUFSHARD_TEST_CONDA (an environment with conda, pixi and mamba)
 #   node      NODE_PATH (where tuf-js is)
 #   nginx     TUFSHARD_TEST_NGINX (the program; tests start it)
 #   releases  TUFSHARD_TEST_RELEASES (a folder with each released commit, built, and apidiff)
@@ -106,6 +107,8 @@ start_kafka() {
 
 start_python() { export TUFSHARD_TEST_PYTHON=${TUFSHARD_TEST_PYTHON:-$tools/peers/bin/python}; }
 
+start_conda() { export TUFSHARD_TEST_CONDA=$tools/conda; }
+
 start_node() { export NODE_PATH=$tools/node/node_modules; }
 
 start_nginx() {
@@ -134,7 +137,7 @@ while [ $# -gt 0 ] && [ "$1" != -- ]; do
 done
 [ $# -ge 2 ] || die "usage: ${0##*/} [NAME...] -- COMMAND..."
 shift
-[ ${#names[@]} -gt 0 ] || names=(python node releases nginx postgres s3 kafka)
+[ ${#names[@]} -gt 0 ] || names=(python conda node releases nginx postgres s3 kafka)
 
 for name in "${names[@]}"; do
 	if [ "$name" != python ] || [ -z "${TUFSHARD_TEST_PYTHON:-}" ]; then install_tools "$name"; fi

@@ -32,6 +32,7 @@ type Upstream struct {
 	mu       sync.Mutex
 	requests []string
 	before   func(path string)
+	uncached bool
 }
 
 // New serves an empty channel.
@@ -44,12 +45,16 @@ func New(t testing.TB, configure ...func(*publish.InitOptions)) *Upstream {
 		path := strings.TrimPrefix(r.URL.Path, "/")
 		u.mu.Lock()
 		u.requests = append(u.requests, path)
-		before := u.before
+		before, uncached := u.before, u.uncached
 		u.mu.Unlock()
 		if before != nil {
 			before(path)
 		}
-		files.ServeHTTP(w, r)
+		if uncached {
+			http.FileServer(http.Dir(u.Public)).ServeHTTP(w, r)
+		} else {
+			files.ServeHTTP(w, r)
+		}
 	}))
 	t.Cleanup(server.Close)
 	u.URL = server.URL
@@ -82,6 +87,13 @@ func (u *Upstream) Before(hook func(path string)) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.before = hook
+}
+
+// WithoutMaxAge ends the Cache-Control header.
+func (u *Upstream) WithoutMaxAge() {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.uncached = true
 }
 
 // Archives writes a real archive into a new channel folder. Each of extra is one more member of its record.
