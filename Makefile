@@ -14,20 +14,25 @@ INTEROP = $(sort $(dir $(shell grep -rl --include='*_test.go' --exclude-dir=.too
 UNWATCHED := modernc.org/sqlite/lib crypto/internal/fips140/edwards25519/... \
 	github.com/klauspost/compress/zstd github.com/klauspost/compress/huff0
 RACEFLAGS := -race -timeout 30m -gcflags=modernc.org/...=-d=checkptr=0 $(UNWATCHED:%=-gcflags='%=-race=false -d=checkptr=0')
+# Those must allocate in the general way, which tells the detector that memory is new.
+RACE = GOEXPERIMENT=nosizespecializedmalloc CGO_ENABLED=1 go test $(RACEFLAGS) $(TESTFLAGS)
 
-.PHONY: build test race demo interop bench lint cross wheel dist clean
+.PHONY: build test race race-quick demo interop bench lint cross wheel dist clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '$(STAMP)' -o bin/ ./cmd/tufshard
 
 test:
-	go test $(TESTFLAGS) ./...
+	CGO_ENABLED=0 go test $(TESTFLAGS) ./...
 
-# Unwatched packages must allocate in the general way, which tells the detector that memory is new.
-# The test of fetch's memory cannot run under the detector, so it follows.
 race:
-	GOEXPERIMENT=nosizespecializedmalloc $(MAKE) test TESTFLAGS="$(RACEFLAGS) $(TESTFLAGS)"
-	CGO_ENABLED=0 go test -run '^TestHostileServerCannotExhaustMemory$$' -v ./cmd/tufshard
+	$(RACE) ./...
+
+# What shares memory between goroutines. The command line's scripts reach that in the other packages.
+race-quick:
+	$(RACE) ./client/... ./publisher $(addprefix ./internal/,base/... reader/... state/... server/... tuf/trust \
+		conda/ingest publish/txn consumer/proxy consumer/verify consumer/condaplugin)
+	$(RACE) -run '^TestScripts$$' ./cmd/tufshard
 
 demo: build
 	@sh $(SCRIPTS)/demo.sh
@@ -44,9 +49,10 @@ bench:
 lint:
 	$(SCRIPTS)/lint.sh
 
+# Unoptimised, since nothing runs these builds.
 cross:
-	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build ./...
-	CGO_ENABLED=0 GOOS=windows GOARCH=amd64 go build ./...
+	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build -gcflags='all=-N -l -dwarf=false' ./...
+	CGO_ENABLED=0 GOOS=windows GOARCH=amd64 go build -gcflags='all=-N -l -dwarf=false' ./...
 
 # One wheel only, so that dist/*.whl names it.
 wheel:

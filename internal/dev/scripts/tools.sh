@@ -32,6 +32,7 @@ apt_install() {
 	has apt-get || die "install $* first"
 	local as_root=(env DEBIAN_FRONTEND=noninteractive)
 	[ "$(id -u)" = 0 ] || as_root=(sudo "${as_root[@]}")
+	as_root=(flock "$tools/.apt.lock" "${as_root[@]}")
 	"${as_root[@]}" apt-get update -qq
 	"${as_root[@]}" apt-get install -qq -y --no-install-recommends "$@"
 }
