@@ -96,6 +96,14 @@ func TestAnEdgeThatIsBehind(t *testing.T) {
 		forged.Timestamp = resign(lib.Timestamp, func(s *role.Timestamp) { s.Version-- }, newKey())
 		w.write(lib.path, forged, 0)
 		w.fails(fault.Verification, "package lib", refresh)
+
+		// A newer timestamp over an older snapshot is no edge's doing.
+		w.release("lib", linux)
+		w.succeeds(refresh)
+		mixed := w.packages["lib"].Repo
+		mixed.Timestamp = resign(mixed.Timestamp, func(s *role.Timestamp) { s.Version++; s.Meta["snapshot.json"].Version-- }, w.packages["lib"].freshKey)
+		w.write(layout.Package("lib"), mixed, 0)
+		w.fails(fault.Verification, "rollback", refresh)
 	})
 }
 

@@ -77,7 +77,7 @@ func (c *candidates) first(wanted selector) *candidate {
 		return c.byFile[wanted.file]
 	}
 	for _, one := range c.ranked {
-		if wanted.spec.Matches(&one.fields) {
+		if wanted.spec.MatchesVersion(one.version) && wanted.spec.Matches(&one.fields) {
 			return one
 		}
 	}

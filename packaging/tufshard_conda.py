@@ -14,9 +14,11 @@ import sysconfig
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from fnmatch import fnmatch
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
+from urllib.parse import urlsplit
 
 import conda
 from conda import plugins
@@ -79,8 +81,9 @@ class Helper:
 
     def __init__(self) -> None:
         env = {**os.environ, "TUFSHARD_CHANNELS": settings()[-1].get("channels_file", "")}
-        if isinstance(context.ssl_verify, str) and os.path.isfile(context.ssl_verify):
-            env.setdefault("TUFSHARD_CA_FILE", context.ssl_verify)
+        for certificates in (context.ssl_verify, env.get("REQUESTS_CA_BUNDLE")):
+            if isinstance(certificates, str) and os.path.isfile(certificates):
+                env.setdefault("TUFSHARD_CA_FILE", certificates)
         for scheme in ("http", "https"):
             if proxy := context.proxy_servers.get(scheme):
                 env[f"{scheme.upper()}_PROXY"] = proxy
@@ -92,7 +95,7 @@ class Helper:
         atexit.register(self.stop)
         self.proxy_url = self.ask(configured=channel_urls())["url"]
 
-    def ask(self, **question: str | Sequence[str] | Sequence[Mapping[str, str | list[str]]]) -> Answer:
+    def ask(self, **question: str | Sequence[str] | Sequence[Mapping[str, str]]) -> Answer:
         assert self.process.stdin and self.process.stdout
         with self.lock:
             try:
@@ -119,6 +122,7 @@ def conda_auth_handlers() -> Iterator[types.CondaAuthHandler]:
     from conda.gateways.connection.session import CondaHttpAuth, CondaSession
     from requests import PreparedRequest, Response
     from requests.adapters import HTTPAdapter
+    from requests.auth import AuthBase
 
     class Direct(HTTPAdapter):
         """Reaches the helper past any HTTP proxy, whose answers nobody would have verified."""
@@ -143,10 +147,21 @@ def conda_auth_handlers() -> Iterator[types.CondaAuthHandler]:
         def __call__(self, request: PreparedRequest) -> PreparedRequest:
             url = Helper.get().ask(route=str(request.url))["url"]
             if not url:
-                unchanged: PreparedRequest = CondaHttpAuth()(request)
+                unchanged: PreparedRequest = self.otherwise(str(request.url))(request)
                 return unchanged
             request.url = url
             return request
+
+        def otherwise(self, url: str) -> AuthBase:
+            """The handler that conda would have taken for another channel that our patterns match too."""
+            parts, name = urlsplit(url), ""
+            bare = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+            for entry in context.channel_settings:
+                pattern, auth = entry.get("channel", ""), entry.get("auth", "").strip()
+                if auth != NAME and (pattern == self.channel_name or "://" in pattern and fnmatch(bare, pattern)):
+                    name = auth
+            handler = name and context.plugin_manager.get_auth_handler(name)
+            return handler(self.channel_name) if handler else CondaHttpAuth()
 
     yield types.CondaAuthHandler(name=NAME, handler=Verified)
 
@@ -157,7 +172,7 @@ def check_settings(_command: str = "") -> None:
 
     for url in channel_urls():
         if getattr(get_session(f"{url}/noarch").auth, "verified_by", "") != NAME:
-            raise TufshardError(f"another entry of channel_settings keeps {url} from being verified; remove it")
+            raise TufshardError(f"{url} would not be verified: another entry of channel_settings overrides ours, or conda is too old")
 
 
 @plugins.hookimpl
@@ -173,14 +188,14 @@ def conda_pre_solves() -> Iterator[types.CondaPreSolve]:
     yield types.CondaPreSolve(name=NAME, action=note)
 
 
-def describe(record: PackageRecord) -> dict[str, str | list[str]]:
+def describe(record: PackageRecord) -> dict[str, str]:
     from conda.core.package_cache_data import PackageCacheData
 
     cached = PackageCacheData.get_entry_to_link(record)
-    implied = record.channel.base_url and f"{record.channel.base_url}/{record.subdir}/{record.fn}"
     return {
         "name": record.name,
-        "urls": [url for url in (record.get("url"), implied) if url],
+        "url": record.get("url") or "",
+        "subdir": f"{record.channel.base_url or ''}/{record.subdir}",
         "archive": cached.package_tarball_full_path,
         "unpacked": cached.extracted_package_dir,
         "sha256": cached.get("sha256") or "",

@@ -50,7 +50,7 @@ func fromRemembered(r remembered.Channel) chosenChannel {
 func namesChannels(c *cli.Context) bool { return len(flagOrEnv(c, "channel", "TUFSHARD_CHANNEL")) > 0 }
 
 func chooseChannels(c *cli.Context, unnamed fallback) (channels []chosenChannel, err error) {
-	if namesChannels(c) || c.IsSet("root") {
+	if namesChannels(c) || len(flagOrEnv(c, "root", "TUFSHARD_ROOT")) > 0 {
 		channels, err = namedChannels(c)
 	} else {
 		channels, err = defaultChannels(c, unnamed)
@@ -58,8 +58,9 @@ func chooseChannels(c *cli.Context, unnamed fallback) (channels []chosenChannel,
 	if err != nil {
 		return nil, err
 	}
-	// With several channels, the environment does not say whose token it holds.
-	if len(channels) == 1 && (namesChannels(c) || unnamed == theOnlyOne) && channels[0].tokenFile == "" {
+	// With several channels, or another one in TUFSHARD_CHANNEL, the environment does not say whose token it holds.
+	forAnother := channels[0].name != "" && c.IsSet("channel") && os.Getenv("TUFSHARD_CHANNEL") != ""
+	if len(channels) == 1 && !forAnother && channels[0].tokenFile == "" {
 		channels[0].Token = strings.TrimSpace(os.Getenv("TUFSHARD_CHANNEL_TOKEN"))
 	}
 	err = cmp.Or(
@@ -93,8 +94,8 @@ func defaultChannels(c *cli.Context, unnamed fallback) (channels []chosenChannel
 func namedChannels(c *cli.Context) (channels []chosenChannel, err error) {
 	given, roots := flagOrEnv(c, "channel", "TUFSHARD_CHANNEL"), flagOrEnv(c, "root", "TUFSHARD_ROOT")
 	var known []remembered.Channel
-	// With a root for each, a name is a folder's. TUFSHARD_ROOT is not meant for a -c NAME.
-	if len(roots) != len(given) || c.IsSet("channel") && !c.IsSet("root") && remembered.CheckName(given[0]) == nil {
+	// With a root for each, a name is a folder's. But TUFSHARD_ROOT is not meant for a -c NAME that is no folder.
+	if len(roots) != len(given) || c.IsSet("channel") && !c.IsSet("root") && !strings.Contains(given[0], "://") && !existAsOne(given[0], given[0]) {
 		if known, err = loadRemembered(c); err != nil {
 			return nil, err
 		}
@@ -118,8 +119,8 @@ func namedChannels(c *cli.Context) (channels []chosenChannel, err error) {
 			channels, roots = append(channels, chosenChannel{Channel: client.Channel{URL: value, Root: root}}), roots[1:]
 		}
 	}
-	if len(roots) > 0 && c.IsSet("root") {
-		return nil, usageError(c, "give each --channel with its --root; a --root is left over")
+	if len(roots) > 0 && (c.IsSet("root") || len(given) == 0) {
+		return nil, usageError(c, "give each --channel with its --root; a root is left over")
 	}
 	return channels, nil
 }

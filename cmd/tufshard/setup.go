@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/conda/location"
 	"github.com/tufshard/tufshard/internal/consumer/condaplugin"
 	"github.com/tufshard/tufshard/internal/state/remembered"
 )
@@ -69,6 +70,11 @@ func setUpConda(c *cli.Context) (err error) {
 		note(c, "warning: %v; once there is one, run 'tufshard setup conda --check'", err)
 		return nil
 	}
+	for _, r := range channels {
+		if err == nil && !strings.Contains(report, r.Location().URL()) {
+			return fmt.Errorf("conda does not verify %s; it may not read %s", r.Name, file)
+		}
+	}
 	for line := range strings.Lines(report) {
 		say(c, "%s", strings.TrimSpace(line))
 	}
@@ -122,9 +128,9 @@ func printingSettings(settings clientSettings) cli.ActionFunc {
 		say(c, "# Keep 'tufshard proxy' running, and clear the client's caches once.")
 		say(c, "%s", settings.head)
 		for _, r := range channels {
-			shown := showChannel(r)
-			for _, address := range append([]string{shown.URL}, shown.Mirrors...) {
-				say(c, settings.mirror, address, strings.TrimRight(c.String("proxy"), "/")+"/"+r.Name)
+			for _, address := range append([]string{r.URL}, r.Mirrors...) {
+				at, _ := location.Parse(address)
+				say(c, settings.mirror, at.URL(), strings.TrimRight(c.String("proxy"), "/")+"/"+r.Name)
 			}
 		}
 		return nil

@@ -81,3 +81,9 @@ func ReadBytes(r io.Reader, limit int64) ([]byte, error) {
 	}
 	return text, nil
 }
+
+// IsMarkup reports whether a file begins as a web page does, which none of a channel's files can.
+// A Content-Type proves nothing: some hosts call every file HTML, and an uploader chooses it.
+func IsMarkup(start []byte) bool {
+	return bytes.HasPrefix(bytes.TrimLeft(bytes.TrimPrefix(start, []byte("\xef\xbb\xbf")), " \t\r\n"), []byte("<"))
+}

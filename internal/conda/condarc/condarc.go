@@ -3,6 +3,7 @@
 package condarc
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -28,7 +29,8 @@ type Entry struct {
 // file is a .condarc's text, and where channel_settings is in it.
 type file struct {
 	lines []string
-	root  *yaml.Node
+	// doc has the comments around root.
+	doc, root *yaml.Node
 	// keyAt indexes root.Content, and is -1 if there is no such setting.
 	keyAt int
 }
@@ -38,7 +40,7 @@ func parse(content string) (*file, error) {
 	if err := yaml.Unmarshal([]byte(content), &doc); err != nil {
 		return nil, err
 	}
-	f := &file{lines: slices.Collect(strings.Lines(content)), root: &yaml.Node{Kind: yaml.MappingNode}, keyAt: -1}
+	f := &file{lines: slices.Collect(strings.Lines(content)), doc: &doc, root: &yaml.Node{Kind: yaml.MappingNode}, keyAt: -1}
 	if len(doc.Content) > 0 && doc.Content[0].Tag != "!!null" {
 		f.root = doc.Content[0]
 	}
@@ -119,7 +121,7 @@ func inBlockStyle(content string) (*file, error) {
 	if f.root.Style = 0; f.keyAt >= 0 {
 		f.root.Content[f.keyAt+1].Style = 0
 	}
-	return parse(encode(f.root))
+	return parse(encode(f.doc))
 }
 
 func encode[T any](value T) string {
@@ -150,6 +152,9 @@ func (f *file) with(entries []Entry) string {
 	section, items, kept := []string{key + ":\n"}, f.items(), len(entries)
 	if f.keyAt >= 0 {
 		start, end = f.root.Content[f.keyAt].Line-1, f.end(f.root.Content[f.keyAt+2:])
+		if comment := cmp.Or(f.root.Content[f.keyAt].LineComment, f.root.Content[f.keyAt+1].LineComment); comment != "" {
+			section[0] = key + ":  " + comment + "\n"
+		}
 	}
 	if len(items) > 0 {
 		section, indent = slices.Clone(f.lines[start:end]), strings.Repeat(" ", f.root.Content[f.keyAt+1].Column-1)
@@ -166,7 +171,7 @@ func (f *file) with(entries []Entry) string {
 			section = append(section, indent+line)
 		}
 	}
-	if kept == 0 {
+	if kept == 0 && !strings.Contains(section[0], "#") {
 		section = section[1:]
 	}
 	return strings.Join(slices.Concat(f.lines[:start], section, f.lines[end:]), "")

@@ -41,10 +41,12 @@ func TestUndoGivesBackEveryByte(t *testing.T) {
 
 func TestOtherWaysOfWritingIt(t *testing.T) {
 	for content, kept := range map[string]string{
-		"{}\n":                                   "",
-		"solver: classic":                        "solver: classic\n",
-		"channel_settings: []\na: 1":             "a: 1\n",
-		"channel_settings:\na: 1\n":              "a: 1\n",
+		"{}\n":                           "",
+		"solver: classic":                "solver: classic\n",
+		"channel_settings: []\na: 1":     "a: 1\n",
+		"channel_settings:\na: 1\n":      "a: 1\n",
+		"channel_settings: []  # keep\n": "channel_settings:  # keep\n",
+		"# head\n\nchannel_settings: [{channel: other}]\n\n# foot\n": "# head\n\nchannel_settings:\n  - {channel: other}\n\n# foot\n",
 		"{a: 1}":                                 "a: 1\n",
 		"channel_settings: [{channel: other}]\n": "channel_settings:\n  - {channel: other}\n",
 		"channel_settings:\n- auth: tufshard\n  channel: old\n# theirs\n- channel: other\n": "channel_settings:\n# theirs\n- channel: other\n",

@@ -2,6 +2,7 @@ package ingest
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -126,6 +127,27 @@ func TestAFailingSubdirIsNotTakenAsAbsent(t *testing.T) {
 		})
 		if _, err := Read(t.Context(), []string{address}, Options{}); fault.ExitCode(err) != int(fault.Unavailable) {
 			t.Errorf("got %v", err)
+		}
+	}
+}
+
+func TestAHostThatAnswersWithPages(t *testing.T) {
+	enter(t, files{"c/noarch/repodata.json": listingOf(entry("a-1-0.conda", "a"))})
+	address := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		if _, err := os.Stat("." + r.URL.Path); err != nil {
+			_, _ = w.Write([]byte("\n<html>"))
+		} else {
+			workingDirectory(w, r)
+		}
+	})
+	batch := mustRead(t, Options{}, address+"/c")
+	wantContents(t, batch, "a noarch/a-1-0.conda")
+	if wantWarning(t, batch, "with a web page for"); len(batch.Subdirs) != 1 {
+		t.Errorf("subdirs are %v", batch.Subdirs)
+	}
+	for _, input := range []string{"/private", "/c/osx-64", "/c/osx-64/repodata.json"} {
+		if _, err := Read(t.Context(), []string{address + input}, Options{}); !errors.Is(err, fault.Unavailable) || !strings.Contains(err.Error(), "web page") {
+			t.Errorf("%s gave %v", input, err)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"bufio"
 	"cmp"
 	"context"
 	"errors"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
 const (
@@ -20,7 +22,10 @@ const (
 	attempts   = 3
 )
 
-var errStalled = errors.New("the server sent nothing for a minute")
+var (
+	errStalled = errors.New("the server sent nothing for a minute")
+	errWebPage = errors.New("the server sent a web page, as some hosts do for an absent file or to sign in")
+)
 
 // isAbsent includes 403, which is a bucket's answer for a file that it lacks.
 func isAbsent(status int) bool {
@@ -44,7 +49,7 @@ func download(ctx context.Context, client *http.Client, address *url.URL) (body 
 		if ctx.Err() != nil {
 			return nil, 0, ctx.Err()
 		}
-		if attempt == attempts || status != 0 && status != http.StatusTooManyRequests && status < 500 {
+		if attempt == attempts || status != 0 && status != http.StatusTooManyRequests && status != http.StatusRequestTimeout && status < 500 {
 			return nil, status, fault.Unavailable.Errorf("%s: %w", display(address), err)
 		}
 		select {
@@ -69,7 +74,18 @@ func get(ctx context.Context, client *http.Client, address *url.URL) (io.ReadClo
 		return nil, response.StatusCode, errors.Join(fmt.Errorf("the server answered %d", response.StatusCode), response.Body.Close())
 	}
 	body.body = response.Body
-	return body, response.StatusCode, nil
+	peeked := bufio.NewReader(body)
+	start, err := peeked.Peek(512)
+	switch {
+	case text.IsMarkup(start):
+		return nil, response.StatusCode, errors.Join(errWebPage, body.Close())
+	case err != nil && !errors.Is(err, io.EOF):
+		return nil, 0, errors.Join(err, body.Close())
+	}
+	return struct {
+		io.Reader
+		io.Closer
+	}{peeked, body}, response.StatusCode, nil
 }
 
 // watchedBody gives up on a server that stalls.

@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
@@ -46,7 +48,7 @@ func (r *reader) readURL(input string) error {
 // readRemoteChannel tries every platform, since a channel does not list its subdirs.
 func (r *reader) readRemoteChannel(channel *url.URL) error {
 	var first error
-	var refused []string
+	doubts := map[string][]string{}
 	found := false
 	for _, subdir := range layout.Platforms() {
 		err := r.readRemoteSubdir(channel.JoinPath(subdir))
@@ -55,15 +57,15 @@ func (r *reader) readRemoteChannel(channel *url.URL) error {
 			return err
 		}
 		found, first = found || err == nil, cmp.Or(first, err)
-		if missing.forbidden {
-			refused = append(refused, subdir)
+		if missing.doubtful != "" {
+			doubts[missing.doubtful] = append(doubts[missing.doubtful], subdir)
 		}
 	}
 	if !found {
 		return fmt.Errorf("no subdir of %s has repodata or shards: %w", display(channel), first)
 	}
-	if len(refused) > 0 {
-		r.warn("%s answered 403 for %s, which were taken as absent", display(channel), strings.Join(refused, ", "))
+	for _, answer := range slices.Sorted(maps.Keys(doubts)) {
+		r.warn("%s answered %s for %s, which were taken as absent", display(channel), answer, strings.Join(doubts[answer], ", "))
 	}
 	return nil
 }
@@ -71,7 +73,8 @@ func (r *reader) readRemoteChannel(channel *url.URL) error {
 // noListing means that the server has no such listing, or will not say.
 type noListing struct {
 	error
-	forbidden bool
+	// doubtful is an answer that may also mean a lack of credentials.
+	doubtful string
 }
 
 func (n noListing) Unwrap() error { return n.error }
@@ -91,8 +94,11 @@ func (r *reader) readRemoteSubdir(subdir *url.URL) (missing error) {
 
 func (r *reader) readRemoteListing(address *url.URL, placed bool) error {
 	body, status, err := download(r.ctx, r.HTTP, address)
+	if errors.Is(err, errWebPage) {
+		return noListing{err, "with a web page"}
+	}
 	if isAbsent(status) {
-		return noListing{err, status == http.StatusForbidden}
+		return noListing{err, map[int]string{http.StatusForbidden: "403"}[status]}
 	}
 	if err != nil {
 		return err

@@ -93,9 +93,14 @@ func (l Location) File() string {
 	return l.Segments[len(l.Segments)-1]
 }
 
+// URL is escaped, and has no credentials or token.
+func (l Location) URL() string {
+	return strings.TrimSuffix(l.Origin()+(&url.URL{Path: "/" + strings.Join(l.Segments, "/")}).EscapedPath(), "/")
+}
+
 // String has no secrets, and is for people: it is not escaped.
 func (l Location) String() string {
-	joined := strings.Join(l.Segments, "/")
+	joined := strings.Join(withoutToken(slices.Clone(l.Segments)), "/") // a path may be a URL that begins with a variable
 	// An unescaped slash in a password makes it part of the host and the path.
 	if l.scheme == "" || l.scheme != "file" && strings.Contains(joined, "@") {
 		return "(a malformed URL)"

@@ -26,6 +26,7 @@ func TestUnder(t *testing.T) {
 		"https://user:1/sesame@conda.test/main/noarch/a":          "",
 		"https://user:se/sesame@conda.test/main/noarch/a":         "",
 		"s3://conda.test/main/noarch/a":                           "",
+		"${BASE}/t/sesame/main/noarch/a":                          "",
 		"/main/noarch/a":                                          "",
 	} {
 		at, _ := Parse(address)

@@ -9,7 +9,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
+	"unicode"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/text"
@@ -25,6 +27,8 @@ type Entry struct {
 	// Name is the package's name, if the file gives it.
 	Name        string
 	SHA256, MD5 string
+	// ByMD5 says that its installer goes by the MD5 even beside a SHA-256.
+	ByMD5 bool
 }
 
 // Lock is the content of one path.
@@ -65,8 +69,19 @@ func (l *Lock) read() error {
 	return l.readYAML(content)
 }
 
+// bareScheme is a URL's start without its //, which some parsers supply. One letter is a drive.
+var bareScheme = regexp.MustCompile(`^[A-Za-z][\w+.-]+:([^/]|/[^/]|/?$)`)
+
+// isPlain reports whether an address has nothing that an installer would tidy into another address.
+func isPlain(address string) bool {
+	return address == strings.TrimSpace(address) && !strings.ContainsFunc(address, unicode.IsControl) && !bareScheme.MatchString(address)
+}
+
 // add takes a relative path from the folder of the lock file.
 func (l *Lock) add(address, name, sha256, md5 string) error {
+	if !isPlain(address) {
+		return fmt.Errorf("the address of conda package %d is neither a plain URL nor a path", len(l.Entries)+1)
+	}
 	if address != "" && !strings.Contains(address, "://") && !filepath.IsAbs(address) {
 		address = filepath.Join(filepath.Dir(l.Path), address)
 	}

@@ -6,13 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"path"
 	"regexp"
 	"slices"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/location"
 )
 
@@ -69,19 +68,27 @@ func decode(content []byte) (doc document, _ error) {
 	switch {
 	case errors.Is(err, io.EOF), err == nil && root.Content[0].Kind != yaml.MappingNode:
 		return doc, errUnknownKind
-	case err == nil && (hasMergeKey(&root) || !errors.Is(decoder.Decode(&second), io.EOF)):
-		return doc, errors.New("it has a merge key (<<) or a second document, which installers read in different ways")
+	case err == nil && (has(&root, isAmbiguous) || !errors.Is(decoder.Decode(&second), io.EOF)):
+		return doc, errors.New("it has a tag, a merge key (<<) or a second document, which installers read in different ways")
 	case err == nil:
 		err = root.Decode(&doc)
 	}
 	if err != nil {
 		return doc, fmt.Errorf("it is damaged at %s, or %w", cmp.Or(yamlLine.FindString(err.Error()), "an unknown line"), errUnknownKind)
 	}
+	// conda-lock writes its values into an explicit list, where a second line is a second package.
+	if doc.Package != nil && has(&root, func(node *yaml.Node) bool { return strings.ContainsAny(node.Value, lineBreaks) }) {
+		return doc, errors.New("one of its values has a line break")
+	}
 	return doc, nil
 }
 
-func hasMergeKey(node *yaml.Node) bool {
-	return node.Tag == "!!merge" || slices.ContainsFunc(node.Content, hasMergeKey)
+func has(node *yaml.Node, wanted func(*yaml.Node) bool) bool {
+	return wanted(node) || slices.ContainsFunc(node.Content, func(child *yaml.Node) bool { return has(child, wanted) })
+}
+
+func isAmbiguous(node *yaml.Node) bool {
+	return node.Tag == "!!merge" || node.Style&yaml.TaggedStyle != 0
 }
 
 func (l *Lock) addPixi(doc document) error {
@@ -107,6 +114,10 @@ func (l *Lock) addPixi(doc document) error {
 			}
 		}
 	}
+	// conda's own reader takes the first package of a URL, whatever its kind.
+	if slices.ContainsFunc(*doc.Packages, func(p pixiPackage) bool { return p.Conda == "" && p.PyPI != "" && listed[p.PyPI] }) {
+		return errors.New("it lists one URL as both a conda and a PyPI package")
+	}
 	for name, environment := range doc.Environments {
 		for platform, used := range environment.Packages {
 			if slices.ContainsFunc(used, func(p struct{ Conda string }) bool { return !listed[p.Conda] }) {
@@ -117,10 +128,12 @@ func (l *Lock) addPixi(doc document) error {
 	return nil
 }
 
+var archiveEnding = regexp.MustCompile(`(?i)\.(conda|tar\.bz2|whl)([?#/\\]|$)`)
+
 // isSource is for version 6, where only the lack of an archive's name marks a source.
 func isSource(address string) bool {
 	at, err := location.Parse(address)
-	return err == nil && !layout.IsArchive(at.File()) && !layout.IsArchive(address) && path.Ext(at.File()) != ".whl"
+	return err == nil && isPlain(address) && !archiveEnding.MatchString(address) && !archiveEnding.MatchString(at.File())
 }
 
 func (l *Lock) addCondaLock(packages []condaLockPackage) error {
@@ -132,6 +145,7 @@ func (l *Lock) addCondaLock(packages []condaLockPackage) error {
 			if err := l.add(p.URL, p.Name, p.Hash.SHA256, p.Hash.MD5); err != nil {
 				return err
 			}
+			l.Entries[len(l.Entries)-1].ByMD5 = true
 		default:
 			return fmt.Errorf("package %d has neither conda nor pip as its manager", i+1)
 		}

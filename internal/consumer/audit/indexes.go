@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
@@ -74,6 +75,11 @@ func (in *inspector) vouch(ctx context.Context, subdir, file string, index *shar
 		if p := in.packages[repo]; p != nil && p.verified && p.shard(subdir) != entry.SHA256 {
 			differing = append(differing, entry)
 		} else if p == nil && in.wants(entry.Name) && in.top.Lacks(repo) {
+			if created, err := time.Parse(time.RFC3339, index.Info.CreatedAt); err == nil && created.Before(time.Now()) && in.mayLag(created) {
+				in.Add(finding.Finding{Severity: finding.Hint, Kind: finding.Behind, Package: entry.Name, File: layout.Top.Bundle(),
+					Message: "it lacks this package of an index that is moments old, as its max-age allows"})
+				continue
+			}
 			in.Add(finding.Finding{Severity: finding.Damage, Kind: finding.Inconsistent, Package: entry.Name, File: file, Repair: repairOfIndex(file),
 				Message: "it lists a package that the channel does not have"})
 		}

@@ -2,10 +2,12 @@ package audit_test
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -47,6 +49,12 @@ func TestExitCodes(t *testing.T) {
 		"shards forbidden":     {answer("/shards/", http.StatusForbidden), 3},
 		"403 for a next root":  {answer("/2.root.json", http.StatusForbidden), 0},
 		"another channel":      {func(o *audit.Options) { o.Root = other.Root }, 3},
+		"a stray in a coding": {c.serve(func(w http.ResponseWriter, file string) bool {
+			if file == "noarch/current_repodata.json" {
+				w.Header().Set("Content-Encoding", "deflate")
+			}
+			return file == "noarch/current_repodata.json"
+		}), 6},
 		"a sign-in page":       {page(""), 6},
 		"pages for the absent": {page("nothing"), 0},
 		"pages for shards":     {page("/shards/"), 6},
@@ -124,23 +132,48 @@ func TestARecordWithoutAHashIsAHint(t *testing.T) {
 	expect(t, c.audit(), "hint unchecked bare noarch/shards/*")
 }
 
+func (c *channel) withMaxAge(seconds int) func(*audit.Options) {
+	return c.serve(func(w http.ResponseWriter, file string) bool {
+		data, err := os.ReadFile(c.path(file))
+		w.Header().Set("Cache-Control", fmt.Sprint("max-age=", seconds))
+		return err == nil && must(w.Write(data)) > 0
+	})
+}
+
 func TestAnEdgeThatIsBehindTheSavedAudit(t *testing.T) {
 	c, saved := newChannel(t), filepath.Join(t.TempDir(), "audit")
 	old := c.files()
 	c.Add(record(linux, "app", "2"), record(linux, "new", "1"))
+	current := c.files()
 	expect(t, c.audit(func(o *audit.Options) { o.Save = saved }))
-	c.restore(old)
-	since := func(cacheControl string) error {
-		return c.audit(func(o *audit.Options) { o.Since, o.Save = saved, saved }, c.serve(func(w http.ResponseWriter, file string) bool {
-			data, err := os.ReadFile(c.path(file))
-			w.Header().Set("Cache-Control", cacheControl)
-			return err == nil && must(w.Write(data)) > 0
-		})).Err()
+	since := func(tree map[string][]byte, maxAge int, want fault.Kind) {
+		t.Helper()
+		c.restore(tree)
+		if err := c.audit(func(o *audit.Options) { o.Since, o.Save = saved, saved }, c.withMaxAge(maxAge)).Err(); fault.KindOf(err) != want {
+			t.Errorf("got %v, want kind %d", err, want)
+		}
 	}
-	if err := since("max-age=300"); err != nil {
+	since(old, 300, 0)
+	since(old, 0, fault.Verification)
+
+	// To see a version again is not to learn of it.
+	longAgo := regexp.MustCompile(`"learnt":"\d+`).ReplaceAll(must(os.ReadFile(saved)), []byte(`"learnt":"2001`))
+	check(os.WriteFile(saved, longAgo, 0o644))
+	since(current, 300, 0)
+	since(old, 300, fault.Verification)
+}
+
+func TestATopLevelThatIsBehindANewName(t *testing.T) {
+	c := newChannel(t)
+	old := c.files()
+	c.Add(record(linux, "new", "1"))
+	for _, file := range []string{"tuf/top/bundle.msgpack.zst", "tuf/top/timestamp.json"} {
+		c.write(file, old[file])
+	}
+	if err := c.audit(c.withMaxAge(300)).Err(); err != nil {
 		t.Error(err)
 	}
-	if err := since("max-age=0"); !errors.Is(err, fault.Verification) {
-		t.Errorf("the newer state was not kept: %v", err)
+	if err := c.audit(c.withMaxAge(0)).Err(); !errors.Is(err, fault.Verification) {
+		t.Errorf("without max-age: %v", err)
 	}
 }

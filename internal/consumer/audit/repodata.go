@@ -131,7 +131,7 @@ func (in *inspector) checkRepodata(ctx context.Context, f *unsignedFiles, signed
 func (in *inspector) checkAbsentRepodata(ctx context.Context, f *unsignedFiles) {
 	if !slices.ContainsFunc(in.subdirs(), func(other string) bool {
 		path := layout.Repodata(other)
-		return in.hasRepodata(other) && (in.exists(ctx, path) || in.exists(ctx, layout.Compressed(path)))
+		return in.hasRepodata(other) && (in.probe(ctx, path) == nil || in.probe(ctx, layout.Compressed(path)) == nil)
 	}) {
 		return
 	}

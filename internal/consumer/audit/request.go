@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"io"
+	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -66,4 +67,13 @@ func (a *auditor) readHashed(ctx context.Context, request transport.Request, sum
 		return nil, errWrongHash
 	}
 	return data, err
+}
+
+// mayLag reports whether an honest CDN edge can still be behind what existed at a moment.
+func (a *auditor) mayLag(since time.Time) bool {
+	if since.After(a.began) {
+		since = a.began
+	}
+	caching := a.caching.Load()
+	return caching != nil && caching.ExplainsLag(since, a.began)
 }

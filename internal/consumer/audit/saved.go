@@ -11,7 +11,6 @@ import (
 	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
-	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit/compare"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/state/auditfile"
@@ -54,7 +53,7 @@ func CheckWritable(path string) error {
 }
 
 func savedRepo(v *verifiedRepo) *auditfile.Repo {
-	repo := &auditfile.Repo{Path: v.path, Roles: map[string]auditfile.Role{}, Keys: map[string]auditfile.Keys{}, Roots: map[int64]string{}}
+	repo := &auditfile.Repo{Path: v.path, Learnt: time.Now().UTC().Truncate(time.Second), Roles: map[string]auditfile.Role{}, Keys: map[string]auditfile.Keys{}, Roots: map[int64]string{}}
 	files := [4][]byte{v.Root.Raw, v.Timestamp.Raw, v.Snapshot.Raw, v.Targets.Raw}
 	for i, header := range v.headers() {
 		authority := role.AuthorityOf(v.Root.Signed, roleNames[i])
@@ -114,8 +113,7 @@ func (a *auditor) compareAndSave(before *auditfile.Audit) (changes []finding.Fin
 	}
 	err = cmp.Or(a.rememberTop(), a.rememberSubrepo(a.catalog.verifiedRepo, a.catalog.anchor, nil))
 	if err == nil && before != nil {
-		changes, err = compare.Audits(before, a.seen, compare.Options{Top: a.top, Only: a.Packages, Carry: a.Save != ""})
-		a.excuseLag(changes, before)
+		changes, err = compare.Audits(before, a.seen, compare.Options{Top: a.top, Only: a.Packages, Carry: a.Save != "", MayLag: a.mayLag})
 	}
 	if err == nil && a.Save != "" {
 		if err = a.seen.WriteFile(a.Save); err != nil {
@@ -123,21 +121,4 @@ func (a *auditor) compareAndSave(before *auditfile.Audit) (changes []finding.Fin
 		}
 	}
 	return changes, err
-}
-
-// excuseLag makes hints of what went back, if an honest CDN edge can be that far behind the saved audit.
-func (a *auditor) excuseLag(changes []finding.Finding, before *auditfile.Audit) {
-	if caching := a.caching.Load(); caching == nil || !caching.ExplainsLag(before.Time, a.began) {
-		return
-	}
-	topIsBehind := false
-	for i, f := range changes { // the top level's come first
-		if f.Severity == finding.Damage && (f.Kind == finding.WentBack || f.Kind == finding.Vanished && topIsBehind) {
-			repo, _ := layout.RepoOfFile(f.File)
-			topIsBehind = topIsBehind || repo == layout.Top
-			changes[i] = finding.Finding{Severity: finding.Hint, Kind: finding.Behind, Package: f.Package, File: f.File,
-				Message: "it is behind the audit of moments ago, as its max-age allows; the newer state is kept"}
-			a.seen.Time = before.Time // or a series of audits would excuse it for ever
-		}
-	}
 }

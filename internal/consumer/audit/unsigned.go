@@ -26,8 +26,8 @@ type unsignedFiles struct {
 	subdir   string
 	indexes  [3]servedIndex
 	repodata [2]servedRepodata
-	// foreign lists files that some clients prefer, and that tufshard never writes.
-	foreign []string
+	// foreign has the answers for files that some clients prefer, and that tufshard never writes.
+	foreign map[string]error
 }
 
 type servedIndex struct {
@@ -46,27 +46,23 @@ func (a *auditor) readUnsigned(ctx context.Context) []*unsignedFiles {
 }
 
 func (a *auditor) readUnsignedOf(ctx context.Context, subdir string) *unsignedFiles {
-	f := &unsignedFiles{subdir: subdir, repodata: a.readRepodata(ctx, subdir)}
+	f := &unsignedFiles{subdir: subdir, foreign: map[string]error{}, repodata: a.readRepodata(ctx, subdir)}
 	for i, path := range indexFiles(subdir) {
 		f.indexes[i].path = path
 		f.indexes[i].data, f.indexes[i].err = a.read(ctx, path, record.MaxIndexSize)
 	}
 	for _, name := range []string{"current_repodata.json", "current_repodata.json.zst", "repodata.json.bz2"} {
-		if a.exists(ctx, subdir+"/"+name) {
-			f.foreign = append(f.foreign, subdir+"/"+name)
-		}
+		f.foreign[subdir+"/"+name] = a.probe(ctx, subdir+"/"+name)
 	}
 	return f
 }
 
-func (a *auditor) exists(ctx context.Context, path string) bool {
-	return a.stream(ctx, path, tally.MaxSize, func(io.Reader) error { return nil }) == nil
+func (a *auditor) probe(ctx context.Context, path string) error {
+	return a.stream(ctx, path, tally.MaxSize, func(io.Reader) error { return nil })
 }
 
 func (in *inspector) checkUnsigned(ctx context.Context, f *unsignedFiles) {
-	for _, path := range f.foreign {
-		in.stray(path, "some conda clients read it in place of repodata.json, and nothing vouches for it")
-	}
+	in.checkAbsent(f.foreign, "some conda clients read it in place of repodata.json, and nothing vouches for it")
 	signed := in.catalog.subdirs[f.subdir]
 	switch {
 	case !in.catalog.verified:
@@ -91,11 +87,16 @@ func (in *inspector) checkUnclaimed(f *unsignedFiles) {
 	for _, file := range f.indexes {
 		errs[file.path] = file.err
 	}
-	for path, err := range errs {
+	in.checkAbsent(errs, "stock clients read it, but the catalog signs no such subdir")
+}
+
+// checkAbsent takes the answers for files that must not be there.
+func (in *inspector) checkAbsent(answers map[string]error, why string) {
+	for path, err := range answers {
 		if unanswered(err) {
 			in.failed(path, err)
 		} else if !transport.Missing(err) {
-			in.stray(path, "stock clients read it, but the catalog signs no such subdir")
+			in.stray(path, why)
 		}
 	}
 }

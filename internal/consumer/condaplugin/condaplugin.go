@@ -93,6 +93,9 @@ func (s *Server) route(ctx context.Context, address string) (string, error) {
 		return s.routeMetadata(at), nil
 	}
 	owners, err := verify.Owners(ctx, s.Channels, at)
+	if len(owners) == 0 && slices.ContainsFunc(s.Channels, func(c *verify.Channel) bool { return c.IsInSubdir(at) }) {
+		return "", fmt.Errorf("%s: its channel signs only files at SUBDIR/FILE", at)
+	}
 	if err != nil || len(owners) == 0 {
 		return "", err
 	}

@@ -23,7 +23,9 @@ const linux, files = "linux-64", "https://files.test/c"
 func serverOf(t *testing.T, upstreams ...*upstreamtest.Upstream) *Server {
 	s := &Server{ProxyURL: "proxy:"}
 	for i, u := range upstreams {
-		opened := publishtest.Must(channel.Open(u.Remote()))
+		options := u.Remote()
+		options.Mirrors = []string{u.Public}
+		opened := publishtest.Must(channel.Open(options))
 		t.Cleanup(func() { _ = opened.Close() })
 		s.Channels = append(s.Channels, &verify.Channel{Channel: opened, Name: fmt.Sprint("c", i)})
 	}
@@ -57,6 +59,7 @@ func TestRoutes(t *testing.T) {
 		files + "/linux-64/app-1-0.conda":               "proxy:/c0/linux-64/app-1-0.conda",
 		files + "/linux-64/lib-1-0.conda":               "refused",
 		files + "/linux-64/ghost-1-0.conda":             "refused",
+		first.URL + "/noarch/x/app-1-0.conda":           "refused",
 		files + "/linux-64/repodata.json":               "",
 		first.URL + "/notices.json":                     "",
 		first.URL + "/label/dev/noarch/repodata.json":   "",
@@ -79,21 +82,24 @@ func TestWhatIsAboutToBeLinked(t *testing.T) {
 	u.Add(signed, twin)
 	s, own, other := serverOf(t, u), u.URL+"/linux-64/app-1-0.conda", "https://other.test/linux-64/app-1-0.conda"
 	for name, c := range map[string]struct {
-		urls                 []string
+		url, subdir          string
 		file, archive, index string
 		want                 string
 	}{
-		"signed":                         {urls: []string{own, own}, archive: signed.FileName},
-		"the twin":                       {urls: []string{own}, file: twin.FileName, archive: "twin"},
-		"another channel's":              {urls: []string{other}, archive: "anything"},
-		"forged, whatever conda says":    {urls: []string{own}, archive: "forged", want: "cannot be trusted"},
-		"led away by a cached listing":   {urls: []string{other, own}, archive: "forged", want: "differs"},
-		"not signed":                     {urls: []string{u.URL + "/linux-64/app-2-0.conda"}, archive: signed.FileName, want: "no such file"},
-		"cleaned away":                   {urls: []string{own}, index: `{}`},
-		"cleaned, and vouched by itself": {urls: []string{own}, index: `{"sha256":"x"}`, want: "cannot be trusted"},
+		"signed":                         {url: own, archive: signed.FileName},
+		"the twin":                       {url: own, file: twin.FileName, archive: "twin"},
+		"another channel's":              {url: other, archive: "anything"},
+		"forged, whatever conda says":    {url: own, archive: "forged", want: "cannot be trusted"},
+		"led away by a cached listing":   {url: other, subdir: u.URL + "/linux-64", archive: "forged", want: "index-cache"},
+		"not signed":                     {url: u.URL + "/linux-64/app-2-0.conda", archive: signed.FileName, want: "no such file"},
+		"deeper in a subdir":             {url: u.URL + "/linux-64/x/app-1-0.conda", archive: "forged", want: "SUBDIR/FILE"},
+		"under a label":                  {url: u.URL + "/label/dev/linux-64/app-1-0.conda", archive: "anything"},
+		"cleaned, and from a folder":     {url: u.Public + "/linux-64/app-1-0.conda", index: `{}`, want: "cannot be trusted"},
+		"cleaned away":                   {url: own, index: `{}`},
+		"cleaned, and vouched by itself": {url: own, index: `{"sha256":"x"}`, want: "cannot be trusted"},
 	} {
 		dir := t.TempDir()
-		p := linked{Name: "app", URLs: c.urls, Archive: filepath.Join(dir, cmp.Or(c.file, signed.FileName)), Unpacked: dir, SHA256: signed.SHA256}
+		p := linked{Name: "app", URL: c.url, Subdir: c.subdir, Archive: filepath.Join(dir, cmp.Or(c.file, signed.FileName)), Unpacked: dir, SHA256: signed.SHA256}
 		if u.WriteFile(filepath.Join(dir, "info", "index.json"), []byte(c.index)); c.archive != "" {
 			u.WriteFile(p.Archive, []byte(c.archive))
 		}
@@ -104,7 +110,7 @@ func TestWhatIsAboutToBeLinked(t *testing.T) {
 	// A channel that is down stops its own packages, and no others.
 	u.Put(layout.Top.Dir(), nil)
 	for address, fails := range map[string]bool{own: true, other: false} {
-		if a := s.ask(t, question{Link: []linked{{Name: "app", URLs: []string{address}}}}); (a.Error != "") != fails {
+		if a := s.ask(t, question{Link: []linked{{Name: "app", URL: address}}}); (a.Error != "") != fails || !fails && len(a.Notes) != 1 {
 			t.Errorf("%s: %+v", address, a)
 		}
 	}

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -35,14 +34,18 @@ func Entries(channels []remembered.Channel, channelsFile string) (entries []cond
 			if err != nil || address == "" {
 				continue
 			}
-			origin, path := at.Origin(), strings.TrimSuffix((&url.URL{Path: "/" + strings.Join(at.Segments, "/")}).EscapedPath(), "/")
 			// The plugin takes an entry without a * for a channel's own, which a base_url is not.
 			if i > 0 {
-				add(origin + path)
+				add(at.URL())
 			}
-			if add(origin + path + "/*"); at.Host != "" && path != "" {
-				add(origin + "/t/*" + path + "/*")
+			if at.Host == "" {
+				add(at.URL() + "/*")
+				continue
 			}
+			// A token can stand before any segment. The plugin leaves alone what is matched too many.
+			path := strings.ReplaceAll(strings.TrimPrefix(at.URL(), at.Origin()), "/", "/*") + "/*"
+			add("https://" + at.Host + path)
+			add("http://" + at.Host + path)
 		}
 	}
 	return entries

@@ -10,6 +10,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/reader/channel"
@@ -66,7 +67,11 @@ func (r *run) planUpstream(ctx context.Context, repo *channel.Repo, before *stor
 		}
 	}
 	if floor != nil {
-		if err := floor.checkSuccessor(ctx, repo.Repo, chain, bins); err != nil {
+		err := floor.checkSuccessor(ctx, repo.Repo, chain, bins)
+		if err != nil && repo.Timestamp.Version < floor.Timestamp.Version && repo.MayLag(r.dest.files[repo.Path.Bundle()].Modified) {
+			return nil, fault.Unavailable.Errorf("%s: upstream is behind the copy, as its max-age allows; the copy keeps the newer state, so run this again shortly", repo.Path)
+		}
+		if err != nil {
 			return nil, fmt.Errorf("%s: upstream is behind the copy or at odds with it: %w", repo.Path, err)
 		}
 	}

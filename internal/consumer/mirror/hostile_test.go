@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -47,6 +48,8 @@ func TestOnePackageIsNotRolledBack(t *testing.T) {
 	w.Release(linux, "app", "2.0")
 	w.update()
 	restore := w.Put(app.Bundle(), old)
+	w.refused(fault.Unavailable, "as its max-age allows", full)
+	w.WithoutMaxAge()
 	w.refused(fault.Verification, "rollback", full)
 	restore()
 
@@ -170,6 +173,8 @@ func TestTheCatalogCannotSpeakForAnOwner(t *testing.T) {
 	index := w.Index(linux)
 	entry := w.PutShard(linux, "app", map[string]string{"app-666-0.conda": `{"name":"app","version":"666","build":"0","build_number":0}`})
 	w.SignIndex(index.Info.Subdir, index.Apply(shard.Index{Info: index.Info, Shards: []shard.Entry{entry}}))
+	w.fails(fault.Unavailable, "as its max-age allows", func(o *Options) { o.Archives = false })
+	w.Advance(time.Minute)
 	w.fails(fault.Verification, "what its owner signs", func(o *Options) { o.Archives = false })
 	for _, path := range []string{layout.Index(linux), layout.Repodata(linux)} {
 		if !bytes.Equal(w.copied(path), before[path]) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"slices"
+	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -134,8 +135,8 @@ func (r *run) planIndexFile(ctx context.Context, c *change, next *indexChange, p
 }
 
 // disputedOwner returns an owned package to which the index, signed with online
-// keys, gives a new shard that its owner is not known to sign.
-func (r *run) disputedOwner(ctx context.Context, index indexChange) string {
+// keys, gives a new shard that its owner is not known to sign. mayLag says that a CDN edge can explain it.
+func (r *run) disputedOwner(ctx context.Context, index indexChange) (_ string, mayLag bool) {
 	for _, name := range index.changed {
 		if !r.view.IsOwned(name) {
 			continue
@@ -146,10 +147,11 @@ func (r *run) disputedOwner(ctx context.Context, index indexChange) string {
 			signed, err = channel.EntryOf(repo, index.Info.Subdir)
 		}
 		if err != nil || signed != repodata.Entry(index.Index, name) {
-			return name
+			created, _ := time.Parse(time.RFC3339, index.Info.CreatedAt)
+			return name, err == nil && repo.MayLag(created)
 		}
 	}
-	return ""
+	return "", false
 }
 
 // writeIndexes writes the unsigned files of a subdir, while the catalog is still this run's.
@@ -158,9 +160,13 @@ func (r *run) writeIndexes(ctx context.Context, subdir string) error {
 	if !signed {
 		return nil
 	}
-	if name := r.disputedOwner(ctx, index); name != "" {
+	if name, mayLag := r.disputedOwner(ctx, index); name != "" {
 		if !r.last {
 			return errMoved // an owner's release reaches the catalog a moment after its sub-repo
+		}
+		if mayLag {
+			return r.tolerate(fault.Unavailable.Errorf("package %s: upstream has it behind its catalog, as its max-age allows, so the files of %s "+
+				"for stock clients are left as they were; run this again shortly", name, subdir))
 		}
 		r.failures = append(r.failures, fault.Verification.Errorf("the catalog does not list for %s in %s what its owner signs, so the files "+
 			"for stock clients are left as they were; if no release is under way, treat the channel's online keys as stolen", name, subdir))

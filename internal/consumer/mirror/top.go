@@ -3,6 +3,7 @@ package mirror
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -51,8 +52,8 @@ func (r *run) readBins(ctx context.Context, top *trust.Repo) error {
 		}
 	}
 	return parallel.Each(ctx, workers, stored, func(ctx context.Context, _ int, name string) error {
-		if _, err := top.Delegated(ctx, storedFiles{r.dest, layout.Top, nil}.source(), top.Targets, name); !isDamage(err) {
-			return err
+		if _, err := top.Delegated(ctx, storedFiles{r.dest, layout.Top, nil}.source(), top.Targets, name); err != nil && !isDamage(err) {
+			return fmt.Errorf("the channel's list of names: %w", err)
 		}
 		return nil
 	})

@@ -12,6 +12,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
+	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -73,6 +74,9 @@ func (s *subdirState) recordIn(ctx context.Context, name, file string) (_ shard.
 }
 
 func (s *subdirState) sources(ctx context.Context, name string) (shard.Shard, error) {
+	if i := slices.IndexFunc(s.owned, func(r *channel.Repo) bool { return r.Path == layout.Package(name) }); i >= 0 {
+		return s.view.Sources(ctx, s.owned[i], s.subdir) // of the same moment as its shard
+	}
 	repo, err := s.view.Package(ctx, name)
 	if err != nil {
 		return shard.Shard{}, err

@@ -20,6 +20,8 @@ type history struct {
 	superseded map[shardID]supersededShard
 	// strays holds, for each shard that was read, its files that are not named after its package.
 	strays map[shard.Entry][]string
+	// ownedStrays holds those of each owned package when it last verified, by subdir and name.
+	ownedStrays map[[2]string][]string
 }
 
 type shardID struct {
@@ -34,7 +36,7 @@ type supersededShard struct {
 }
 
 func newHistory() *history {
-	return &history{contents: map[string]*contents{}, superseded: map[shardID]supersededShard{}, strays: map[shard.Entry][]string{}}
+	return &history{contents: map[string]*contents{}, superseded: map[shardID]supersededShard{}, strays: map[shard.Entry][]string{}, ownedStrays: map[[2]string][]string{}}
 }
 
 func (h *history) latest(subdir string) *contents {
@@ -86,4 +88,14 @@ func (h *history) straysOf(entry shard.Entry) (files []string, known bool) {
 	defer h.mu.Unlock()
 	files, known = h.strays[entry]
 	return files, known
+}
+
+// lastStrays keeps an owned package's files from others while it fails, which a mirror can bring about.
+func (h *history) lastStrays(subdir, name string, current []string, verified bool) []string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if verified {
+		h.ownedStrays[[2]string{subdir, name}] = current
+	}
+	return h.ownedStrays[[2]string{subdir, name}]
 }

@@ -61,7 +61,7 @@ func (s *subdirState) readOwnedShards(ctx context.Context) ([]shard.Entry, error
 			entries[i] = shard.Entry{Name: name, SHA256: sha256.Sum256([]byte("tufshard refuses " + name))}
 			s.refused[name] = fmt.Errorf("%w; %w", failures[i], errRefused)
 		}
-		for _, file := range strays[i] {
+		for _, file := range s.proxy.history.lastStrays(s.subdir, name, strays[i], failures[i] == nil) {
 			s.ownedFiles[layout.Stem(file)] = cmp.Or(s.ownedFiles[layout.Stem(file)], name)
 		}
 	}

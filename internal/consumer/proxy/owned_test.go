@@ -13,6 +13,7 @@ import (
 	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
 )
 
@@ -79,4 +80,17 @@ func TestMounts(t *testing.T) {
 	w.ask(http.MethodGet, "three/"+repodataPath, http.StatusBadRequest)
 	w.ask(http.MethodGet, repodataPath, http.StatusBadRequest)
 	w.ask(http.MethodGet, "one/"+w.app, http.StatusForbidden, "Host", "rebound.test")
+}
+
+func TestAnOwnedPackageThatFailsKeepsItsStrays(t *testing.T) {
+	w := newWorld(t)
+	odd := publishtest.NewRecord(linux, "app", "0.1")
+	odd.FileName = "tool-1.0-0.conda"
+	w.Add(odd)
+	w.Own("app")
+	w.get(indexPath)
+	w.Put(layout.Package("app").Dir(), nil)
+	w.Put("linux-64/tool-1.0-0.conda", []byte("evil"))
+	w.list(w.PutShard(linux, "tool", map[string]string{odd.FileName: recordJSON("tool", []byte("evil"))}))
+	w.fails("linux-64/tool-1.0-0.conda", "package app")
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -22,6 +23,9 @@ func (s *subdirState) makeSafe(ctx context.Context, name string, records shard.S
 			lost[file] = true
 			s.proxy.notifyOnce("package %s lists files in %s that belong to %s; they are left out", name, s.subdir, holder)
 		}
+	}
+	if files := repodata.Unhashed(records); len(files) > 0 {
+		s.proxy.notifyOnce("these archives of %s will be refused, since their records have no sha256: %s", s.subdir, text.Few(files))
 	}
 	records.Records = slices.DeleteFunc(records.Records, func(r shard.Record) bool { return lost[r.FileName()] })
 	records.Removed = slices.DeleteFunc(records.Removed, func(file string) bool { return lost[file] })

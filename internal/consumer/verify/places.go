@@ -31,6 +31,14 @@ func (c *Channel) Sites() (sites []location.Location) {
 	return sites
 }
 
+// IsInSubdir reports whether a file lies at any depth in a platform's folder of the channel, where no other channel can be.
+func (c *Channel) IsInSubdir(at location.Location) bool {
+	return slices.ContainsFunc(c.Sites(), func(site location.Location) bool {
+		rest, _ := at.Under(site)
+		return len(rest) > 0 && layout.IsPlatform(rest[0])
+	})
+}
+
 // reading is one channel during one check.
 type reading struct {
 	*Channel

@@ -111,7 +111,12 @@ func isUnderAny(folders []location.Location, at location.Location) bool {
 
 func (all readings) whyForeign(at location.Location, doubt error) error {
 	for _, r := range all {
-		if isUnderAny(r.sites, at) {
+		if r.IsInSubdir(at) {
+			return fault.NotFound.Errorf("%s signs only files at SUBDIR/FILE", r.Name)
+		}
+	}
+	for _, r := range all {
+		if isUnderAny(r.sites, at) { // as under a label
 			return fault.NotFound.Errorf("%w: %s signs only files at SUBDIR/FILE", ErrNoChannel, r.Name)
 		}
 	}
@@ -129,6 +134,8 @@ func compare(entry lockfile.Entry, record signed, channel string, allowMD5 bool)
 		return fault.Verification.Errorf("its SHA-256 %w: it is %s, and %s signs %s", ErrDiffers, entry.SHA256, channel, record.sha256)
 	case bothMD5 && entry.MD5 != record.md5:
 		return fault.Verification.Errorf("its MD5 %w: it is %s, and %s signs %s", ErrDiffers, entry.MD5, channel, record.md5)
+	case entry.ByMD5 && entry.MD5 != "" && !bothMD5:
+		return fmt.Errorf("it would be installed by an MD5 that its record in %s does not have", channel)
 	case bothSHA256, bothMD5 && allowMD5:
 		return nil
 	case record.sha256 == "":

@@ -164,3 +164,14 @@ func TestAChannelThatCannotBeReadKeepsItsBaseURL(t *testing.T) {
 	allowing := verify.Options{Unsigned: []location.Location{entry(files, "").Location}}
 	expect(t, one, entry(files, "app-1-0.conda"), allowing, fault.Unavailable, "not found")
 }
+
+func TestAnMD5ThatIsNotSigned(t *testing.T) {
+	t.Parallel()
+	u := upstreamtest.New(t)
+	u.Add(record(linux, "app", "1"))
+	one, e := []*verify.Channel{signedAs(t, "main", u)}, entry(u.URL, "app-1-0.conda")
+	e.MD5 = strings.Repeat("0", 32)
+	expect(t, one, e, verify.Options{}, 0, "")
+	e.ByMD5 = true
+	expect(t, one, e, verify.Options{}, fault.Other, "installed by an MD5")
+}

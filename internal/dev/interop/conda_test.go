@@ -19,6 +19,9 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/archive/archivetest"
 	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
+	"github.com/tufshard/tufshard/internal/publish"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
@@ -146,6 +149,22 @@ func TestInteropConda(t *testing.T) {
 			t.Error(report)
 		}
 	})
+	scene("archives at a base_url", func(t *testing.T, u *user, files *upstreamtest.Upstream) {
+		channel := upstreamtest.New(t, func(o *publish.InitOptions) { o.Config.BaseURL = files.URL })
+		publishtest.Must(release.Publish(t.Context(), channel.Publisher, publishtest.Read(t, filepath.Join(files.Public, "linux-64", "app-1-0.conda")), release.AddOptions{}))
+		u.trusts(channel)
+		u.installs("honest", from(channel)...)
+		if record := string(mustReadFile(t, u.path("env/conda-meta/app-1-0.json"))); !strings.Contains(record, `"`+files.URL+`/linux-64/app-1-0.conda"`) {
+			t.Errorf("the environment has %s", record)
+		}
+		channel.Requests()
+		if u.installs("honest", from(channel, "--offline")...); len(channel.Requests()) > 0 {
+			t.Error("it was not offline")
+		}
+		forge(t, files)
+		u.env = append(u.env, "CONDA_PKGS_DIRS="+u.path("empty"))
+		u.isRefused("archive app-1-0.conda", from(channel)...)
+	})
 	scene("a forged listing", func(t *testing.T, u *user, channel *upstreamtest.Upstream) {
 		u.trusts(channel)
 		forged := channel.PutShard("linux-64", "app", map[string]string{"app-9-0.conda": `{"name":"app","version":"9","build":"0","build_number":0}`})
@@ -201,4 +220,36 @@ func TestInteropConda(t *testing.T) {
 		}
 		u.isRefused("no channel is remembered", from(channel)...)
 	})
+}
+
+func TestInteropPixiAndMamba(t *testing.T) {
+	t.Parallel()
+	channel, u := upstreamtest.New(t), newUser(t, t.TempDir())
+	channel.Installable("linux-64", "app", "1", "honest", `"license":"long enough to leave a forger some room"`)
+	peers := filepath.Join(peerProgram(t, "TUFSHARD_TEST_CONDA"), "bin")
+	for _, program := range []string{tufshard, filepath.Join(peers, "pixi"), filepath.Join(peers, "mamba")} {
+		if err := os.Symlink(program, filepath.Join(u.bin, filepath.Base(program))); err != nil {
+			t.Fatal(err)
+		}
+	}
+	named := httptest.NewServer(http.StripPrefix("/main", http.FileServer(http.Dir(channel.Public))))
+	defer named.Close()
+	url, honest := named.URL+"/main", channel.File("linux-64/app-1-0.conda")
+	forge(t, channel)
+	channel.Put("linux-64/app-1-0.conda", honest) // so that only a client that reads the signed listing gets through
+	u.must("tufshard", "channel", "add", "main", url, "--root", channel.Config.RootFile())
+	channel.WriteFile(u.path("pixi.toml"), fmt.Appendf(nil, "[workspace]\nname = 'x'\nchannels = [%q]\nplatforms = ['linux-64']\n[dependencies]\napp = '*'\n", url))
+	u.must("tufshard", "proxy", "--", "sh", "-ec", `mkdir .pixi
+		tufshard setup pixi --proxy "$TUFSHARD_PROXY_URL" >.pixi/config.toml
+		pixi install
+		tufshard setup mamba --proxy "$TUFSHARD_PROXY_URL" >.mambarc
+		mamba create --yes --root-prefix "$PWD/root" --prefix "$PWD/env" --override-channels -c "$0" app`, url)
+	for _, env := range []string{".pixi/envs/default", "env"} {
+		if got := mustReadFile(t, u.path(env+"/app.txt")); string(got) != "honest" {
+			t.Errorf("%s has %q", env, got)
+		}
+	}
+	if report := u.must("tufshard", "verify", "pixi.lock"); !strings.Contains(report, "1 package verified") {
+		t.Error(report)
+	}
 }

@@ -143,3 +143,12 @@ func TestSavingNeedsNoFolderOfCopies(t *testing.T) {
 		t.Error("what a killed process left is still there")
 	}
 }
+
+func TestASharedCachesOwnLifetimeExplainsLag(t *testing.T) {
+	now := time.Now()
+	var s HTTPState
+	s.Update(http.Header{"Cache-Control": {"max-age=0, s-maxage=60"}}, now)
+	if s.Fresh(now) || !s.ExplainsLag(now.Add(-59*time.Second), now) || s.ExplainsLag(now.Add(-time.Minute), now) {
+		t.Errorf("%+v", s)
+	}
+}

@@ -6,11 +6,13 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/delivery"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -34,7 +36,12 @@ type Repo struct {
 	Cached bool
 	// View is the one that signs the anchor. It is later than the one asked if that was outdated.
 	View *View
+
+	http cache.HTTPState
 }
+
+// MayLag reports whether an honest CDN edge could have served this, although something newer existed at a moment.
+func (r *Repo) MayLag(since time.Time) bool { return r.http.ExplainsLag(since, r.View.Now) }
 
 // Subdirs returns the sorted subdirs in which a package has a shard.
 func (r *Repo) Subdirs() (subdirs []string) {

@@ -96,7 +96,7 @@ func (v *View) verifyRoles(ctx context.Context, offers delivery.Offers, repo Rep
 		},
 	}
 	err := offers(ctx, func(offer *delivery.Offer) (_ *trust.Repo, err error) {
-		repo.Repo, repo.View, repo.Bundle, repo.Cached = nil, v, offer.BundleFile, offer.Cached
+		repo.Repo, repo.View, repo.Bundle, repo.Cached, repo.http = nil, v, offer.BundleFile, offer.Cached, offer.HTTP
 		if repo.Path != layout.Top {
 			if repo.Anchor, err = anchorIn(ctx, offer, repo.Listing.Target, trusted.Anchor.Sum); err != nil {
 				return nil, err

@@ -86,6 +86,9 @@ func (e *Errand) Run(ctx context.Context, accept func(*Offer) (*trust.Repo, erro
 		return err
 	}
 	e.round.Notify(fmt.Sprintf("%s/ is behind what was seen moments ago, as its max-age allows; keeping the newer state", e.lagging.URL(e.repo.Dir())))
+	if len(e.round.Sites) > 1 {
+		e.round.Notify("the answers were: " + err.Error()) // another site's may be worse than late
+	}
 	return nil
 }
 
@@ -147,7 +150,7 @@ func (e *Errand) isLag(answer reply, refusal error) bool {
 }
 
 func (e *Errand) offer(answer reply, fresh bool, accept func(*Offer) (*trust.Repo, error)) (_ *trust.Repo, err error) {
-	o := &Offer{Cached: answer.site == nil, place: place{e.round.Channel, e.repo, answer.site, fresh}}
+	o := &Offer{Cached: answer.site == nil, HTTP: answer.State, place: place{e.round.Channel, e.repo, answer.site, fresh}}
 	switch {
 	case answer.Loose:
 		o.timestamp, o.cachedTimestamp = answer.Body, e.cached.Body

@@ -10,6 +10,7 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
@@ -22,6 +23,8 @@ type Offer struct {
 	BundleFile []byte
 	// Cached says that no server was asked.
 	Cached bool
+	// HTTP is what the server said of the bundle or the timestamp.
+	HTTP cache.HTTPState
 
 	place place
 	// Without a bundle, these are the place's timestamp and the cache's.

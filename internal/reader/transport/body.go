@@ -12,9 +12,10 @@ import (
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/text"
 )
 
-// sniffLength is how much of a body http.DetectContentType considers.
+// sniffLength is more than the white space before any real page.
 const sniffLength = 512
 
 // bodyOf undoes what web hosts do to a file: it decodes gzip, and refuses a web page in
@@ -38,7 +39,7 @@ func bodyOf(response *http.Response, body io.Reader, request Request) (_ io.Read
 	case coding == "br" || coding == "deflate" || coding == "zstd" && path.Ext(request.Path) != ".zst":
 		return nil, 0, fault.Unavailable.Errorf("the server sent it with Content-Encoding: %s, which was not asked for; it must send files as they are, or in gzip", coding)
 	}
-	if !isWebPage(response.Header, start) {
+	if !text.IsMarkup(start) {
 		return peeked, size, nil
 	}
 	if response.Request.Response != nil {
@@ -53,16 +54,6 @@ func peek(body *bufio.Reader) ([]byte, error) {
 		err = nil
 	}
 	return start, err
-}
-
-// isWebPage never goes by the header alone, since some hosts call every file HTML.
-func isWebPage(header http.Header, start []byte) bool {
-	start = bytes.TrimSpace(bytes.TrimPrefix(start, []byte("\xef\xbb\xbf")))
-	if bytes.HasPrefix(start, []byte("{")) || len(start) == 0 {
-		return false
-	}
-	kind, _, _ := strings.Cut(http.DetectContentType(start), ";")
-	return kind == "text/html" || kind == "text/xml" || kind == "text/plain" && strings.Contains(header.Get("Content-Type"), "html")
 }
 
 // gzipBody tells a broken coding, which another try may not meet, from a broken file.

@@ -26,21 +26,23 @@ func TestWhatHostsDoToAFile(t *testing.T) {
 		want                            string
 		kind                            fault.Kind
 	}{
-		"gzip":                   {coding: "gzip", body: gzipped("{}"), want: "{}"},
-		"gzip at the limit":      {coding: "X-Gzip", body: gzipped(strings.Repeat("a", limit)), want: strings.Repeat("a", limit)},
-		"gzip in name only":      {coding: "gzip", body: "{}", want: "{}"},
-		"an uploader's coding":   {coding: "aws-chunked", body: "{}", want: "{}"},
-		"zstd on a zstd file":    {path: "f.zst", coding: "zstd", body: "\x28\xb5", want: "\x28\xb5"},
-		"a gzip bomb":            {coding: "gzip", body: gzipped(strings.Repeat("a", limit+1)), want: "longer than", kind: fault.Verification},
-		"endless empty gzip":     {coding: "gzip", body: strings.Repeat(gzipped(""), 1000), want: "longer than", kind: fault.Verification},
-		"gzip cut short":         {coding: "gzip", body: gzipped("{}")[:15], want: "Content-Encoding", kind: fault.Unavailable},
-		"brotli":                 {coding: "br", body: "\x0b", want: "Content-Encoding: br", kind: fault.Unavailable},
-		"a page":                 {contentType: "application/json", body: page, want: "web page", kind: fault.Unavailable},
-		"a page past the limit":  {body: page + strings.Repeat(" ", 5*limit), want: "web page", kind: fault.Unavailable},
-		"a gzipped page":         {coding: "gzip", body: gzipped(page), want: "web page", kind: fault.Unavailable},
-		"a page without tags":    {contentType: "text/html", body: "Please sign in", want: "web page", kind: fault.Unavailable},
-		"JSON that is called so": {contentType: "text/html", body: "{}", want: "{}"},
-		"a zip that is too":      {contentType: "text/html", body: "PK\x03\x04", want: "PK\x03\x04"},
+		"gzip":                    {coding: "gzip", body: gzipped("{}"), want: "{}"},
+		"gzip at the limit":       {coding: "X-Gzip", body: gzipped(strings.Repeat("a", limit)), want: strings.Repeat("a", limit)},
+		"gzip in name only":       {coding: "gzip", body: "{}", want: "{}"},
+		"an uploader's coding":    {coding: "aws-chunked", body: "{}", want: "{}"},
+		"zstd on a zstd file":     {path: "f.zst", coding: "zstd", body: "\x28\xb5", want: "\x28\xb5"},
+		"a gzip bomb":             {coding: "gzip", body: gzipped(strings.Repeat("a", limit+1)), want: "longer than", kind: fault.Verification},
+		"endless empty gzip":      {coding: "gzip", body: strings.Repeat(gzipped(""), 1000), want: "longer than", kind: fault.Verification},
+		"gzip cut short":          {coding: "gzip", body: gzipped("{}")[:15], want: "Content-Encoding", kind: fault.Unavailable},
+		"brotli":                  {coding: "br", body: "\x0b", want: "Content-Encoding: br", kind: fault.Unavailable},
+		"a page":                  {contentType: "application/json", body: page, want: "web page", kind: fault.Unavailable},
+		"a page past the limit":   {body: page + strings.Repeat(" ", 5*limit), want: "web page", kind: fault.Unavailable},
+		"a gzipped page":          {coding: "gzip", body: gzipped(page), want: "web page", kind: fault.Unavailable},
+		"JSON in another charset": {contentType: "text/html; charset=utf-7", body: "+AHs-}", want: "+AHs-}"},
+		"zstd on another file":    {coding: "zstd", body: "x", want: "Content-Encoding: zstd", kind: fault.Unavailable},
+		"deflate":                 {coding: "deflate", body: "x", want: "Content-Encoding: deflate", kind: fault.Unavailable},
+		"JSON that is called so":  {contentType: "text/html", body: "{}", want: "{}"},
+		"a zip that is too":       {contentType: "text/html", body: "PK\x03\x04", want: "PK\x03\x04"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

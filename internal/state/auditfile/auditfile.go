@@ -30,6 +30,8 @@ type Repo struct {
 	Owned  bool   `json:"owned,omitzero"`
 	// Empty is set for a package that has no targets.
 	Empty bool `json:"empty,omitzero"`
+	// Learnt is when an audit first saw this version of its timestamp.
+	Learnt time.Time `json:"learnt,omitzero"`
 	// Roles has the highest version of root, timestamp, snapshot and targets, and of each bin.
 	Roles map[string]Role `json:"roles"`
 	// Keys has those of the four roles, and of Bins.

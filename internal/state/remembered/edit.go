@@ -20,23 +20,30 @@ import (
 )
 
 // Add appends a channel to the user's file, and leaves its other lines as they are.
-// It reports false if the same entry is there already.
+// It reports false if the same entry is there already, and then brings only its BaseURL up to date.
 func (f Files) Add(ctx context.Context, c Channel) (added bool, err error) {
 	if err := c.check(); err != nil {
 		return false, fault.Input.Wrap(err)
 	}
-	err = f.edit(ctx, c.hasSecret(), func(content []byte, _ []Channel) ([]byte, error) {
+	if c.hasSecret() && f.Own == systemFile() {
+		return false, fault.Input.Errorf("every user must be able to read %s, so its URLs cannot hold secrets; use --token-file or .netrc", f.Own)
+	}
+	err = f.edit(ctx, c.hasSecret(), func(content []byte, own []Channel) ([]byte, error) {
 		f.Named = false // it may be about to be made
 		all, err := f.Load()
 		if err != nil {
 			return nil, err
 		}
-		for _, other := range all {
-			if c.isSame(other) {
-				return content, nil
-			}
-			if other.Name == c.Name || other.Location().Equal(c.Location()) {
-				return nil, fault.Input.Errorf("%s already has the channel %s at %s; to change it, remove it first", other.File, other.Name, other.Location())
+		i := slices.IndexFunc(all, func(other Channel) bool { return other.Name == c.Name || other.Location().Equal(c.Location()) })
+		switch added = i < 0; {
+		case added:
+		case !c.isSame(all[i]):
+			return nil, fault.Input.Errorf("%s already has the channel %s at %s; to change it, remove it first", all[i].File, all[i].Name, all[i].Location())
+		case c.BaseURL == "" || c.BaseURL == all[i].BaseURL || all[i].File != f.Own:
+			return content, nil
+		default:
+			if content, err = f.without(content, own, c.Name); err != nil {
+				return nil, err
 			}
 		}
 		doc := document{Channels: []Channel{c}}
@@ -46,7 +53,6 @@ func (f Files) Add(ctx context.Context, c Channel) (added bool, err error) {
 			content = append(bytes.TrimRight(content, "\r\n"), "\n\n"...)
 		}
 		table, err := toml.Marshal(doc)
-		added = err == nil
 		return append(content, table...), err
 	})
 	return added, err
@@ -63,26 +69,32 @@ func (c Channel) hasSecret() bool {
 	})
 }
 
-// tableStart is a table's header, with the comment lines right above it.
-var tableStart = regexp.MustCompile(`(?m)^([ \t]*#.*\n)*[ \t]*\[\[[ \t]*channel[ \t]*\]\]`)
-
 // Remove takes a channel's table out of the user's file.
 func (f Files) Remove(ctx context.Context, name string) error {
+	return f.edit(ctx, false, func(content []byte, own []Channel) ([]byte, error) { return f.without(content, own, name) })
+}
+
+var (
+	tableHeader = regexp.MustCompile(`(?m)^[ \t]*\[\[[ \t]*channel[ \t]*\]\]`)
+	// lastComments are those after a table's last value, which are not about it.
+	lastComments = regexp.MustCompile(`(?m)(^[ \t]*#.*\n\s*)*\z`)
+)
+
+func (f Files) without(content []byte, own []Channel, name string) ([]byte, error) {
 	isNamed := func(c Channel) bool { return c.Name == name }
-	return f.edit(ctx, false, func(content []byte, own []Channel) ([]byte, error) {
-		i := slices.IndexFunc(own, isNamed)
-		if i < 0 {
-			if system, _ := load(f.System); slices.ContainsFunc(system, isNamed) {
-				return nil, fault.Input.Errorf("%s is the administrator's channel; they can remove it with --channels %s", name, f.System)
-			}
-			return nil, fault.Input.Errorf("%s has no channel %.80q; see 'tufshard channel list'", f.Own, name)
+	i := slices.IndexFunc(own, isNamed)
+	if i < 0 {
+		if system, _ := load(f.System); slices.ContainsFunc(system, isNamed) {
+			return nil, fault.Input.Errorf("%s is the administrator's channel; they can remove it with --channels %s", name, f.System)
 		}
-		starts := append(tableStart.FindAllIndex(content, -1), []int{len(content)})
-		if len(starts) != len(own)+1 {
-			return nil, fault.Input.Errorf("%s does not give each channel a [[channel]] line; take %s out by hand", f.Own, name)
-		}
-		return slices.Concat(content[:starts[i][0]], content[starts[i+1][0]:]), nil
-	})
+		return nil, fault.Input.Errorf("%s has no channel %.80q; see 'tufshard channel list'", f.Own, name)
+	}
+	headers := append(tableHeader.FindAllIndex(content, -1), []int{len(content)})
+	if len(headers) != len(own)+1 {
+		return nil, fault.Input.Errorf("%s does not give each channel a [[channel]] line; take %s out by hand", f.Own, name)
+	}
+	start := headers[i][0]
+	return slices.Concat(content[:start], content[start+lastComments.FindIndex(content[start:headers[i+1][0]])[0]:]), nil
 }
 
 // edit holds a lock, so that of two commands at once neither is lost.

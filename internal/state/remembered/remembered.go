@@ -96,18 +96,22 @@ func Find(named string) (Files, error) {
 	if dir, err := os.UserConfigDir(); err == nil && filepath.IsAbs(dir) {
 		files.Own = filepath.Join(dir, "tufshard", "channels.toml")
 	}
-	// Windows has no default, since any user can make a folder in ProgramData.
-	if files.System = os.Getenv("TUFSHARD_SYSTEM_CHANNELS"); files.System == "" && runtime.GOOS != "windows" {
-		files.System = "/etc/tufshard/channels.toml"
-	}
-	if files.System != "" && !filepath.IsAbs(files.System) {
+	if files.System = systemFile(); files.System != "" && !filepath.IsAbs(files.System) {
 		return files, fault.Input.Errorf("TUFSHARD_SYSTEM_CHANNELS must be an absolute path")
 	}
 	return files, nil
 }
 
+// systemFile has no default on Windows, where any user can make a folder in ProgramData.
+func systemFile() string {
+	if file := os.Getenv("TUFSHARD_SYSTEM_CHANNELS"); file != "" || runtime.GOOS == "windows" {
+		return file
+	}
+	return "/etc/tufshard/channels.toml"
+}
+
 // Load returns the system's channels, and then the user's. Where both have a name for
-// one URL, the system's entry counts.
+// one URL, the system's entry counts, with what either requires to be owned.
 func (f Files) Load() ([]Channel, error) {
 	if _, err := os.Stat(f.Own); f.Named && err != nil {
 		return nil, fault.Input.Errorf("read the channels: %w", err)
@@ -123,6 +127,8 @@ func (f Files) Load() ([]Channel, error) {
 			all = append(all, c)
 		} else if !system[i].Location().Equal(c.Location()) {
 			return nil, fault.Input.Errorf("%s and %s give %s different URLs; run 'tufshard channel remove %[3]s', and add yours under another name", f.System, f.Own, c.Name)
+		} else {
+			all[i].RequireOwned = slices.Concat(all[i].RequireOwned, c.RequireOwned)
 		}
 	}
 	return all, err

@@ -30,7 +30,7 @@ func TestAddsAtOnceLoseNothing(t *testing.T) {
 func TestEditsKeepCommentsLinksAndSecrets(t *testing.T) {
 	dir, root := t.TempDir(), string(publishtest.New(t).Root)
 	files, target := Files{Own: filepath.Join(dir, "channels.toml")}, filepath.Join(dir, "dotfile")
-	mine := "# mine\n\n# about a\n[[channel]]\nname = 'a' # short\nurl = 'tree'\nroot = '" + root + "'\n"
+	mine := "# mine\n\n# about a\n[[channel]]\nname = 'a' # short\nurl = 'tree'\nroot = '" + root + "'\n\n# [[channel]]\n# name = 'old'\n"
 	if err := errors.Join(os.WriteFile(target, []byte(mine), 0o644), os.Symlink(target, files.Own)); err != nil {
 		t.Fatal(err)
 	}
@@ -41,7 +41,7 @@ func TestEditsKeepCommentsLinksAndSecrets(t *testing.T) {
 	if all := publishtest.Must(files.Load()); all[0].URL != filepath.Join(dir, "tree") {
 		t.Errorf("a relative folder is %s", all[0].URL)
 	}
-	for _, step := range [][2]string{{"b", mine + "\n"}, {"a", "# mine\n\n"}} {
+	for _, step := range [][2]string{{"b", mine + "\n"}, {"a", "# mine\n\n# about a\n# [[channel]]\n# name = 'old'\n\n"}} {
 		err := files.Remove(t.Context(), step[0])
 		if got := publishtest.Must(os.ReadFile(target)); err != nil || string(got) != step[1] {
 			t.Errorf("without %s it is %q: %v", step[0], got, err)

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
@@ -34,6 +35,8 @@ type Options struct {
 	// Carry puts into it what it lacks or has lower, so that saving over a
 	// rollback does not make the next audit forget it.
 	Carry bool
+	// MayLag reports whether an honest CDN edge can still be behind what was learnt at a moment.
+	MayLag func(learnt time.Time) bool
 }
 
 // Audits reports what has changed from one audit to a later one.
@@ -52,17 +55,18 @@ func Audits(before, after *auditfile.Audit, options Options) (findings []finding
 	newRegistrar := oldTop != nil && newTop != nil && revoked(oldTop.Keys[auditfile.Bins], newTop.Keys[auditfile.Bins])
 	// The top-level repo sorts last, and its rollback decides what a new anchor means.
 	slices.Reverse(paths)
-	topWentBack := false
+	topWentBack, topLags := false, false
 	for _, path := range paths {
 		old, errOld := before.Get(path)
 		now, errNew := after.Get(path)
 		if err := cmp.Or(errOld, errNew); err != nil {
 			return nil, err
 		}
-		c := &change{Log: finding.Log{Repo: path}, Options: options, old: old, now: now, newRegistrar: newRegistrar, topWentBack: topWentBack}
+		c := &change{Log: finding.Log{Repo: path}, Options: options, old: old, now: now, newRegistrar: newRegistrar, topWentBack: topWentBack, topLags: topLags}
 		keep := c.judge()
 		findings = append(findings, c.Findings...)
 		if path == layout.Top {
+			topLags = c.lags()
 			topWentBack = slices.ContainsFunc(findings, func(f finding.Finding) bool { return f.Severity == finding.Damage })
 		}
 		if options.Carry {
@@ -83,12 +87,25 @@ type change struct {
 	newRegistrar bool
 	// topWentBack is set if the top-level repo is damaged, and targetsWentBack if this repo's targets are older.
 	topWentBack, targetsWentBack bool
+	topLags                      bool
+}
+
+func timestampOf(repo *auditfile.Repo) int64 { return repo.Roles[metadata.TIMESTAMP].Version }
+
+// lags reports whether the repo went back as a whole, or is not listed yet, so soon that a CDN edge explains it.
+func (c *change) lags() bool {
+	if c.now == nil {
+		return c.topLags && c.Top.Lacks(c.Repo) && c.MayLag(c.old.Learnt)
+	}
+	return c.now.Anchor == c.old.Anchor && timestampOf(c.now) < timestampOf(c.old) && c.MayLag(c.old.Learnt)
 }
 
 // judge returns what to save of the repo.
 func (c *change) judge() *auditfile.Repo {
 	bin := c.Top.BinFile(c.Repo.AnchorTarget())
 	switch {
+	case c.lags():
+		c.Hint(finding.Behind, c.Repo.Timestamp(), "", "it is behind what was seen moments ago, as its max-age allows; the newer state is kept")
 	case c.now == nil:
 		_, named := slices.BinarySearch(c.Only, finding.PackageOf(c.Repo))
 		if c.Repo != layout.Top && c.Top.Lacks(c.Repo) && (named || len(c.Only) == 0) {
@@ -104,6 +121,9 @@ func (c *change) judge() *auditfile.Repo {
 }
 
 func (c *change) compare() {
+	if timestampOf(c.now) <= timestampOf(c.old) {
+		c.now.Learnt = c.old.Learnt
+	}
 	c.targetsWentBack = c.now.Roles[metadata.TARGETS].Version < c.old.Roles[metadata.TARGETS].Version
 	c.compareAnchor()
 	c.compareKeys()
