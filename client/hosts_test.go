@@ -47,7 +47,7 @@ func TestAHostThatAnswersWithPages(t *testing.T) {
 	for _, needed := range []string{layout.Top.Timestamp(), w.binFile("lib"), layout.Package("lib").Timestamp(), w.shardFile("lib", linux)} {
 		files := w.save()
 		w.remove(needed)
-		w.fails(fault.Unavailable, "web page", there)
+		_ = w.fails(fault.Unavailable, "web page", there)
 		w.restore(files)
 	}
 }
@@ -74,14 +74,14 @@ func TestAnEdgeThatIsBehind(t *testing.T) {
 			t.Errorf("it said %q", notes)
 		}
 		w.now = w.now.Add(11 * time.Second)
-		w.fails(fault.Verification, "rollback", refresh)
+		_ = w.fails(fault.Verification, "rollback", refresh)
 
 		behind(0, 0, release)
-		w.fails(fault.Verification, "rollback", refresh)
+		_ = w.fails(fault.Verification, "rollback", refresh)
 		behind(3600, 4*time.Minute, release)
 		w.succeeds(refresh)
 		w.now = w.now.Add(61 * time.Second)
-		w.fails(fault.Verification, "rollback", refresh)
+		_ = w.fails(fault.Verification, "rollback", refresh)
 
 		// A response that has outlived its own max-age explains nothing, and neither does a forgery.
 		behind(60, 0, release)
@@ -90,12 +90,12 @@ func TestAnEdgeThatIsBehind(t *testing.T) {
 			out.Header().Set("Age", "61")
 			w.serveFile(out, r)
 		})
-		w.fails(fault.Verification, "rollback", refresh)
+		_ = w.fails(fault.Verification, "rollback", refresh)
 		w.restore(w.save())
 		forged := lib.Repo
 		forged.Timestamp = resign(lib.Timestamp, func(s *role.Timestamp) { s.Version-- }, newKey())
 		w.write(lib.path, forged, 0)
-		w.fails(fault.Verification, "package lib", refresh)
+		_ = w.fails(fault.Verification, "package lib", refresh)
 
 		// A newer timestamp over an older snapshot is no edge's doing.
 		w.release("lib", linux)
@@ -103,7 +103,7 @@ func TestAnEdgeThatIsBehind(t *testing.T) {
 		mixed := w.packages["lib"].Repo
 		mixed.Timestamp = resign(mixed.Timestamp, func(s *role.Timestamp) { s.Version++; s.Meta["snapshot.json"].Version-- }, w.packages["lib"].freshKey)
 		w.write(layout.Package("lib"), mixed, 0)
-		w.fails(fault.Verification, "rollback", refresh)
+		_ = w.fails(fault.Verification, "rollback", refresh)
 	})
 }
 
@@ -117,22 +117,22 @@ func TestAnEdgeFromBeforeARotation(t *testing.T) {
 	w.putAll(old)
 	w.succeeds(refresh)
 	w.now = w.now.Add(time.Minute)
-	w.fails(fault.Verification, "timestamp refused", refresh)
+	_ = w.fails(fault.Verification, "timestamp refused", refresh)
 }
 
 func TestAWrongRootIsNamed(t *testing.T) {
 	bothWays(t, func(t *testing.T, w *world) {
 		other := func(r *run) { r.channels[0].Root = emptyWorld(t, false).root() }
-		w.fails(fault.Verification, "belongs to another channel", other)
+		_ = w.fails(fault.Verification, "belongs to another channel", other)
 		w.rotate(w.top)
-		w.fails(fault.Verification, "belongs to another channel", other)
+		_ = w.fails(fault.Verification, "belongs to another channel", other)
 	})
 }
 
 func TestABinIsExplainedBeforeItIsNamed(t *testing.T) {
 	w := newWorld(t, true)
 	w.put(w.binFile("other"), []byte("{}"))
-	w.fails(fault.Verification, "the channel's list of names: ", specs("other"))
+	_ = w.fails(fault.Verification, "the channel's list of names: ", specs("other"))
 }
 
 func TestOutputSaysWhatItLosesAndLeadsNowhereElse(t *testing.T) {
@@ -185,7 +185,7 @@ func TestAChannelsOwnRequireOwned(t *testing.T) {
 		r.channels[0].RequireOwned = []string{"other"}
 	}
 	second.claim("other")
-	w.fails(fault.Verification, "must be owned", both)
+	_ = w.fails(fault.Verification, "must be owned", both)
 	w.claim("other")
 	second = newWorld(t, false) // where the name is registry-held
 	w.succeeds(both, specs("other"))

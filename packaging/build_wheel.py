@@ -35,7 +35,7 @@ class Version(MetadataHookInterface):
         metadata["version"] = version_of(self.root)
 
 
-class Program(BuildHookInterface):
+class Program(BuildHookInterface):  # type: ignore[type-arg]  # its parameters differ between releases
     def initialize(self, _version: str, build_data: dict[str, object]) -> None:
         self.scratch = tempfile.TemporaryDirectory()
         program = Path(os.environ.get("TUFSHARD_PROGRAM") or self.build())

@@ -161,7 +161,8 @@ def conda_auth_handlers() -> Iterator[types.CondaAuthHandler]:
                 if auth != NAME and (pattern == self.channel_name or "://" in pattern and fnmatch(bare, pattern)):
                     name = auth
             handler = name and context.plugin_manager.get_auth_handler(name)
-            return handler(self.channel_name) if handler else CondaHttpAuth()
+            auth_handler: AuthBase = handler(self.channel_name) if handler else CondaHttpAuth()
+            return auth_handler
 
     yield types.CondaAuthHandler(name=NAME, handler=Verified)
 
@@ -172,7 +173,8 @@ def check_settings(_command: str = "") -> None:
 
     for url in channel_urls():
         if getattr(get_session(f"{url}/noarch").auth, "verified_by", "") != NAME:
-            raise TufshardError(f"{url} would not be verified: another entry of channel_settings overrides ours, or conda is too old")
+            cause = "another entry of channel_settings overrides ours, or conda is too old"
+            raise TufshardError(f"{url} would not be verified: {cause}")
 
 
 @plugins.hookimpl

@@ -43,7 +43,8 @@ func TestAChannelNamedT(t *testing.T) {
 }
 
 func TestWhatIsMalformedIsNowhere(t *testing.T) {
-	if at, err := Parse("https://conda.test/%zz"); err == nil || at.Equal(at) {
+	at, err := Parse("https://conda.test/%zz")
+	if again, _ := Parse("https://conda.test/%zz"); err == nil || at.Equal(again) {
 		t.Error(at, err)
 	}
 }

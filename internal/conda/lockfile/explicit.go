@@ -29,7 +29,7 @@ func isExplicit(content []byte) bool {
 // readExplicit also takes the lines before the mark, as conda does.
 func (l *Lock) readExplicit(content string) error {
 	var asYAML struct{ Packages, Package yaml.Node }
-	if yaml.Unmarshal([]byte(content), &asYAML) == nil && !(asYAML.Packages.IsZero() && asYAML.Package.IsZero()) {
+	if yaml.Unmarshal([]byte(content), &asYAML) == nil && (!asYAML.Packages.IsZero() || !asYAML.Package.IsZero()) {
 		return errors.New("it is both an explicit list and a YAML lock file")
 	}
 	for _, line := range linesOf(content) {

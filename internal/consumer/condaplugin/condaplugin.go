@@ -89,7 +89,7 @@ func (s *Server) route(ctx context.Context, address string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("conda asked for what is %w", err)
 	}
-	if layout.CheckFileName(at.File()) != nil || proxy.IsOtherMetadata(at.File()) {
+	if mayBeArchive := layout.CheckFileName(at.File()) == nil; !mayBeArchive || proxy.IsOtherMetadata(at.File()) {
 		return s.routeMetadata(at), nil
 	}
 	owners, err := verify.Owners(ctx, s.Channels, at)

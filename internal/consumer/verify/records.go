@@ -69,7 +69,7 @@ func (r *reading) find(ctx context.Context, entry lockfile.Entry) (signed, error
 
 // filesOf returns nothing, and no error, where the channel proves that there is no such shard.
 func (r *reading) filesOf(ctx context.Context, view *channel.View, name, subdir string) (map[string]signed, error) {
-	if layout.CheckName(name) != nil {
+	if legal := layout.CheckName(name) == nil; !legal {
 		return nil, nil
 	}
 	repo, err := r.repos.get(name, func() (*channel.Repo, error) { return view.Package(ctx, name) })

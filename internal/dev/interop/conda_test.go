@@ -165,7 +165,7 @@ func TestInteropConda(t *testing.T) {
 		u.env = append(u.env, "CONDA_PKGS_DIRS="+u.path("empty"))
 		u.isRefused("archive app-1-0.conda", from(channel)...)
 	})
-	scene("a forged listing", func(t *testing.T, u *user, channel *upstreamtest.Upstream) {
+	scene("a forged listing", func(_ *testing.T, u *user, channel *upstreamtest.Upstream) {
 		u.trusts(channel)
 		forged := channel.PutShard("linux-64", "app", map[string]string{"app-9-0.conda": `{"name":"app","version":"9","build":"0","build_number":0}`})
 		channel.Put(layout.Shard("linux-64", channel.Index("linux-64").Shards[0].SHA256), channel.File(layout.Shard("linux-64", forged.SHA256)))
