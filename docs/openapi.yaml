@@ -380,6 +380,8 @@ components:
         actor: {type: string}
         action: {type: string}
         detail: {type: string}
+        part_of: {type: integer, format: int64, description: The first entry of the same command or stage.}
+        edits: {type: array, items: {type: object}, description: Only from `tufshard ledger journal --package`.}
     Problem:
       type: object
       required: [error]

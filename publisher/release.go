@@ -6,6 +6,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/reader/transport"
 )
 
 // Report says what a call changed, or in a dry run would change.
@@ -56,7 +57,14 @@ func (r *Repo) Publish(ctx context.Context, inputs []string, options PublishOpti
 	if len(inputs) == 0 {
 		return Report{}, fault.Input.Errorf("name something to publish")
 	}
-	batch, err := ingest.Read(ctx, inputs, ingest.Options{Subdir: options.Subdir, SkipInvalid: options.Skip != nil, Now: r.p.Clock()})
+	network, err := transport.New(transport.Options{})
+	if err != nil {
+		return Report{}, err
+	}
+	defer network.Close()
+	batch, err := ingest.Read(ctx, inputs, ingest.Options{
+		Subdir: options.Subdir, SkipInvalid: options.Skip != nil, Now: r.p.Clock(), Download: (&transport.Downloader{Client: network}).Download,
+	})
 	if err != nil {
 		return Report{}, err
 	}
@@ -98,6 +106,6 @@ func (r *Repo) retract(ctx context.Context, action release.Action, selectors []s
 	if len(selectors) == 0 {
 		return Report{}, fault.Input.Errorf("name what to %s", action)
 	}
-	report, err := release.Retract(ctx, r.p, action, selectors, release.RetractOptions(options))
+	report, err := release.Retract(ctx, r.p, action, selectors, release.RetractOptions{Subdir: options.Subdir, DryRun: options.DryRun})
 	return Report(report), err
 }

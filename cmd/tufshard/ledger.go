@@ -1,6 +1,8 @@
 package main
 
 import (
+	"math"
+	"strings"
 	"time"
 
 	"github.com/urfave/cli/v2"
@@ -8,6 +10,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 func init() {
@@ -19,7 +22,10 @@ func init() {
 			Flags:       []cli.Flag{repoFlag()}, Action: moveLedger,
 		}, {
 			Name: "journal", Usage: "print who changed what, newest first",
-			Flags:  []cli.Flag{repoFlag(), &cli.IntFlag{Name: "limit", Value: 100, Usage: "print at most `N` entries"}, jsonFlag()},
+			Flags: []cli.Flag{
+				repoFlag(), &cli.IntFlag{Name: "limit", Value: 100, Usage: "print at most `N` entries"},
+				&cli.StringFlag{Name: "package", Usage: "only the changes to package `NAME`, with their files"}, jsonFlag(),
+			},
 			Before: noArguments, Action: printJournal,
 		}},
 	})
@@ -44,10 +50,29 @@ func printJournal(c *cli.Context) error {
 	}
 	return withPublisher(c, func(p *txn.Publisher) error {
 		entries, err := p.Ledger.Journal(c.Context, c.Int("limit"))
+		if c.IsSet("package") {
+			entries, err = p.Ledger.JournalOf(c.Context, strings.ToLower(c.String("package")), c.Int("limit"))
+		}
 		return printResult(c, entries, err, func() {
 			for _, e := range entries {
-				say(c, "%s  %s  %s  %s", e.Time.Format(time.RFC3339), e.Actor, e.Action, e.Detail)
+				showEntry(c, e, math.MaxInt, say)
 			}
 		})
 	})
+}
+
+// showEntry prints a line of the journal, and its first files.
+func showEntry(c *cli.Context, e ledger.Entry, maxFiles int, line func(*cli.Context, string, ...any)) {
+	line(c, "%s  %s  %s  %s  #%d", e.Time.Format(time.RFC3339), e.Actor, e.Action, e.Detail, e.ID)
+	files := 0
+	for _, edit := range e.Edits {
+		for _, f := range edit.Files {
+			if files++; files <= maxFiles {
+				line(c, "    %s %s/%s%s", f.What, edit.Subdir, f.File, map[bool]string{true: " (undone)"}[edit.Undone])
+			}
+		}
+	}
+	if files > maxFiles {
+		line(c, "    and %d more", files-maxFiles)
+	}
 }

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/urfave/cli/v2"
@@ -43,17 +44,31 @@ func run(args []string) int {
 	context.AfterFunc(ctx, stop) // a second signal kills at once
 
 	app := newApp()
-	args, err := flagsFirst(app.Commands, args)
+	ordered, err := flagsFirst(app.Commands, args)
 	if err == nil {
-		err = app.RunContext(ctx, args)
+		err = app.RunContext(ctx, ordered)
 	}
 	if status, ok := errors.AsType[exitStatus](err); ok {
 		return int(status)
 	}
 	if err != nil {
-		fmt.Fprintln(os.Stderr, "tufshard:", text.Lines(err.Error()))
+		fmt.Fprintln(os.Stderr, "tufshard:", messageOf(err, args))
 	}
 	return fault.ExitCode(err)
+}
+
+// messageOf keeps the lines of an error, but not those of an argument that it repeats.
+func messageOf(err error, args []string) string {
+	message := err.Error()
+	for _, arg := range args {
+		if _, value, isFlag := strings.Cut(arg, "="); isFlag && strings.HasPrefix(arg, "-") {
+			arg = value
+		}
+		if strings.Contains(arg, "\n") && strings.TrimSpace(arg) != "" {
+			message = strings.ReplaceAll(message, arg, text.Line(arg))
+		}
+	}
+	return text.Lines(message)
 }
 
 func newApp() *cli.App {

@@ -53,3 +53,10 @@ func TestScripts(t *testing.T) {
 		},
 	})
 }
+
+func TestAnArgumentCannotForgeALineOfAnError(t *testing.T) {
+	err := errors.Join(errors.New("open a\nb: no such file"), errors.New("open c\nd: no such file"))
+	if got := messageOf(err, []string{"a\nb", "--root=c\nd"}); got != `open a\nb: no such file`+"\n"+`open c\nd: no such file` {
+		t.Error(got)
+	}
+}

@@ -12,6 +12,7 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/text"
 )
 
@@ -71,4 +72,16 @@ func ask(c *cli.Context, question string) (string, error) {
 	case line := <-answered:
 		return line, nil
 	}
+}
+
+// confirm returns nil only for a typed yes.
+func confirm(c *cli.Context, question string) error {
+	if !isTerminal(os.Stdin) {
+		return fault.Input.Errorf("nothing was changed; give --yes to go ahead")
+	}
+	answer, err := ask(c, question+" Type yes")
+	if err == nil && !strings.EqualFold(answer, "yes") {
+		err = fault.Input.Errorf("nothing was changed")
+	}
+	return err
 }

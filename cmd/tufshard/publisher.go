@@ -2,6 +2,8 @@ package main
 
 import (
 	"errors"
+	"math"
+	"os"
 
 	"github.com/urfave/cli/v2"
 
@@ -30,7 +32,29 @@ func withPublisher(c *cli.Context, use func(*txn.Publisher) error) error {
 	if err != nil {
 		return err
 	}
+	if c.IsSet("max-remove") {
+		p.Config.MaxRemove = new(int(min(c.Uint("max-remove"), math.MaxInt32)))
+	}
 	return errors.Join(use(p), p.Close())
+}
+
+func removalFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.UintFlag{Name: "max-remove", Usage: "refuse to remove more than `N` files", DefaultText: "the setting max_remove"},
+		switchFlag("yes", "do not ask first"),
+	}
+}
+
+// askIfMuch runs a change again once a person has agreed to what it removes.
+// It asks between the two, so that no other publisher waits for the answer.
+func askIfMuch(c *cli.Context, change func(askFirst bool) (release.Report, error)) (release.Report, error) {
+	report, err := change(!c.Bool("yes") && isTerminal(os.Stdin))
+	if much, ok := errors.AsType[*release.MuchRemoved](err); ok {
+		if err = confirm(c, much.Error()+" Go ahead?"); err == nil {
+			return change(false)
+		}
+	}
+	return report, err
 }
 
 // withRepo is withPublisher for what the public package can do.

@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/conda/installable"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/server/service"
 	"github.com/tufshard/tufshard/internal/server/service/api"
@@ -40,6 +41,8 @@ func checkQueueFlags(c *cli.Context) error {
 	switch {
 	case usesQueue(c) && (c.Bool("sync") || c.Bool("dry-run")):
 		return usageError(c, "--sync and --dry-run do not go with --server or --stage")
+	case usesQueue(c) && (c.Bool("import") || c.IsSet("max-remove")):
+		return usageError(c, "--import and --max-remove do not go with --server or --stage: the service dates what it takes, and has its own max_remove")
 	case c.IsSet("stage"):
 		return token.CheckLabel("stage", c.String("stage"))
 	}
@@ -74,6 +77,15 @@ func queueInputs(c *cli.Context) error {
 	if len(batch.OddFiles) > 0 {
 		odd := batch.OddFiles[0]
 		return usageError(c, "the file name %q does not parse to its package, %s, which --server and --stage require", odd.FileName, odd.Name)
+	}
+	for packages := range batch.Chunks() { // the service has only its own log for these
+		for _, pkg := range packages {
+			for subdir, records := range pkg.Shards {
+				if flaws := installable.Doubtful(records); len(flaws) > 0 {
+					note(c, "warning: %s in %s: %s", pkg.Name, subdir, installable.Summary(flaws))
+				}
+			}
+		}
 	}
 	return deliver(c, api.Uploads(batch), batch.Skipped, false)
 }

@@ -1,15 +1,11 @@
 package main
 
 import (
-	"bufio"
 	"errors"
-	"fmt"
-	"os"
 	"strings"
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/publish/repair"
 )
 
@@ -69,27 +65,5 @@ func showRecovery(c *cli.Context, plan repair.Recovery, line func(*cli.Context, 
 		line(c, "  %s: newer versions of the same content", plural(plan.Renewed, "sub-repo"))
 	} else if plan.HadLedger && len(plan.Differences) == 0 {
 		line(c, "It does not differ from the ledger.")
-	}
-}
-
-// confirm returns nil only for a typed yes.
-func confirm(c *cli.Context, question string) error {
-	if !isTerminal(os.Stdin) {
-		return fault.Input.Errorf("nothing was changed; give --yes to go ahead")
-	}
-	fmt.Fprintf(os.Stderr, "%s Type yes: ", question)
-	answered := make(chan string, 1)
-	go func() {
-		line, _ := bufio.NewReader(os.Stdin).ReadString('\n')
-		answered <- line
-	}()
-	select {
-	case <-c.Done():
-		return c.Err()
-	case answer := <-answered:
-		if strings.EqualFold(strings.TrimSpace(answer), "yes") {
-			return nil
-		}
-		return fault.Input.Errorf("nothing was changed")
 	}
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish/repair"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 )
@@ -27,13 +28,18 @@ func init() {
 	})
 }
 
-func runReindex(c *cli.Context, p *txn.Publisher) (err error) {
+func runReindex(c *cli.Context, p *txn.Publisher) error {
 	options := repair.ReindexOptions{Update: c.StringSlice("update")}
 	if inputs := c.StringSlice("from"); len(inputs) > 0 {
-		if options.From, err = readInputs(c, inputs); err != nil {
-			return err
+		// The shard may be older than what publish now does to records.
+		for _, verbatim := range []bool{true, false} {
+			batch, err := readInputsWith(c, inputs, ingest.Options{Verbatim: verbatim, SkipInvalid: !verbatim})
+			if err != nil {
+				return err
+			}
+			defer batch.Close()
+			options.From = append(options.From, batch)
 		}
-		defer options.From.Close()
 	}
 	result, err := repair.Reindex(c.Context, p, options)
 	if err != nil && len(result.Files) == 0 {

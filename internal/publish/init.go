@@ -21,17 +21,20 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"strings"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
@@ -98,14 +101,17 @@ func checkUnused(ctx context.Context, c config.Config) error {
 	if err != nil {
 		return err
 	}
-	root, err := tree.Open(ctx, layout.Top.Role(metadata.ROOT, 1))
-	if err == nil {
-		return errors.Join(fault.Input.Errorf("%s already holds a channel, and init never overwrites one", c.Path(c.Store)), root.Close())
-	}
-	if errors.Is(err, fs.ErrNotExist) {
+	return tree.List(ctx, "", func(e store.Entry) error {
+		folder, file, _ := strings.Cut(e.Path, "/")
+		switch _, isRole := layout.RepoOfFile(e.Path); {
+		case isRole:
+			return fault.Input.Errorf("%s already holds a channel, and init never overwrites one; if its ledger is lost, see 'tufshard recover'", c.Path(c.Store))
+		case layout.CheckSubdir(folder) == nil && (ingest.IsRepodata(strings.ToLower(file)) || e.Path == layout.Index(folder)):
+			return fault.Input.Errorf("%s already holds a channel, whose %s init would overwrite; to move it over, give init an empty store, "+
+				"run 'tufshard publish --import' on the old channel's folder or URL, and serve the new store at the old URL", c.Path(c.Store), e.Path)
+		}
 		return nil
-	}
-	return err
+	})
 }
 
 // create makes the keys, commits the channel, and writes root.json and the

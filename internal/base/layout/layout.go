@@ -119,6 +119,11 @@ func Repodata(subdir string) string { return subdir + "/repodata.json" }
 // Archive is a package file.
 func Archive(subdir, fileName string) string { return subdir + "/" + fileName }
 
+// ReplacedArchive keeps the bytes that an archive had before it was overwritten, until gc.
+func ReplacedArchive(subdir string, sum [32]byte) string {
+	return Hashed(subdir+"/replaced/archive", sum)
+}
+
 // ArchiveBaseURL is info.base_url for a subdir, given the channel's base_url.
 func ArchiveBaseURL(baseURL, subdir string) string {
 	if baseURL == "" {

@@ -32,3 +32,16 @@ func Few(items []string) string {
 	}
 	return strings.Join(items[:shown], ", ") + " and " + strconv.Itoa(len(items)-shown) + " more"
 }
+
+// OneLine keeps the file names in an error from adding lines to it. Nil stays nil.
+func OneLine(err error) error {
+	if err == nil {
+		return nil
+	}
+	return oneLine{err}
+}
+
+type oneLine struct{ error }
+
+func (o oneLine) Error() string { return Line(o.error.Error()) }
+func (o oneLine) Unwrap() error { return o.error }

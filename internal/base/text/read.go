@@ -68,10 +68,41 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 }
 
 // ReadAll returns r's text as UTF-8, and refuses more than limit bytes of it.
-func ReadAll(r io.Reader, limit int64) ([]byte, error) { return ReadBytes(NewReader(r), limit) }
+func ReadAll(r io.Reader, limit int64) ([]byte, error) {
+	if err := CheckSize(r, limit); err != nil {
+		return nil, err
+	}
+	return ReadBytes(NewReader(r), limit)
+}
+
+// Sized is a reader that knows how much it holds, as the entry of an archive does.
+type Sized struct {
+	io.Reader
+	Size int64
+}
+
+// CheckSize refuses a file or a Sized that is too large, without reading it.
+func CheckSize(r io.Reader, limit int64) error {
+	var size int64
+	switch r := r.(type) {
+	case Sized:
+		size = r.Size
+	case *os.File:
+		if info, err := r.Stat(); err == nil {
+			size = info.Size()
+		}
+	}
+	if size > limit {
+		return fmt.Errorf("it has %d bytes, and is over the limit of %d bytes", size, limit)
+	}
+	return nil
+}
 
 // ReadBytes is ReadAll for bytes that must stay as they are.
 func ReadBytes(r io.Reader, limit int64) ([]byte, error) {
+	if err := CheckSize(r, limit); err != nil {
+		return nil, err
+	}
 	text, err := io.ReadAll(io.LimitReader(r, limit+1))
 	if err != nil {
 		return nil, err

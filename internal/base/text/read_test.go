@@ -48,10 +48,13 @@ func TestReadFile(t *testing.T) {
 	if err := os.WriteFile(path, []byte("\xef\xbb\xbftext"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if got, err := ReadFile(path, 4); err != nil || string(got) != "text" {
+	if got, err := ReadFile(path, 7); err != nil || string(got) != "text" {
 		t.Errorf("got %q, %v", got, err)
 	}
-	if _, err := ReadFile(path, 3); err == nil || !strings.Contains(err.Error(), path) {
+	if _, err := ReadFile(path, 6); err == nil || !strings.Contains(err.Error(), path+": it has 7 bytes") {
 		t.Errorf("a file over the limit gave %v", err)
+	}
+	if _, err := ReadBytes(Sized{Size: 7}, 6); err == nil { // reading it would panic
+		t.Error("an entry over the limit was taken")
 	}
 }

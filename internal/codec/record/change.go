@@ -14,6 +14,14 @@ func (p *Parser) Change(r Record, changes msgpack.Value) (Record, error) {
 	return p.FromMsgpack(r.Place(), Merge(r.fields, changes))
 }
 
+// With returns r with some fields replaced, or with a nil value deleted.
+func (p *Parser) With(r Record, place Place, fields map[string]msgpack.Value) (Record, error) {
+	members := r.fields.ToMap()
+	maps.Copy(members, fields)
+	maps.DeleteFunc(members, func(_ string, value msgpack.Value) bool { return value == nil })
+	return p.FromMsgpack(place, AppendMembers(nil, members))
+}
+
 // Merge is Change on bare maps. It leaves nil members in, for a Builder to drop.
 func Merge(base, changes msgpack.Value) msgpack.Value {
 	members := base.ToMap()

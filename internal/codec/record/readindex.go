@@ -14,6 +14,9 @@ const (
 	MaxInfoSize  = 1 << 20
 )
 
+// MaxShardFile is the longest compressed shard that clients take.
+const MaxShardFile = 64 << 20
+
 // Info is the info object of an index or of repodata.json.
 type Info struct {
 	Subdir, BaseURL, ShardsBaseURL, CreatedAt string

@@ -181,6 +181,15 @@ const (
 	lastTime   = 253402207200
 )
 
+// Milliseconds reads a timestamp as clients do.
+func Milliseconds(value msgpack.Value) (int64, bool) {
+	n, ok := value.Int()
+	if n <= lastSecond {
+		n *= 1000
+	}
+	return n, ok && n > 0
+}
+
 func timestamp(dst []byte, value msgpack.Value) ([]byte, error) {
 	n, ok := value.Int()
 	if f, isFloat := value.Float(); isFloat && f >= 0 && f <= lastTime*1000 {

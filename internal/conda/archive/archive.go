@@ -10,6 +10,7 @@ import (
 	"path"
 	"strings"
 
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
@@ -87,7 +88,7 @@ func walkTar(stream io.Reader, search Search) error {
 		if header.Typeflag != tar.TypeReg {
 			continue
 		}
-		if done, err := search.Visit(name, files); done || err != nil {
+		if done, err := search.Visit(name, text.Sized{Reader: files, Size: header.Size}); done || err != nil {
 			return err
 		}
 	}

@@ -3,11 +3,12 @@ package ingest
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/installable"
 )
 
 // origin is where records come from, and where they go.
@@ -15,13 +16,35 @@ type origin struct{ file, subdir string }
 
 var errClash = errors.New("the input already has this file name with other contents")
 
+// prepare makes a record fit to be published, or refuses it. It runs on any core.
+func (o *Options) prepare(parser *record.Parser, r record.Record) (record.Record, error) {
+	if o.Verbatim {
+		return r, nil
+	}
+	r, err := installable.Tidy(parser, r)
+	if err == nil && (o.Import || o.Restamp) {
+		stamp, hasStamp := o.Now.UnixMilli(), r.Fields().Get(indexedTimestamp) != nil
+		built, wasBuilt := record.Milliseconds(r.Fields().Get("timestamp"))
+		if o.Import {
+			stamp = min(stamp, built)
+		}
+		if o.Restamp && hasStamp || o.Import && !hasStamp && wasBuilt {
+			r, err = parser.With(r, r.Place(), map[string]msgpack.Value{indexedTimestamp: msgpack.AppendInt(nil, stamp)})
+		}
+	}
+	if err != nil {
+		return r, err
+	}
+	return r, installable.Check(r)
+}
+
 func (r *reader) addRecord(from origin, rec record.Record) error {
 	store := r.batch.store
 	slot, err := store.find(from.subdir, rec.FileName())
 	switch {
 	case err != nil:
 		return err
-	case slot.found && slot.record.Equal(rec):
+	case slot.found && (slot.record.Equal(rec) || rec.Fields().Get(runExports) == nil && differOnlyIn(slot.record, rec, runExports)):
 		return nil
 	case slot.found:
 		return r.reject(from.file, rec.FileName(), errClash)
@@ -34,24 +57,25 @@ func (r *reader) addRecord(from origin, rec record.Record) error {
 		return fault.Input.Errorf("%s: the records of %s in %s are over the limit of %d bytes for one shard",
 			from.file, rec.Name(), from.subdir, record.MaxShardSize)
 	}
-	r.batch.Records++
+	r.batch.Records, r.batch.LargestShard = r.batch.Records+1, max(r.batch.LargestShard, size)
 	if name, _ := layout.NameOfFile(rec.FileName()); name != string(rec.Name()) {
-		r.batch.OddFiles = append(r.batch.OddFiles, OddFile{from.subdir, rec.FileName(), string(rec.Name())})
+		r.batch.OddFiles = append(r.batch.OddFiles, OddFile{Subdir: from.subdir, FileName: rec.FileName(), Name: string(rec.Name())})
 	}
 	return nil
 }
 
 // dropRecord takes back a record that was added.
-func (r *reader) dropRecord(subdir string, listed slot) {
+func (r *reader) dropRecord(listed slot) {
 	if r.batch.store.dropped[listed.at] {
 		return
 	}
 	r.batch.store.dropped[listed.at] = true
 	r.batch.Records--
-	file := listed.record.FileName()
-	r.batch.OddFiles = slices.DeleteFunc(r.batch.OddFiles, func(odd OddFile) bool {
-		return odd.Subdir == subdir && odd.FileName == file
-	})
+}
+
+func (r *reader) wasDropped(odd OddFile) bool {
+	slot, _ := r.batch.store.find(odd.Subdir, odd.FileName)
+	return r.batch.store.dropped[slot.at] && slot.found
 }
 
 // removal is an entry of a removed list.
@@ -83,7 +107,7 @@ func (r *reader) placeRemoved() error {
 		name, ok := layout.NameOfFile(entry.fileName)
 		if slot.found {
 			name = string(slot.record.Name())
-		} else if !ok {
+		} else if !ok || !r.Verbatim && installable.CheckRemoved(entry.fileName) != nil {
 			nameless = append(nameless, entry)
 			continue
 		}
@@ -94,7 +118,7 @@ func (r *reader) placeRemoved() error {
 		known.removed[entry.from.subdir] = append(known.removed[entry.from.subdir], entry.fileName)
 	}
 	if len(nameless) > 0 {
-		r.warn(`%s: left out entries of "removed" that give no package name, such as %q (%d in all)`,
+		r.warn(`%s: left out entries of "removed" that are no package's file name, such as %q (%d in all)`,
 			nameless[0].from.file, nameless[0].fileName, len(nameless))
 	}
 	return nil

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"path/filepath"
 
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/archive"
 )
@@ -23,7 +25,7 @@ type mixedFolder struct {
 }
 
 // warnOfMissingArchives points out a listing that has outlived some of its archives.
-func (r *reader) warnOfMissingArchives() {
+func (r *reader) warnOfMissingArchives() error {
 	present := map[string]int{}
 	for _, names := range r.batch.store.names {
 		for _, info := range names {
@@ -35,10 +37,41 @@ func (r *reader) warnOfMissingArchives() {
 		}
 	}
 	for _, folder := range r.mixed {
-		if n := present[folder.subdir]; n < folder.records {
-			r.warn("%s has usable archives for only %d of its %d listed records", folder.file, n, folder.records)
+		if present[folder.subdir] >= folder.records {
+			continue
+		}
+		missing, err := r.batch.withoutArchive(folder.subdir)
+		if err != nil {
+			return err
+		}
+		if len(missing) > 0 {
+			r.warn("%s still lists %s, whose archives are not in its folder, so they are published, even with --sync; if you deleted them, %s",
+				folder.file, text.Few(missing), staleAdvice)
 		}
 	}
+	return nil
+}
+
+const staleAdvice = "that listing is stale: index the folder again, or move its repodata files aside"
+
+func (b *Batch) withoutArchive(subdir string) (files []string, err error) {
+	for packages, err := range b.Chunks() {
+		if err != nil {
+			return nil, err
+		}
+		for _, pkg := range packages {
+			has := map[string]bool{}
+			for _, a := range pkg.Archives {
+				has[a.FileName] = has[a.FileName] || a.Subdir == subdir
+			}
+			for _, r := range pkg.Shards[subdir].Records {
+				if !has[r.FileName()] {
+					files = append(files, r.FileName())
+				}
+			}
+		}
+	}
+	return files, nil
 }
 
 func (r *reader) readArchives() error {
@@ -57,15 +90,17 @@ func (r *reader) readArchives() error {
 		if !isArchive && !listed.found {
 			continue
 		}
+		wantsExports := isArchive && !r.Verbatim && listed.record.Fields().Get(runExports) == nil
 		err = r.work.submit(func(ctx context.Context, parser *record.Parser) commit {
 			var made record.Record
+			var exports msgpack.Value
 			var err error
 			if hasHash || !isArchive {
-				err = hashOnly(ctx, &a)
-			} else {
-				made, err = indexArchive(ctx, parser, &a, r.Now)
+				exports, err = hashListed(ctx, &a, wantsExports)
+			} else if made, err = r.indexArchive(ctx, parser, &a); wantsExports {
+				exports = made.Fields().Get(runExports)
 			}
-			return func() error { return r.addArchive(a, made, err, taken) }
+			return func() error { return r.addArchive(a, made, exports, err, taken) }
 		})
 		if err != nil {
 			return err
@@ -74,18 +109,24 @@ func (r *reader) readArchives() error {
 	return r.work.drain()
 }
 
-func hashOnly(ctx context.Context, a *Archive) error {
+// hashListed reads an archive that has a record already, and so need not be one that can be opened.
+func hashListed(ctx context.Context, a *Archive, wantsExports bool) (exports msgpack.Value, err error) {
 	file, content, err := openArchive(a)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer file.Close()
-	return hashArchive(ctx, content, a)
+	if wantsExports {
+		if _, found, err := readMetadata(ctx, content, a.FileName); err == nil {
+			exports = found
+		}
+	}
+	return exports, hashArchive(ctx, content, a)
 }
 
 // addArchive adds what was read, or refuses it. taken has the hash of each
 // archive that was added, by subdir and file name.
-func (r *reader) addArchive(a Archive, made record.Record, problem error, taken map[[2]string][32]byte) error {
+func (r *reader) addArchive(a Archive, made record.Record, exports msgpack.Value, problem error, taken map[[2]string][32]byte) error {
 	listed, err := r.batch.store.find(a.Subdir, a.FileName)
 	if err != nil {
 		return err
@@ -99,11 +140,13 @@ func (r *reader) addArchive(a Archive, made record.Record, problem error, taken 
 	case repeated, listed.found && r.batch.store.dropped[listed.at]:
 		problem = errClash
 	case listed.found:
-		problem = checkArchive(a, made, listed.record)
+		if problem = checkArchive(a, made, listed.record); problem != nil {
+			problem = fmt.Errorf("%w in %s; if the archive was rebuilt, %s", problem, r.listings[a.Subdir], staleAdvice)
+		}
 	}
 	if problem != nil {
 		if listed.found && !repeated {
-			r.dropRecord(a.Subdir, listed) // or it would promise an archive that is not there
+			r.dropRecord(listed) // or it would promise an archive that is not there
 		}
 		return r.reject(a.Path, a.FileName, problem)
 	}
@@ -118,6 +161,8 @@ func (r *reader) addArchive(a Archive, made record.Record, problem error, taken 
 			r.warn("%s says that it was built in the future; check the builder's clock", a.Path) // CEP 47
 		}
 		listed.record = made
+	} else if err := r.addRunExports(origin{a.Path, a.Subdir}, a.FileName, exports); err != nil {
+		return err
 	}
 	taken[key] = a.SHA256
 	info := r.batch.store.infoOf(listed.record.Name())

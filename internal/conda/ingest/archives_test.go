@@ -98,11 +98,11 @@ func TestListedRecordsAreKeptAndOthersIndexed(t *testing.T) {
 	of := func(name string) string { return built(t, "x.conda", at.Index(name, "1", "noarch")) }
 	enter(t, files{"noarch/a-1-0.conda": of("a"), "noarch/b-1-0.conda": of("b"), "noarch/c-1-0.conda": of("c"), "noarch/w-1-0.whl": "wheel", "noarch/index.html": "",
 		"noarch/repodata.json": `{"removed":["c-1-0.conda"],` + listingOf(entry("a-1-0.conda", "a", hashes(of("a")), `"depends":["patched"]`),
-			entry("w-1-0.whl", "w", hashes("wheel")), entry("z-1-0.conda", "z"))[1:]})
+			entry("w-1-0.whl", "w", hashes("wheel"), `"url":"w"`), entry("z-1-0.conda", "z"))[1:]})
 	batch := mustRead(t, Options{}, ".")
 	wantContents(t, batch, "a noarch/a-1-0.conda checked", "b noarch/b-1-0.conda indexed", "c noarch/c-1-0.conda indexed",
 		"c noarch/c-1-0.conda removed", "w noarch/w-1-0.whl checked", "z noarch/z-1-0.conda")
-	wantWarning(t, batch, "only 2 of its 3")
+	wantWarning(t, batch, "repodata.json still lists z-1-0.conda, whose")
 	if got := packagesOf(t, batch)[0].Shards["noarch"].Records[0].Depends(); len(got) != 1 {
 		t.Errorf("the listed record was replaced: %q", got)
 	}
@@ -112,8 +112,8 @@ func TestListedRecordsAreCheckedAgainstTheirArchives(t *testing.T) {
 	data := built(t, "a.conda", at.Index("a", "1", "noarch"))
 	for cause, field := range map[string]string{"SHA-256": `"sha256":"` + strings.Repeat("0", 64) + `"`,
 		"record says 1": `"size":1`, "MD5": `"md5":"` + strings.Repeat("0", 32) + `"`} {
-		enter(t, files{"noarch/odd.conda": data, "noarch/repodata.json": listingOf(entry("odd.conda", "a", field))})
-		wantRefusal(t, Options{}, ".", "odd.conda", cause)
+		enter(t, files{"noarch/odd-1-0.conda": data, "noarch/repodata.json": listingOf(entry("odd-1-0.conda", "a", field))})
+		wantRefusal(t, Options{}, ".", "odd-1-0.conda", cause, "repodata.json; if the archive was rebuilt")
 		batch := mustRead(t, Options{SkipInvalid: true}, ".", ".")
 		if wantContents(t, batch); len(batch.OddFiles) > 0 {
 			t.Errorf("a skipped record is still in %v", batch.OddFiles)

@@ -17,8 +17,8 @@ import (
 )
 
 // sharded is a subdir with one shard, kept in dir, which its index calls base.
-func sharded(t *testing.T, subdir, dir, base string) (all files, shardPath string) {
-	r, err := shard.ParseRecord("a-1-0.conda", []byte(`{"name":"a","version":"1","build":"0","build_number":0}`))
+func sharded(t *testing.T, subdir, dir, base string, fields ...string) (all files, shardPath string) {
+	r, err := shard.ParseRecord("a-1-0.conda", []byte(`{`+strings.Join(append(fields, `"name":"a","version":"1","build":"0","build_number":0}`), ",")))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -67,7 +67,7 @@ func TestShardedChannels(t *testing.T) {
 		if err := os.Remove(shardPath); err != nil {
 			t.Fatal(err)
 		}
-		if _, err := Read(t.Context(), inputs[:1], Options{}); fault.ExitCode(err) != int(fault.Unavailable) {
+		if _, err := Read(t.Context(), inputs[:1], online(t, Options{})); fault.ExitCode(err) != int(fault.Unavailable) {
 			t.Errorf("a missing shard gave %v", err)
 		}
 	}
@@ -109,7 +109,7 @@ func TestChannelURLs(t *testing.T) {
 	wantContents(t, mustRead(t, Options{}, private+"/c/osx-64/"), "a osx-64/a-1-0.conda")
 	wantContents(t, mustRead(t, Options{}, private+"/c/osx-64/repodata.json"), "a osx-64/a-1-0.conda")
 	wantRefusal(t, Options{}, private+"/c/noarch/a-1-0.conda", "download it")
-	_, err := Read(t.Context(), []string{private + "/absent"}, Options{})
+	_, err := Read(t.Context(), []string{private + "/absent"}, online(t, Options{}))
 	if said := fmt.Sprint(err, batch.Warnings); fault.ExitCode(err) != int(fault.Unavailable) || strings.Contains(said, "secret") {
 		t.Errorf("an absent channel gave %s", said)
 	}
@@ -125,7 +125,7 @@ func TestAFailingSubdirIsNotTakenAsAbsent(t *testing.T) {
 				fail(w, r)
 			}
 		})
-		if _, err := Read(t.Context(), []string{address}, Options{}); fault.ExitCode(err) != int(fault.Unavailable) {
+		if _, err := Read(t.Context(), []string{address}, online(t, Options{})); fault.ExitCode(err) != int(fault.Unavailable) {
 			t.Errorf("got %v", err)
 		}
 	}
@@ -142,11 +142,11 @@ func TestAHostThatAnswersWithPages(t *testing.T) {
 	})
 	batch := mustRead(t, Options{}, address+"/c")
 	wantContents(t, batch, "a noarch/a-1-0.conda")
-	if wantWarning(t, batch, "with a web page for"); len(batch.Subdirs) != 1 {
+	if wantWarning(t, batch, "with a web page or 403 for"); len(batch.Subdirs) != 1 {
 		t.Errorf("subdirs are %v", batch.Subdirs)
 	}
 	for _, input := range []string{"/private", "/c/osx-64", "/c/osx-64/repodata.json"} {
-		if _, err := Read(t.Context(), []string{address + input}, Options{}); !errors.Is(err, fault.Unavailable) || !strings.Contains(err.Error(), "web page") {
+		if _, err := Read(t.Context(), []string{address + input}, online(t, Options{})); !errors.Is(err, fault.Unavailable) || !strings.Contains(err.Error(), "web page") {
 			t.Errorf("%s gave %v", input, err)
 		}
 	}

@@ -39,6 +39,17 @@ func (b *Batch) Chunks() iter.Seq2[[]Package, error] {
 	}
 }
 
+// Names yields every name, in no set order.
+func (b *Batch) Names(yield func(string) bool) {
+	for _, names := range b.store.names {
+		for name := range names {
+			if !yield(name) {
+				return
+			}
+		}
+	}
+}
+
 // packages returns all of one bucket, in no set order.
 func (s *recordStore) packages(bucket int) ([]Package, error) {
 	data := make([]byte, s.streams.Size(bucket))

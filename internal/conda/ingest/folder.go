@@ -2,6 +2,7 @@ package ingest
 
 import (
 	"errors"
+	"io"
 	"io/fs"
 	"net/url"
 	"os"
@@ -51,14 +52,15 @@ func (r *reader) readPath(path string) error {
 		r.files = append(r.files, localFile{path: path, subdir: r.Subdir})
 		return nil
 	}
-	_, err = r.readListingFile(listing{name: path, folder: folderOf(path)})
+	_, err = r.readFirstWhole([]form{r.localForm(listing{name: path, folder: folderOf(path)})})
 	return err
 }
 
 // folder is what a folder holds, hidden files aside.
 type folder struct {
 	path        string
-	listing     string // the best of listingFiles, as it is spelled here
+	listings    []string // of listingFiles, as they are spelled here
+	runExports  []string
 	files       []string
 	children    []string
 	hasArchives bool
@@ -69,30 +71,48 @@ func scanFolder(path string) (folder, error) {
 	if err != nil {
 		return folder{}, fault.Input.Wrap(err)
 	}
-	f, best := folder{path: path}, len(listingFiles)
+	f := folder{path: path}
 	for _, entry := range entries {
 		name := entry.Name()
-		rank := slices.Index(listingFiles, strings.ToLower(name))
 		switch {
 		case strings.HasPrefix(name, "."):
 		case entry.IsDir() || entry.Type()&os.ModeSymlink != 0 && isFolder(filepath.Join(path, name)):
 			f.children = append(f.children, name)
-		case rank >= 0 && rank < best:
-			f.listing, best = name, rank
 		default:
-			f.files = append(f.files, name)
-			f.hasArchives = f.hasArchives || archive.Extension(name) != ""
+			f.add(name)
 		}
 	}
 	return f, nil
 }
+
+func (f *folder) add(file string) {
+	among := func(known []string, found *[]string) bool {
+		rank := func(file string) int { return slices.Index(known, strings.ToLower(file)) }
+		if rank(file) < 0 {
+			return false
+		}
+		*found = append(*found, file)
+		slices.SortStableFunc(*found, func(a, b string) int { return rank(a) - rank(b) })
+		return true
+	}
+	if !among(listingFiles, &f.listings) && !among(runExportsFiles, &f.runExports) {
+		f.files = append(f.files, file)
+		f.hasArchives = f.hasArchives || archive.Extension(file) != ""
+	}
+}
+
+// IsRepodata reports whether a file of a subdir is a form of repodata.json.
+func IsRepodata(file string) bool { return file != indexFile && slices.Contains(listingFiles, file) }
+
+// IsRunExports reports whether a file of a subdir is a form of run_exports.json.
+func IsRunExports(file string) bool { return slices.Contains(runExportsFiles, file) }
 
 func isFolder(path string) bool {
 	info, err := os.Stat(path)
 	return err == nil && info.IsDir()
 }
 
-func (f folder) hasPackages() bool { return f.listing != "" || f.hasArchives }
+func (f folder) hasPackages() bool { return len(f.listings) > 0 || f.hasArchives }
 
 // readFolder reads a subdir, a folder of archives, or a channel.
 func (r *reader) readFolder(path string) error {
@@ -133,7 +153,7 @@ func (r *reader) readChild(path, name string) (read bool, err error) {
 		return false, err
 	}
 	switch illegal := layout.CheckSubdir(name); {
-	case child.listing == "" && r.Subdir == "" && !layout.IsPlatform(name):
+	case len(child.listings) == 0 && r.Subdir == "" && !layout.IsPlatform(name):
 		r.warn("passed over the archives in %s, which is not a platform's subdir; give it as an input to publish them", path)
 		return false, nil
 	case illegal != nil:
@@ -147,21 +167,28 @@ func (r *reader) readOneFolder(f folder, name string, placed bool) (err error) {
 	if placed {
 		subdir = name
 	}
-	if f.listing != "" {
+	var forms []form
+	for _, file := range f.listings {
+		forms = append(forms, r.localForm(listing{name: filepath.Join(f.path, file), folder: name, placed: placed}))
+	}
+	if len(forms) > 0 {
 		before := r.batch.Records
-		if subdir, err = r.readListingFile(listing{name: filepath.Join(f.path, f.listing), folder: name, placed: placed}); err != nil {
+		if subdir, err = r.readFirstWhole(forms); err != nil {
 			return err
 		}
-		if f.hasArchives {
-			r.mixed = append(r.mixed, mixedFolder{origin{f.path, subdir}, r.batch.Records - before})
+		if f.hasArchives && !r.SomeArchives {
+			r.mixed = append(r.mixed, mixedFolder{origin{r.listings[subdir], subdir}, r.batch.Records - before})
 		}
+		r.tryRunExports(subdir, f.runExports, func(file string, read func(io.Reader) error) error {
+			return withFile(filepath.Join(f.path, file), read)
+		})
 	}
 	for _, file := range f.files {
 		path := filepath.Join(f.path, file)
 		switch {
 		case strings.EqualFold(file, "patch_instructions.json"):
 			r.warn("%s is not applied by publishing; run tufshard patch on it", path)
-		case f.listing != "" || archive.Extension(file) != "":
+		case len(forms) > 0 || archive.Extension(file) != "":
 			r.files = append(r.files, localFile{path: path, subdir: subdir})
 		}
 	}

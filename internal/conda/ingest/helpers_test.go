@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/reader/transport"
 )
 
 type files map[string]string
@@ -34,9 +35,19 @@ func listingOf(entries ...string) string {
 	return `{"packages.conda":{` + strings.Join(entries, ",") + `}}`
 }
 
+func online(t testing.TB, options Options) Options {
+	network, err := transport.New(transport.Options{Netrc: os.DevNull, Concurrency: 1})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(network.Close)
+	options.Download = (&transport.Downloader{Client: network}).Download
+	return options
+}
+
 func mustRead(t testing.TB, options Options, inputs ...string) *Batch {
 	t.Helper()
-	batch, err := Read(t.Context(), inputs, options)
+	batch, err := Read(t.Context(), inputs, online(t, options))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -89,7 +100,7 @@ func wantContents(t *testing.T, batch *Batch, want ...string) {
 
 func wantRefusal(t *testing.T, options Options, input string, parts ...string) {
 	t.Helper()
-	_, err := Read(t.Context(), []string{input}, options)
+	_, err := Read(t.Context(), []string{input}, online(t, options))
 	for _, part := range parts {
 		if fault.ExitCode(err) != int(fault.Input) || !strings.Contains(err.Error(), part) {
 			t.Errorf("%s: got %v, want bad input with %q", input, err, part)

@@ -2,9 +2,9 @@
 // and other channels. Begin with [Read], which checks all of it; a [Batch] then
 // hands it on by name.
 //
-// folder.go and url.go find listings and archives, listing.go decides a listing's
-// subdir, repodata.go, shards.go and archives.go read them, and add.go admits
-// each record.
+// folder.go and url.go find listings and archives, forms.go picks a listing that is whole,
+// and listing.go decides its subdir. repodata.go, shards.go, runexports.go and archives.go
+// read them, and add.go admits each record.
 package ingest
 
 import (
@@ -12,13 +12,16 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/installable"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -33,8 +36,16 @@ type Options struct {
 	TempDir string
 	// Now is the indexed_timestamp of records made from archives. The default is the clock.
 	Now time.Time
-	// HTTP fetches other channels. The default is http.DefaultClient.
-	HTTP *http.Client
+	// Import takes a missing indexed_timestamp from timestamp, for a channel that is moved over.
+	Import bool
+	// Restamp puts Now in place of an indexed_timestamp that is given, since a builder could backdate it.
+	Restamp bool
+	// SomeArchives says that ReadSubdir is given only some of the archives, so that none is missed.
+	SomeArchives bool
+	// Verbatim takes records as they are, even those that clients refuse, to rebuild a lost shard.
+	Verbatim bool
+	// Download fetches other channels, which cannot be read without it.
+	Download Download
 
 	memory int // overrides memoryLimit in tests
 }
@@ -46,6 +57,8 @@ type Batch struct {
 	Warnings []string
 	OddFiles []OddFile
 	Records  int
+	// LargestShard is about the most bytes that one name has in one subdir.
+	LargestShard int
 
 	store *recordStore
 }
@@ -55,6 +68,8 @@ type Subdir struct {
 	Extra   []byte // as in shard.Info
 	BaseURL string // where the input says its archives are
 	Listed  bool   // repodata or an index gave it, not just archives
+	// Blank names a listing with nothing in it, which says nothing of what the subdir lacks.
+	Blank string
 }
 
 // Problem is something wrong with a file, or with one record in it.
@@ -72,7 +87,7 @@ func (p Problem) String() string {
 }
 
 // OddFile is a record whose file name does not give its package's name.
-type OddFile struct{ Subdir, FileName, Name string }
+type OddFile = installable.File
 
 // Package is all that the input has of one name.
 type Package struct {
@@ -105,12 +120,22 @@ func Read(ctx context.Context, inputs []string, options Options) (*Batch, error)
 	})
 }
 
+// ReadSubdir is Read for a folder of one subdir, as if it held only these files.
+func ReadSubdir(ctx context.Context, dir string, files []string, options Options) (*Batch, error) {
+	f := folder{path: dir}
+	for _, file := range files {
+		f.add(file)
+	}
+	return newBatch(ctx, options, func(r *reader) error { return r.readOneFolder(f, options.Subdir, false) })
+}
+
 // ReadRepodata is Read for one subdir's repodata that is not a file. name is for messages.
-func ReadRepodata(ctx context.Context, name, subdir string, content io.Reader) (*Batch, error) {
+func ReadRepodata(ctx context.Context, name string, content io.Reader, options Options) (*Batch, error) {
+	subdir := options.Subdir
 	if err := layout.CheckSubdir(subdir); err != nil {
 		return nil, fault.Input.Wrap(err)
 	}
-	return newBatch(ctx, Options{}, func(r *reader) error {
+	return newBatch(ctx, options, func(r *reader) error {
 		info, err := r.readRepodata(origin{name, subdir}, content)
 		if err == nil && info.Subdir != "" && info.Subdir != subdir {
 			return fault.Input.Errorf("%s is for %.80q, not %s", name, info.Subdir, subdir)
@@ -124,14 +149,14 @@ func newBatch(ctx context.Context, options Options, read func(*reader) error) (*
 		options.Now = time.Now()
 	}
 	batch := &Batch{Subdirs: map[string]Subdir{}, store: newRecordStore(options)}
-	r := &reader{Options: options, ctx: ctx, batch: batch, work: newPipeline(ctx)}
+	r := &reader{Options: options, ctx: ctx, batch: batch, work: newPipeline(ctx), listings: map[string]string{}}
 	defer r.work.close()
 	err := read(r)
 	if err == nil {
 		err = r.finish()
 	}
 	if err != nil {
-		return nil, errors.Join(err, batch.Close())
+		return nil, errors.Join(text.OneLine(err), batch.Close())
 	}
 	return batch, nil
 }
@@ -142,12 +167,15 @@ func (b *Batch) Close() error { return b.store.streams.Close() }
 // reader is the state of one Read. Only its calling goroutine changes it.
 type reader struct {
 	Options
-	ctx     context.Context
-	batch   *Batch
-	work    *pipeline
-	files   []localFile // read last, since any input may list them
-	mixed   []mixedFolder
-	removed []removal // sorted in last, since any input may give their names
+	ctx    context.Context
+	batch  *Batch
+	work   *pipeline
+	parser record.Parser
+	files  []localFile // read last, since any input may list them
+	mixed  []mixedFolder
+	// listings has the last listing of each subdir, for messages.
+	listings map[string]string
+	removed  []removal // sorted in last, since any input may give their names
 }
 
 // finish does what had to wait for the last input.
@@ -155,7 +183,10 @@ func (r *reader) finish() error {
 	if err := r.readArchives(); err != nil {
 		return err
 	}
-	r.warnOfMissingArchives()
+	if err := r.warnOfMissingArchives(); err != nil {
+		return err
+	}
+	r.batch.OddFiles = slices.DeleteFunc(r.batch.OddFiles, r.wasDropped)
 	if err := r.placeRemoved(); err != nil {
 		return err
 	}
@@ -163,16 +194,28 @@ func (r *reader) finish() error {
 	return r.ctx.Err()
 }
 
+// Limits on what a batch has to say.
+const (
+	maxWarnings = 100
+	maxSkipped  = 100_000
+)
+
 func (r *reader) warn(format string, args ...any) {
-	r.batch.Warnings = append(r.batch.Warnings, fmt.Sprintf(format, args...))
+	if n := len(r.batch.Warnings); n < maxWarnings {
+		r.batch.Warnings = append(r.batch.Warnings, text.Line(fmt.Sprintf(format, args...)))
+	} else if n == maxWarnings {
+		r.batch.Warnings = append(r.batch.Warnings, "more warnings about the input are not shown")
+	}
 }
 
 // reject fails, or notes the problem if the rest is to be published anyway.
 func (r *reader) reject(file, record string, cause error) error {
-	problem := Problem{file, fmt.Sprintf("%.230s", record), cause.Error()}
+	problem := Problem{file, fmt.Sprintf("%.230s", record), fmt.Sprintf("%.600s", cause)}
 	if !r.SkipInvalid {
 		return fault.Input.Errorf("%s; correct it, or leave it out with --skip-invalid", problem)
 	}
-	r.batch.Skipped = append(r.batch.Skipped, problem)
+	if r.batch.Skipped = append(r.batch.Skipped, problem); len(r.batch.Skipped) > maxSkipped {
+		return fault.Input.Errorf("more than %d records are invalid, which is too many to skip; the first is %s", maxSkipped, r.batch.Skipped[0])
+	}
 	return nil
 }

@@ -35,12 +35,15 @@ type jsonStream struct {
 
 // openJSON tells compression and encoding from the content, whatever the file's name.
 func openJSON(ctx context.Context, file io.Reader) (*jsonStream, error) {
+	if err := text.CheckSize(file, maxRepodata); err != nil {
+		return nil, err
+	}
 	s := &jsonStream{ctx: ctx, close: func() {}}
 	buffered := bufio.NewReaderSize(file, 256<<10)
 	var plain io.Reader = buffered
-	start, _ := buffered.Peek(4) // an error comes again with the next read
+	start, _ := buffered.Peek(512) // an error comes again with the next read
 	switch has := func(magic string) bool { return bytes.HasPrefix(start, []byte(magic)) }; {
-	case has("\x28\xb5\x2f\xfd"), len(start) == 4 && start[0]&0xf0 == 0x50 && string(start[1:]) == "\x2a\x4d\x18":
+	case has("\x28\xb5\x2f\xfd"), len(start) >= 4 && start[0]&0xf0 == 0x50 && string(start[1:4]) == "\x2a\x4d\x18":
 		decoder, err := zstd.NewReader(buffered, zstd.WithDecoderConcurrency(1)) // so nothing reads ahead of a replay
 		if err != nil {
 			return nil, err
@@ -52,6 +55,8 @@ func openJSON(ctx context.Context, file io.Reader) (*jsonStream, error) {
 			return nil, err
 		}
 		plain = decoder
+	case text.IsMarkup(start):
+		return nil, errWebPage
 	case has("BZh"):
 		decoder, err := bzip2.NewReader(buffered, nil)
 		if err != nil {
@@ -144,11 +149,11 @@ func (s *jsonStream) members(member func(name string) error) error {
 	})
 }
 
-// all is members for the whole file. An empty file has none.
+// all is members for the whole file.
 func (s *jsonStream) all(member func(name string) error) error {
 	err := s.members(member)
 	if errors.Is(err, io.EOF) && s.InputOffset() == 0 {
-		return nil
+		return errBlank
 	}
 	if err != nil {
 		return err

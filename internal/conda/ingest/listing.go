@@ -12,6 +12,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
 )
@@ -64,17 +65,31 @@ func (r *reader) subdirOf(l listing, declared string) (string, error) {
 	return "", fault.Input.Errorf("%s does not say which subdir it is for; give --subdir", l.name)
 }
 
-func (r *reader) readListingFile(l listing) (subdir string, err error) {
-	file, err := os.Open(l.name)
+func (r *reader) localForm(l listing) form {
+	return form{l, func() (subdir string, err error) {
+		err = withFile(l.name, func(content io.Reader) (err error) {
+			if !l.isIndex() {
+				subdir, err = r.readJSONListing(l, content)
+			} else if subdir, err = r.readShards(l, content); err == nil {
+				r.warn("%s is unverified: its shards match it, but no signature was checked", l.name)
+			}
+			return err
+		})
+		return subdir, err
+	}}
+}
+
+func withFile(path string, read func(io.Reader) error) error {
+	file, err := os.Open(path)
 	if err != nil {
-		return "", fault.Input.Wrap(err)
+		return fault.Input.Wrap(err)
 	}
 	defer file.Close()
-	if filepath.Ext(strings.TrimSuffix(strings.ToLower(l.name), ".zst")) != ".msgpack" {
-		return r.readJSONListing(l, file)
-	}
-	r.warn("%s is unverified: its shards match it, but no signature was checked", l.name)
-	return r.readShards(l, file)
+	return read(file)
+}
+
+func (l listing) isIndex() bool {
+	return filepath.Ext(strings.TrimSuffix(strings.ToLower(l.name), ".zst")) == ".msgpack"
 }
 
 func (r *reader) readJSONListing(l listing, content io.Reader) (subdir string, err error) {
@@ -84,6 +99,9 @@ func (r *reader) readJSONListing(l listing, content io.Reader) (subdir string, e
 	case r.Subdir != "":
 		subdir = r.Subdir // an info that says otherwise is refused below
 	default:
+		if err := text.CheckSize(content, maxRepodata); err != nil {
+			return "", r.malformed(l.name, err)
+		}
 		again := newReplay(content, r.TempDir)
 		defer again.close()
 		declared, err := r.declaredSubdir(again)
@@ -146,7 +164,7 @@ func (r *reader) addListing(l listing, name string, info record.Info) error {
 	}
 	subdir.BaseURL = cmp.Or(l.baseURL(info.BaseURL), subdir.BaseURL)
 	subdir.Listed = true
-	r.batch.Subdirs[name] = subdir
+	r.batch.Subdirs[name], r.listings[name] = subdir, l.name
 	return nil
 }
 

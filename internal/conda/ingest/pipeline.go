@@ -65,6 +65,14 @@ func (p *pipeline) submit(run job) error {
 // drain commits everything that was submitted.
 func (p *pipeline) drain() error { return p.commitUntil(0) }
 
+// discard waits for everything that was submitted, and commits none of it.
+func (p *pipeline) discard() {
+	for _, done := range p.pending {
+		<-done
+	}
+	p.pending = nil
+}
+
 func (p *pipeline) commitUntil(left int) error {
 	for len(p.pending) > left {
 		commit := <-p.pending[0]

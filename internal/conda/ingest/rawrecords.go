@@ -48,13 +48,16 @@ func (run *rawRecords) add(place record.Place, text []byte) (full bool) {
 	return len(run.text) >= maxRawBytes || len(run.records) >= maxRawRecords || len(place.Key) > maxRawBytes/maxRawRecords
 }
 
-func (run *rawRecords) parse(parser *record.Parser) {
+func (run *rawRecords) parse(parser *record.Parser, options *Options) {
 	run.arena = slices.Grow(run.arena, len(run.text)) // msgpack is the shorter form
 	parser.Arena = run.arena
 	defer func() { parser.Arena = nil }()
 	start := 0
 	for _, raw := range run.records {
 		r, err := parser.FromJSON(raw.place, run.text[start:raw.end])
+		if err == nil {
+			r, err = options.prepare(parser, r)
+		}
 		run.results, start = append(run.results, parsed{r, raw.place.FileName(), err}), raw.end
 	}
 }

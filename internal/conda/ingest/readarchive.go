@@ -38,7 +38,7 @@ func ReadArchive(ctx context.Context, path, fileName string, options Options) (s
 		options.Now = time.Now()
 	}
 	file := Archive{Subdir: options.Subdir, FileName: lowerExtension(fileName), Path: path}
-	r, err := indexArchive(ctx, new(record.Parser), &file, options.Now)
+	r, err := options.indexArchive(ctx, new(record.Parser), &file)
 	if ctx.Err() != nil {
 		return shard.Record{}, Archive{}, ctx.Err()
 	}
@@ -55,7 +55,7 @@ func lowerExtension(fileName string) string {
 }
 
 // indexArchive fills in the rest of a, and returns its record.
-func indexArchive(ctx context.Context, parser *record.Parser, a *Archive, now time.Time) (r record.Record, err error) {
+func (o *Options) indexArchive(ctx context.Context, parser *record.Parser, a *Archive) (r record.Record, err error) {
 	if err := layout.CheckFileName(a.FileName); err != nil {
 		return r, err
 	}
@@ -64,7 +64,7 @@ func indexArchive(ctx context.Context, parser *record.Parser, a *Archive, now ti
 		return r, err
 	}
 	defer file.Close()
-	index, runExports, err := readMetadata(ctx, content, a.FileName)
+	index, exports, err := readMetadata(ctx, content, a.FileName)
 	if err != nil {
 		return r, err
 	}
@@ -80,13 +80,15 @@ func indexArchive(ctx context.Context, parser *record.Parser, a *Archive, now ti
 		delete(fields, key)
 	}
 	fields["md5"], fields["sha256"] = msgpack.AppendDigest(nil, md5Sum.Sum(nil)), msgpack.AppendDigest(nil, a.SHA256[:])
-	fields["size"], fields["indexed_timestamp"] = msgpack.AppendInt(nil, a.Size), msgpack.AppendInt(nil, now.UnixMilli())
-	fields["run_exports"] = runExports
+	fields["size"], fields[runExports], fields[indexedTimestamp] = msgpack.AppendInt(nil, a.Size), exports, msgpack.AppendInt(nil, o.Now.UnixMilli())
+	if o.Import {
+		delete(fields, indexedTimestamp)
+	}
 	a.Indexed = true
 	if r, err = parser.FromMsgpack(record.Place{Key: a.FileName}, record.AppendMembers(nil, fields)); err != nil {
 		return r, fmt.Errorf("its metadata is invalid: %w", err)
 	}
-	return r, nil
+	return o.prepare(parser, r)
 }
 
 // openArchive sets a.Size.
@@ -105,7 +107,7 @@ func openArchive(a *Archive) (*os.File, *io.SectionReader, error) {
 	return file, io.NewSectionReader(file, 0, a.Size), err
 }
 
-func readMetadata(ctx context.Context, content *io.SectionReader, fileName string) (index, runExports msgpack.Value, err error) {
+func readMetadata(ctx context.Context, content *io.SectionReader, fileName string) (index, exports msgpack.Value, err error) {
 	found := map[string]msgpack.Value{}
 	err = archive.Walk(content, fileName, archive.Search{
 		Part: archive.Info,
@@ -123,17 +125,17 @@ func readMetadata(ctx context.Context, content *io.SectionReader, fileName strin
 			return len(found) == 2, nil
 		},
 	})
-	index, runExports = found[archive.IndexJSON], found[runExportsJSON]
+	index, exports = found[archive.IndexJSON], found[runExportsJSON]
 	switch {
 	case err != nil:
 	case index == nil:
 		err = errors.New("it has no " + archive.IndexJSON)
 	case index.Kind() != msgpack.Map:
 		err = errors.New(archive.IndexJSON + " is not a JSON object")
-	case runExports == nil:
-		runExports = msgpack.AppendMap(nil, 0) // known to be none, unlike an absent field (CEP 21)
+	case exports == nil:
+		exports = msgpack.AppendMap(nil, 0) // known to be none, unlike an absent field (CEP 21)
 	}
-	return index, runExports, err
+	return index, exports, err
 }
 
 func subdirOfArchive(given string, index msgpack.Value) (string, error) {

@@ -131,3 +131,41 @@ func (s *recordStore) put(free slot, subdir string, r record.Record) (int, error
 	s.files[free.key] = locate(known.bucket, s.streams.Size(known.bucket))
 	return known.sizes[number], s.streams.Append(known.bucket, s.buffer)
 }
+
+// swap stores r in place of a slot's record.
+func (s *recordStore) swap(old slot, subdir string, r record.Record) error {
+	s.drop(old.at, subdir, old.record)
+	_, err := s.put(old, subdir, r)
+	return err
+}
+
+func (s *recordStore) drop(at location, subdir string, r record.Record) {
+	s.dropped[at] = true
+	s.infoOf(r.Name()).sizes[slices.Index(s.subdirs, subdir)] -= subdirPrefix + len(r.AppendStored(s.buffer[:0]))
+}
+
+// ends tells where the next record of each bucket will be.
+func (s *recordStore) ends() (ends [buckets]location) {
+	for bucket := range ends {
+		ends[bucket] = locate(bucket, s.streams.Size(bucket))
+	}
+	return ends
+}
+
+// dropFrom forgets the records that were put since ends was called.
+func (s *recordStore) dropFrom(ends [buckets]location) error {
+	if ends == s.ends() {
+		return nil
+	}
+	for key, at := range s.files {
+		if at >= ends[at%buckets] {
+			subdir, r, err := s.load(at)
+			if err != nil {
+				return err
+			}
+			s.drop(at, subdir, r)
+			delete(s.files, key)
+		}
+	}
+	return nil
+}

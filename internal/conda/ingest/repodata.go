@@ -41,7 +41,7 @@ func (r *reader) readRepodata(from origin, file io.Reader) (record.Info, error) 
 	case err != nil:
 		return p.info, r.malformed(from.file, err)
 	case p.hasUnknown && !p.recognised:
-		return p.info, fault.Input.Errorf(`%s is not repodata: it has neither "packages" nor "packages.conda"`, from.file)
+		return p.info, badForm{fault.Input.Errorf(`%s is not repodata: it has neither "packages" nor "packages.conda"`, from.file)}
 	case len(p.dropped) > 0:
 		r.warn("%s: left out top-level keys that shards have no place for: %.80q", from.file, p.dropped)
 	}
@@ -58,10 +58,13 @@ func (r *reader) malformed(file string, cause error) error {
 	if errors.Is(cause, fault.Unavailable) {
 		return fmt.Errorf("%s: %w", file, cause)
 	}
-	if errors.Is(cause, io.ErrUnexpectedEOF) {
-		return fault.Input.Errorf("%s is truncated: %w", file, cause)
+	switch {
+	case errors.Is(cause, errBlank), errors.Is(cause, errWebPage):
+		return badForm{fault.Input.Errorf("%s is %w", file, cause)}
+	case errors.Is(cause, io.ErrUnexpectedEOF):
+		return badForm{fault.Input.Errorf("%s is truncated: %w", file, cause)}
 	}
-	return fault.Input.Errorf("%s is not valid repodata: %w", file, cause)
+	return badForm{fault.Input.Errorf("%s is not valid repodata: %w", file, cause)}
 }
 
 func (p *repodata) member(key string) (err error) {
@@ -140,7 +143,7 @@ func (p *repodata) submit() error {
 	full := p.raw
 	p.raw = newRawRecords()
 	return p.work.submit(func(_ context.Context, parser *record.Parser) commit {
-		full.parse(parser)
+		full.parse(parser, &p.Options)
 		return func() error {
 			defer full.free()
 			return p.addAll(p.from, full.results)

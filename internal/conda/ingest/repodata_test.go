@@ -51,12 +51,12 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 func TestShapesOfRepodata(t *testing.T) {
 	a := entry("a-1-0.conda", "a", `"subdir":"win-64"`)
 	for text, want := range map[string][]string{
-		``: nil, "\r\n": nil, `{}`: nil, `{"info":null,"packages":null,"removed":null,"repodata_version":3}`: nil,
+		`{}`: nil, `{"info":null,"packages":null,"removed":null,"repodata_version":3}`: nil,
 		`{` + a + `}`:                        {"a noarch/a-1-0.conda"},
 		`{"packages":{` + a + `,` + a + `}}`: {"a noarch/a-1-0.conda"},
-		`{"v3":{"whl":{` + entry("a-1-0", "a") + `},"conda":{}}}`: {"a noarch/a-1-0.whl"},
-		`{"removed":["b-1-0.conda","b-1-0.conda","odd.conda","nameless.conda"],"packages":{` + entry("odd.conda", "a") + `}}`: {
-			"a noarch/odd.conda", "a noarch/odd.conda removed", "b noarch/b-1-0.conda removed"},
+		`{"v3":{"whl":{` + entry("a-1-0", "a", `"url":"a.whl"`) + `},"conda":{}}}`: {"a noarch/a-1-0.whl"},
+		`{"removed":["b-1-0.conda","b-1-0.conda","b-1-0.zip","odd-1-0.conda","nameless.conda"],"packages":{` + entry("odd-1-0.conda", "a") + `}}`: {
+			"a noarch/odd-1-0.conda", "a noarch/odd-1-0.conda removed", "b noarch/b-1-0.conda removed"},
 	} {
 		enter(t, files{"r.json": text})
 		batch := mustRead(t, inNoarch, "r.json")
@@ -71,11 +71,11 @@ func TestInfoOddFilesAndWarnings(t *testing.T) {
 		"repodata_revisions":{"v3":{"message":"hi","n_packages":2,"oldest":1,"newest":2}}},"signatures":{"x":[1]},"empty":{},
 		"removed":["nameless.conda"],"packages":{` + entry("b-1-0.conda", "a") + `,` + entry("a-1-0.conda", "a") + `}}`})
 	batch := mustRead(t, Options{}, "r.json")
-	want := Subdir{[]byte(`{"channel_relations":{"base":"../b"},"repodata_revisions":{"v3":{"message":"hi"}}}`), "https://example.invalid/", true}
+	want := Subdir{[]byte(`{"channel_relations":{"base":"../b"},"repodata_revisions":{"v3":{"message":"hi"}}}`), "https://example.invalid/", true, ""}
 	if got := batch.Subdirs["noarch"]; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %s, %v", got.Extra, got)
 	}
-	if !slices.Equal(batch.OddFiles, []OddFile{{"noarch", "b-1-0.conda", "a"}}) {
+	if !slices.Equal(batch.OddFiles, []OddFile{{Subdir: "noarch", FileName: "b-1-0.conda", Name: "a"}}) {
 		t.Errorf("odd files are %v", batch.OddFiles)
 	}
 	wantWarning(t, batch, `["signatures"]`)
@@ -84,7 +84,7 @@ func TestInfoOddFilesAndWarnings(t *testing.T) {
 
 func TestMalformedFilesFailEvenWhenSkipping(t *testing.T) {
 	for text, want := range map[string]string{
-		`[]`: "must be a JSON object", `null`: "must be a JSON object", `<html>`: "invalid character", `{} {}`: "more follows", `{}]`: "invalid character",
+		`[]`: "must be a JSON object", `null`: "must be a JSON object", `<html>`: "is a web page", `{} {}`: "more follows", `{}]`: "invalid character",
 		`{"packages":[]}`: `"packages" must be`, `{"removed":{}}`: "must be a list", `{"removed":[1]}`: "must be a string", `{"v3":{"":{}}}`: "is empty",
 		`{"packages":{"a.conda":{"x":1,}}}`: `record "a.conda"`, `{"name":"a"}`: "is not repodata", `{"repodata_version":4}`: "repodata_version is 4",
 		`{"info":{"subdir":"../x"}}`: "illegal subdir", `{"info":{"subdir":"osx-64"}}`: "is for osx-64, not noarch", `{"info":[]}`: "info", `{`: "truncated",
@@ -106,6 +106,9 @@ func TestInvalidRecordsFailOrAreSkipped(t *testing.T) {
 		{listingOf(good, `"b.conda":7`), "b.conda", "not an object"},
 		{listingOf(good, entry("a-1-0.conda", "a", `"size":1`)), "a-1-0.conda", "other contents"},
 		{listingOf(good, entry("a-1-0.conda", "b")), "a-1-0.conda", "other contents"},
+		{listingOf(good, entry("b-1_0.conda", "b")), "b-1_0.conda", "NAME-VERSION-BUILD"},
+		{listingOf(good, entry("b-1-0.CONDA", "b")), "b-1-0.CONDA", "lower case"},
+		{listingOf(good, entry("b-1-0.whl", "b")), "b-1-0.whl", "valid url"},
 		{`{"removed":["../b.conda"],` + good + `}`, "../b.conda", "illegal file name"},
 	} {
 		enter(t, files{"r.json": c.text})
@@ -181,7 +184,7 @@ func TestFilesWhoseHashesCollideStayApart(t *testing.T) {
 	enter(t, files{"noarch/repodata.json": listingOf(entry("a-1-0.conda", "a"), entry("b-1-0.conda", "b")), "osx-64/repodata.json": listingOf(entry("a-1-0.conda", "a"))})
 	batch := &Batch{Subdirs: map[string]Subdir{}, store: newRecordStore(Options{})}
 	batch.store.hash = func(_, _ string) uint64 { return 7 }
-	r := &reader{ctx: t.Context(), batch: batch, work: newPipeline(t.Context())}
+	r := &reader{ctx: t.Context(), batch: batch, work: newPipeline(t.Context()), listings: map[string]string{}}
 	defer r.work.close()
 	if err := errors.Join(r.readInput("."), r.readInput("."), r.finish()); err != nil {
 		t.Fatal(err)

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"path/filepath"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
@@ -19,7 +18,9 @@ import (
 // readShards reads another tool's index, and every shard that it names.
 func (r *reader) readShards(l listing, index io.Reader) (subdir string, err error) {
 	data, err := text.ReadBytes(index, record.MaxIndexSize)
-	if err == nil {
+	if err == nil && len(data) == 0 {
+		err = errBlank
+	} else if err == nil {
 		data, err = zst.Decompress(data, record.MaxIndexSize)
 	}
 	var info record.Info
@@ -31,6 +32,9 @@ func (r *reader) readShards(l listing, index io.Reader) (subdir string, err erro
 	}
 	if subdir, err = r.subdirOf(l, info.Subdir); err != nil {
 		return "", err
+	}
+	if l.address != nil {
+		r.work.grow(downloads)
 	}
 	from := origin{l.name, subdir}
 	var failure error
@@ -58,36 +62,33 @@ func refuseUpdate(name []byte, _ [32]byte, gone bool) error {
 }
 
 // readShard returns a shard that is still compressed, since many wait for their commit.
-func (r *reader) readShard(ctx context.Context, l listing, base string, sum [32]byte) ([]byte, error) {
-	file, err := r.openShard(ctx, l, base, fmt.Sprintf("%x.msgpack.zst", sum))
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	data, err := text.ReadBytes(file, record.MaxShardSize/4)
+func (r *reader) readShard(ctx context.Context, l listing, base string, sum [32]byte) (data []byte, err error) {
+	err = r.withShard(ctx, l, base, fmt.Sprintf("%x.msgpack.zst", sum), func(file io.Reader) (err error) {
+		data, err = text.ReadBytes(file, record.MaxShardSize/4)
+		return err
+	})
 	if err == nil && sha256.Sum256(data) != sum {
 		return nil, errors.New("it does not have the hash that the index gives")
 	}
 	return data, err
 }
 
-// openShard finds a shard's file, given the index's shards_base_url.
-func (r *reader) openShard(ctx context.Context, l listing, base, name string) (io.ReadCloser, error) {
+// withShard finds a shard's file, given the index's shards_base_url.
+func (r *reader) withShard(ctx context.Context, l listing, base, name string, read func(io.Reader) error) error {
 	if l.address != nil {
 		shards, err := folderURL(l.address, base)
 		if err != nil {
-			return nil, fmt.Errorf("shards_base_url: %w", err)
+			return fmt.Errorf("shards_base_url: %w", err)
 		}
-		body, _, err := download(ctx, r.HTTP, shards.JoinPath(name))
-		return body, err
+		return r.Download(ctx, l.address, shards.JoinPath(name), read)
 	}
 	// A copy of a channel may still name the place that it was copied from.
 	for _, dir := range []string{filepath.FromSlash(base), "shards", "."} {
-		if file, err := os.Open(filepath.Join(filepath.Dir(l.name), dir, name)); err == nil {
-			return file, nil
+		if err := withFile(filepath.Join(filepath.Dir(l.name), dir, name), read); !errors.Is(err, fs.ErrNotExist) {
+			return err
 		}
 	}
-	return nil, fault.Input.Errorf("%s: %w", name, fs.ErrNotExist)
+	return fault.Input.Errorf("%s: %w", name, fs.ErrNotExist)
 }
 
 // addShard fails on a shard that cannot be read even with SkipInvalid, as it
@@ -103,7 +104,10 @@ func (r *reader) addShard(from origin, name string, data []byte, err error) erro
 	}
 	if err == nil {
 		err = record.ReadShard(data, record.ShardVisitor{
-			Record:  func(rec record.Record) error { return keep(r.addRecord(from, rec)) },
+			Record: func(rec record.Record) error {
+				prepared, err := r.prepare(&r.parser, rec)
+				return keep(r.addAll(from, []parsed{{prepared, rec.FileName(), err}}))
+			},
 			Invalid: func(file string, cause error) error { return keep(r.reject(from.file, file, cause)) },
 			Removed: func(file string) error { return keep(r.addRemoved(from, file)) },
 		})

@@ -8,6 +8,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/installable"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -98,9 +99,10 @@ func revocation(depends []string) msgpack.Value {
 	return record.AppendMembers(nil, map[string]msgpack.Value{"depends": list, "revoked": msgpack.AppendBool(nil, true)})
 }
 
-// checkFields tries every change on a stand-in, so that a value of the wrong
-// type is found now and not when its file is uploaded.
-func (p *Instructions) checkFields() error {
+// tidy tries every change on a stand-in, so that a value of the wrong type is found
+// now and not when its file is uploaded, and trims padded dependencies. Instructions
+// that are published already must stay as they are, so Parse does not do this.
+func (p *Instructions) tidy() error {
 	var parser record.Parser
 	standIn, err := parser.FromJSON(record.Place{Key: "a-1-0.conda"}, []byte(`{"name":"a","version":"1","build":"0","build_number":0}`))
 	if err != nil {
@@ -110,6 +112,9 @@ func (p *Instructions) checkFields() error {
 		for file, changes := range section {
 			if _, err := parser.Change(standIn, changes); err != nil {
 				return fmt.Errorf("the patch of %.230q: %w", file, err)
+			}
+			if trimmed := installable.Trimmed(changes); trimmed != nil {
+				section[file] = record.Merge(changes, record.AppendMembers(nil, trimmed))
 			}
 		}
 	}

@@ -18,6 +18,11 @@ import (
 // MaxSize limits one subdir's instructions as JSON.
 const MaxSize = 512 << 20
 
+// maxEntries limits each section.
+const maxEntries = 1 << 21
+
+var errTooMany = fmt.Errorf("it is over the limit of %d entries", maxEntries)
+
 const versionKey = "patch_instructions_version"
 
 // Instructions are one subdir's patches. They never change. Nil means none.
@@ -78,25 +83,45 @@ func (p *Instructions) set(key string, value msgpack.Value) (known bool, err err
 	case versionKey:
 		if version, ok := value.Int(); !ok {
 			err = fmt.Errorf("it is %s, not a whole number", value.Kind())
-		} else if version > 1 {
-			err = errors.New("only version 1 is known; a newer tufshard may read it")
+		} else if version > 2 { // 2 may patch run_exports (CEP 21), which is a field like any other here
+			err = errors.New("only versions 1 and 2 are known; a newer tufshard may read it")
 		}
 	case record.SectionV3:
-		for _, files := range value.Members() {
-			if n, _, _ := files.Open(msgpack.Map); n > 0 {
-				err = errors.New(`list these files under "packages.conda", with their extensions`)
-			}
-		}
+		err = p.setV3(value)
 	default:
 		return false, nil
 	}
 	return true, err
 }
 
+// setV3 comes after the other sections, by the order of their keys.
+func (p *Instructions) setV3(value msgpack.Value) error {
+	for extension, section := range value.Members() {
+		files, err := changesByFile(section)
+		if err != nil {
+			return err
+		}
+		if p.conda == nil {
+			p.conda = map[string]msgpack.Value{}
+		}
+		for stem, changes := range files {
+			file := record.Place{Extension: string(extension), Key: stem}.FileName()
+			if strings.HasSuffix(file, record.TarBz2) || p.conda[file] != nil {
+				return fmt.Errorf(`list %.230q only under "packages" or "packages.conda", with its extension`, file)
+			}
+			p.conda[file] = changes
+		}
+	}
+	return nil
+}
+
 func changesByFile(value msgpack.Value) (map[string]msgpack.Value, error) {
 	n, _, ok := value.Open(msgpack.Map)
 	if !ok && value.Kind() != msgpack.Nil {
 		return nil, fmt.Errorf("it is %s, not an object", value.Kind())
+	}
+	if n > maxEntries {
+		return nil, errTooMany
 	}
 	files := make(map[string]msgpack.Value, n)
 	for file, changes := range value.Members() {
@@ -114,6 +139,9 @@ func changesByFile(value msgpack.Value) (map[string]msgpack.Value, error) {
 func fileSet(value msgpack.Value) (map[string]bool, error) {
 	if kind := value.Kind(); kind != msgpack.Array && kind != msgpack.Nil {
 		return nil, fmt.Errorf("it is %s, not a list", kind)
+	}
+	if n, _, _ := value.Open(msgpack.Array); n > maxEntries {
+		return nil, errTooMany
 	}
 	files := map[string]bool{}
 	for file := range value.Items() {

@@ -93,10 +93,19 @@ func TestApplyRefuses(t *testing.T) {
 
 func TestParseRefuses(t *testing.T) {
 	for _, text := range []string{``, `[]`, `{"packages":`, `{"pakages":{"a":{}}}`, `{"packages":[]}`, `{"packages":{"a":null}}`,
-		`{"remove":"a"}`, `{"revoke":[1]}`, `{"patch_instructions_version":2}`, `{"v3":{"conda":{"a":{}}}}`} {
+		`{"remove":"a"}`, `{"revoke":[1]}`, `{"patch_instructions_version":3}`, `{"v3":{"tar.bz2":{"a":{"x":1}}}}`,
+		`{"packages.conda":{"a.conda":{"x":1}},"v3":{"conda":{"a":{"x":2}}}}`, `{"remove":[` + strings.Repeat(`"",`, maxEntries) + `""]}`} {
 		if _, err := Parse([]byte(text)); !errors.Is(err, fault.Input) {
-			t.Errorf("%s gave %v", text, err)
+			t.Errorf("%.200s gave %v", text, err)
 		}
+	}
+}
+
+func TestNewInstructionsAreTidiedIntoWhatEveryReleaseReads(t *testing.T) {
+	p := mustParse(t, `{"patch_instructions_version":2,"v3":{"conda":{"a":{"depends":[" x "],"run_exports":{"weak":" y","strong":null}}}}}`)
+	const want = `{"packages":{},"packages.conda":{"a.conda":{"depends":["x"],"run_exports":{"strong":null,"weak":["y"]}}},"patch_instructions_version":1,"remove":[],"revoke":[]}`
+	if err := p.tidy(); err != nil || string(p.Marshal()) != want {
+		t.Errorf("got %s, %v", p.Marshal(), err)
 	}
 }
 

@@ -39,7 +39,7 @@ func Read(path, subdir string) (map[string]*Instructions, error) {
 		err = fmt.Errorf("%s holds no %s", path, strings.TrimPrefix(subdir+"/"+fileName, "/"))
 	}
 	if err != nil {
-		return nil, fault.Input.Wrap(err)
+		return nil, fault.Input.Wrap(text.OneLine(err))
 	}
 	return c.found, nil
 }
@@ -62,7 +62,7 @@ func (c *collector) add(subdir string, content io.Reader) error {
 	if c.found[subdir], err = Parse(text); err != nil {
 		return err
 	}
-	return c.found[subdir].checkFields()
+	return c.found[subdir].tidy()
 }
 
 func (c *collector) readFile(path, subdir string) error {

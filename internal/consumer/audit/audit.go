@@ -210,6 +210,7 @@ func (a *auditor) pass(ctx context.Context) ([]finding.Finding, error) {
 	}
 	in := a.inspect("")
 	in.checkIndexes(ctx, unsigned)
+	in.checkStrays(ctx)
 	var keys []*keycheck.Keys
 	for _, repo := range a.repos() {
 		in.Findings, keys = append(in.Findings, repo.findings...), append(keys, &repo.keys)

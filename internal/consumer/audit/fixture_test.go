@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
@@ -148,7 +149,7 @@ func (c *channel) repair(f finding.Finding) (err error) {
 			options.Update = words[i+1 : i+2]
 		}
 		if slices.Contains(words, "--from") {
-			options.From = publishtest.Read(c.t, c.input)
+			options.From = []*ingest.Batch{publishtest.Read(c.t, c.input)}
 		}
 		_, err = repair.Reindex(ctx, c.Publisher, options)
 	case f.Repair == "tufshard patch --subdir linux-64 FILE":

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/installable"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/consumer/audit/tally"
@@ -20,8 +21,10 @@ import (
 // packageRepo is what is kept of a package.
 type packageRepo struct {
 	summary
-	anchor  anchor
-	shards  []tally.Ref
+	anchor anchor
+	shards []tally.Ref
+	// strays are its files that are not named after it.
+	strays  []installable.File
 	inDoubt bool
 	// records counts those that clients get, and archives those that were downloaded and right.
 	records, archives int

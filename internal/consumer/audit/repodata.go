@@ -228,7 +228,7 @@ func (a *auditor) fetchTally(ctx context.Context, ref tally.Ref) error {
 	if a.tallies.Has(ref) {
 		return nil
 	}
-	file, err := a.readHashed(ctx, transport.Request{Path: layout.Shard(ref.Subdir, ref.SHA256), Limit: maxShardFile}, ref.SHA256)
+	file, err := a.readHashed(ctx, transport.Request{Path: layout.Shard(ref.Subdir, ref.SHA256), Limit: record.MaxShardFile}, ref.SHA256)
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
@@ -16,9 +17,6 @@ import (
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
-
-// maxShardFile is the longest shard that a client takes.
-const maxShardFile = 64 << 20
 
 // checkShards checks a package's targets. It returns its archives if the audit has a use for them.
 func (in *inspector) checkShards(ctx context.Context, v *verifiedRepo, p *packageRepo) (archives []archive) {
@@ -42,7 +40,7 @@ func (in *inspector) checkShards(ctx context.Context, v *verifiedRepo, p *packag
 
 func (in *inspector) checkShard(ctx context.Context, v *verifiedRepo, p *packageRepo, subdir string) (archives []archive) {
 	target, sourceTarget := v.Targets.Signed.Targets[layout.ShardTarget(subdir)], v.Targets.Signed.Targets[layout.SourceTarget(subdir)]
-	b, ok := in.blobOf(v.targetsFile(), layout.ShardTarget(subdir), target, maxShardFile)
+	b, ok := in.blobOf(v.targetsFile(), layout.ShardTarget(subdir), target, record.MaxShardFile)
 	if !ok {
 		return nil
 	}
@@ -52,7 +50,7 @@ func (in *inspector) checkShard(ctx context.Context, v *verifiedRepo, p *package
 	var sourceBlob blob
 	var sourceFile []byte
 	if sourceTarget != nil {
-		if sourceBlob, ok = in.blobOf(v.targetsFile(), layout.SourceTarget(subdir), sourceTarget, maxShardFile); ok {
+		if sourceBlob, ok = in.blobOf(v.targetsFile(), layout.SourceTarget(subdir), sourceTarget, record.MaxShardFile); ok {
 			sourceFile = in.fetch(ctx, sourceBlob, fromInput)
 		}
 	}
@@ -68,6 +66,7 @@ func (in *inspector) checkShard(ctx context.Context, v *verifiedRepo, p *package
 		}
 		if published != nil {
 			p.records += len(published.Records)
+			in.checkInstallable(p, subdir, b, *published)
 			if files := repodata.Unhashed(*published); len(files) > 0 && !in.Archives { // which names each
 				in.unchecked(b.path, "these records have no sha256: %s", text.Few(files))
 			}

@@ -88,7 +88,7 @@ func TestFilesThatAreNotNamedAfterTheirPackage(t *testing.T) {
 func TestOwnedPackagesWinOverTheCatalog(t *testing.T) {
 	w := newWorld(t)
 	odd := publishtest.NewRecord(linux, "app", "0.1")
-	odd.FileName = "Odd.conda"
+	odd.FileName = "Odd-1-0.conda"
 	w.Add(odd)
 	forged := w.PutShard(linux, "app", map[string]string{"app-1.0-0.conda": recordJSON("app", []byte("evil"))})
 	latest := w.Own("app")(linux, "2.0")
@@ -96,7 +96,7 @@ func TestOwnedPackagesWinOverTheCatalog(t *testing.T) {
 	evil := recordJSON("evil", []byte("evil"))
 	w.Put("linux-64/app-9-0.conda", []byte("evil"))
 	w.list(forged, w.PutShard(linux, "evil", map[string]string{
-		"app-1.0-0.conda": evil, "app-9-0.conda": evil, "APP-1.0-0.tar.bz2": evil, "odd.tar.bz2": evil, "evil-1.0-0.conda": evil,
+		"app-1.0-0.conda": evil, "app-9-0.conda": evil, "APP-1.0-0.tar.bz2": evil, "odd-1-0.tar.bz2": evil, "evil-1.0-0.conda": evil,
 	}, path.Base(latest)))
 
 	if got := w.shardPath(w.index(), "app"); got != honest {
@@ -105,7 +105,7 @@ func TestOwnedPackagesWinOverTheCatalog(t *testing.T) {
 	w.fails(layout.Shard(linux, forged.SHA256), "not the signed one")
 	w.serves(w.app, w.File(w.app))
 	w.lacks("linux-64/app-9-0.conda")
-	w.lacks("linux-64/odd.tar.bz2")
+	w.lacks("linux-64/odd-1-0.tar.bz2")
 	if left := w.shard("evil"); len(left.Records) != 1 || left.Records[0].FileName() != "evil-1.0-0.conda" || len(left.Removed) > 0 {
 		t.Errorf("evil keeps %q", left.Marshal())
 	}

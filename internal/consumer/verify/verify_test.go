@@ -57,7 +57,7 @@ func TestVerdicts(t *testing.T) {
 	t.Parallel()
 	u := upstreamtest.New(t)
 	stray := record(linux, "app", "0")
-	stray.FileName = "odd.conda"
+	stray.FileName = "odd-1-0.conda"
 	u.Add(record(linux, "app", "1"), record(linux, "app", "2"), record(linux, "app", "3"), record("noarch", "data", "1"), stray)
 	u.Take(release.Deprecate, "app/1")
 	u.Take(release.Remove, "app/3")
@@ -76,7 +76,7 @@ func TestVerdicts(t *testing.T) {
 		expect(t, one, with(file, func(e *lockfile.Entry) { e.SHA256 = stray.SHA256 }), none, fault.Verification, "SHA-256 differs")
 	}
 	expect(t, one, with("app-2-0.conda", func(e *lockfile.Entry) { e.Name = "data" }), none, fault.Verification, "signs it as app")
-	expect(t, one, with("odd.conda", func(e *lockfile.Entry) { e.Name, e.SHA256 = "app", stray.SHA256 }), none, 0, "")
+	expect(t, one, with("odd-1-0.conda", func(e *lockfile.Entry) { e.Name, e.SHA256 = "app", stray.SHA256 }), none, 0, "")
 	expect(t, one, with("app-2-0.conda", func(e *lockfile.Entry) { e.SHA256 = "" }), verify.Options{AllowMD5: true}, fault.Other, "no SHA-256")
 	expect(t, one, entry("https://other.test", "app-2-0.conda"), none, fault.Other, "on no remembered channel")
 

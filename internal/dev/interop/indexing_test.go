@@ -8,6 +8,7 @@ import (
 	"encoding/json/v2"
 	"fmt"
 	"maps"
+	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -23,6 +24,8 @@ import (
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/conda/patch"
+	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -219,8 +222,23 @@ func TestInteropRattlerReadsEveryRecordThatWeAccept(t *testing.T) {
 			}
 		}))
 		t.Cleanup(server.Close)
-		if got := askIndexingPeer(t, "read", server.URL+"/channel", sharded); len(got) != len(odd.Records) {
+		if got := askIndexingPeer(t, "read", server.URL+"/channel", sharded, "a"); len(got) != len(odd.Records) {
 			t.Errorf("sharded %s: rattler read %d of %d records", sharded, len(got), len(odd.Records))
+		}
+	}
+}
+
+func TestInteropRattlerReadsWhateverIsPublished(t *testing.T) {
+	t.Parallel()
+	for seed := range uint64(3) {
+		c := upstreamtest.New(t)
+		c.OfferHostile(rand.New(rand.NewPCG(seed, 3)), 200)
+		for _, sharded := range []string{"true", "false"} {
+			c.Requests()
+			got := askIndexingPeer(t, append([]string{"read", c.URL, sharded}, publishtest.HostileNames...)...)
+			if usedShards := !strings.Contains(fmt.Sprint(c.Requests()), "repodata.json"); len(got) < 20 || fmt.Sprint(usedShards) != sharded {
+				t.Errorf("seed %d, sharded %s: rattler read %d records, from shards: %v", seed, sharded, len(got), usedShards)
+			}
 		}
 	}
 }

@@ -3,6 +3,7 @@ package owner
 import (
 	"bytes"
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
@@ -27,17 +28,20 @@ func (s *signer) apply(edit Edit) error {
 	if err := s.add(edit); err != nil {
 		return err
 	}
-	drop := func(names []string, file string) []string {
-		return slices.DeleteFunc(names, func(name string) bool { return name == file })
-	}
 	return errors.Join(
-		s.each(edit.Deprecate, func(source *shard.Shard, file string) { source.Removed = append(source.Removed, file) }),
-		s.each(edit.Undeprecate, func(source *shard.Shard, file string) { source.Removed = drop(source.Removed, file) }),
-		s.each(edit.Remove, func(source *shard.Shard, file string) {
-			source.Removed = drop(source.Removed, file)
-			source.Records = slices.DeleteFunc(source.Records, func(r shard.Record) bool { return r.FileName() == file })
-			s.archives = slices.DeleteFunc(s.archives, func(a ingest.Archive) bool { return a.FileName == file })
+		s.each(edit.Deprecate, func(_ string, source *shard.Shard, files map[string]bool) {
+			source.Removed = slices.AppendSeq(source.Removed, maps.Keys(files))
+		}),
+		s.each(edit.Undeprecate, undeprecate),
+		s.each(edit.Remove, func(subdir string, source *shard.Shard, files map[string]bool) {
+			undeprecate(subdir, source, files)
+			source.Records = slices.DeleteFunc(source.Records, func(r shard.Record) bool { return files[r.FileName()] })
+			s.archives = slices.DeleteFunc(s.archives, func(a ingest.Archive) bool { return a.Subdir == subdir && files[a.FileName] })
 		}))
+}
+
+func undeprecate(_ string, source *shard.Shard, files map[string]bool) {
+	source.Removed = slices.DeleteFunc(source.Removed, func(file string) bool { return files[file] })
 }
 
 func (s *signer) add(edit Edit) error {
@@ -65,7 +69,10 @@ func (s *signer) add(edit Edit) error {
 
 func (s *signer) merge(subdir string, incoming shard.Shard, replace bool) error {
 	source := clone(s.sources[subdir])
-	places := map[string]int{}
+	places, indexed := map[string]int{}, map[string]bool{}
+	for _, a := range s.archives {
+		indexed[a.FileName] = indexed[a.FileName] || a.Indexed && a.Subdir == subdir
+	}
 	for i, record := range source.Records {
 		places[record.FileName()] = i
 	}
@@ -77,11 +84,11 @@ func (s *signer) merge(subdir string, incoming shard.Shard, replace bool) error 
 			return fault.Input.Errorf("%s/%s is not a file name of %s; rename it to NAME-VERSION-BUILD", subdir, file, s.name)
 		case !known:
 			source.Records = append(source.Records, record)
-		case source.Records[i].Equal(record) || s.isSameArchive(subdir, source.Records[i]):
-		case replace:
-			source.Records[i] = record
 		default:
-			return fault.Input.Errorf("%s/%s is already signed with other contents; give --replace to overwrite it", subdir, file)
+			var err error
+			if source.Records[i], err = ingest.Reconcile(source.Records[i], record, indexed[file], replace); err != nil {
+				return fault.Input.Errorf("%s/%s %w", subdir, file, err)
+			}
 		}
 	}
 	source.Removed = append(source.Removed, incoming.Removed...)
@@ -89,35 +96,31 @@ func (s *signer) merge(subdir string, incoming shard.Shard, replace bool) error 
 	return nil
 }
 
-// isSameArchive reports whether the input just has a known record's archive again.
-func (s *signer) isSameArchive(subdir string, known shard.Record) bool {
-	sum, _ := known.SHA256()
-	return slices.ContainsFunc(s.archives, func(a ingest.Archive) bool {
-		return a.Indexed && a.Subdir == subdir && a.FileName == known.FileName() && a.SHA256 == sum
-	})
-}
-
 func clone(source shard.Shard) shard.Shard {
 	return shard.Shard{Records: slices.Clone(source.Records), Removed: slices.Clone(source.Removed)}
 }
 
-// each acts on every record that the selectors match.
-func (s *signer) each(selectors []string, act func(source *shard.Shard, file string)) error {
+// each acts, in each subdir, on the files that the selectors match.
+func (s *signer) each(selectors []string, act func(subdir string, source *shard.Shard, files map[string]bool)) error {
+	matched := map[string]bool{}
 	for _, selector := range selectors {
-		matched := false
-		for subdir, before := range s.sources {
-			source := clone(before)
-			for _, record := range before.Records {
-				if file := record.FileName(); selector == file || selector == layout.Archive(subdir, file) || selector == record.Version() {
-					act(&source, file)
-					matched = true
+		matched[selector] = false
+	}
+	for subdir, before := range s.sources {
+		files := map[string]bool{}
+		for _, record := range before.Records {
+			for _, selector := range []string{record.FileName(), layout.Archive(subdir, record.FileName()), record.Version()} {
+				if _, given := matched[selector]; given {
+					matched[selector], files[record.FileName()] = true, true
 				}
 			}
-			s.sources[subdir] = source
 		}
-		if !matched {
-			return fault.Input.Errorf("%q matches no record of %s; give a file name, SUBDIR/FILE or a version", selector, s.name)
-		}
+		source := clone(before)
+		act(subdir, &source, files)
+		s.sources[subdir] = source
+	}
+	if i := slices.IndexFunc(selectors, func(selector string) bool { return !matched[selector] }); i >= 0 {
+		return fault.Input.Errorf("%.230q matches no record of %s; give a file name, SUBDIR/FILE or a version", selectors[i], s.name)
 	}
 	return nil
 }

@@ -80,7 +80,7 @@ func handover() owner.Handover {
 }
 
 func input(t *testing.T, file, record string) *ingest.Batch {
-	batch := must(ingest.ReadRepodata(t.Context(), "input", "noarch", strings.NewReader(fmt.Sprintf(`{%q:%s}`, file, record))))
+	batch := must(ingest.ReadRepodata(t.Context(), "input", strings.NewReader(fmt.Sprintf(`{%q:%s}`, file, record)), ingest.Options{Subdir: "noarch"}))
 	t.Cleanup(func() { check(batch.Close()) })
 	return batch
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/envelope"
 )
@@ -118,7 +119,7 @@ func (s *Submission) readManifest(entry *zip.File) error {
 	}
 	defer content.Close()
 	var m manifest
-	if err := envelope.Read(content, "tufshard_submission", format, &m); err != nil {
+	if err := envelope.Read(text.Sized{Reader: content, Size: int64(entry.UncompressedSize64)}, "tufshard_submission", format, &m); err != nil {
 		return err
 	}
 	s.Roles, err = m.Release.Read()

@@ -103,7 +103,7 @@ func parseUpload(ctx context.Context, p *txn.Publisher, change ledger.Change) (e
 			return edit, err
 		}
 		defer file.Close()
-		return ParseRecords(ctx, change.Name, asked, file)
+		return ParseRecords(ctx, change.Name, asked, change.Accepted, file)
 	}
 	return edit, fmt.Errorf("change %d is of the unknown kind %q; upgrade tufshard", change.ID, change.Kind)
 }
@@ -135,13 +135,13 @@ func Addition(subdir string, records shard.Shard, replace bool) release.Edit {
 }
 
 // ParseRecords turns a repodata.json of one package into an edit.
-func ParseRecords(ctx context.Context, name string, asked Upload, content io.Reader) (release.Edit, error) {
-	found, err := readRecords(ctx, name, asked.Subdir, content)
+func ParseRecords(ctx context.Context, name string, asked Upload, accepted time.Time, content io.Reader) (release.Edit, error) {
+	found, err := readRecords(ctx, name, asked.Subdir, accepted, content)
 	return Addition(asked.Subdir, found, asked.Replace), err
 }
 
-func readRecords(ctx context.Context, name, subdir string, content io.Reader) (found shard.Shard, err error) {
-	batch, err := ingest.ReadRepodata(ctx, "the upload", subdir, content)
+func readRecords(ctx context.Context, name, subdir string, accepted time.Time, content io.Reader) (found shard.Shard, err error) {
+	batch, err := ingest.ReadRepodata(ctx, "the upload", content, ingest.Options{Subdir: subdir, Now: accepted, Restamp: true})
 	if err != nil {
 		return found, err
 	}
@@ -173,7 +173,7 @@ func parseArchive(ctx context.Context, change ledger.Change, asked Upload, path 
 	}
 	if err == nil && asked.Repodata != nil {
 		archive.Indexed = false
-		record, err = givenRecord(ctx, change.Name, asked.Repodata, archive)
+		record, err = givenRecord(ctx, change, asked.Repodata, archive)
 	}
 	if err != nil {
 		return edit, err
@@ -193,8 +193,8 @@ func hashFile(path string, asked Upload) (ingest.Archive, error) {
 	return ingest.Archive{Subdir: asked.Subdir, FileName: asked.File, SHA256: sum, Size: size}, err
 }
 
-func givenRecord(ctx context.Context, name string, repodata []byte, archive ingest.Archive) (shard.Record, error) {
-	found, err := readRecords(ctx, name, archive.Subdir, bytes.NewReader(repodata))
+func givenRecord(ctx context.Context, change ledger.Change, repodata []byte, archive ingest.Archive) (shard.Record, error) {
+	found, err := readRecords(ctx, change.Name, archive.Subdir, change.Accepted, bytes.NewReader(repodata))
 	if err != nil {
 		return shard.Record{}, err
 	}

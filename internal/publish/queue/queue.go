@@ -113,7 +113,7 @@ func (r *queueRun) planEach(ctx context.Context, all []ledger.Change, drafted re
 		case err != nil:
 			r.settle(q, ledger.Failed, Failure(err))
 		default:
-			r.settle(q, ledger.Signed, Outcome{Report: drafted.Reports[i]})
+			r.settle(q, ledger.Signed, Outcome{Report: drafted.Reports[i]}, drafted.Edits[i]...)
 		}
 	}
 	return r.sign(ctx, drafted, blocked)
@@ -125,7 +125,7 @@ func (r *queueRun) sign(ctx context.Context, drafted release.Queued, except map[
 	return err
 }
 
-func (r *queueRun) settle(c ledger.Change, state ledger.State, outcome Outcome) {
+func (r *queueRun) settle(c ledger.Change, state ledger.State, outcome Outcome, edits ...ledger.Edit) {
 	c.State, c.Outcome, c.Finished, c.Edit = state, outcome.Marshal(), r.Now, nil
 	r.Commit.Settled = append(r.Commit.Settled, ledger.Settlement{ID: c.ID, State: state, Outcome: c.Outcome, At: r.Now})
 	r.settled, r.unused = append(r.settled, c), append(r.unused, c.Spooled...)
@@ -140,7 +140,7 @@ func (r *queueRun) settle(c ledger.Change, state ledger.State, outcome Outcome) 
 		counts = "no file changed"
 	}
 	r.Commit.Journal = append(r.Commit.Journal,
-		ledger.Entry{Time: r.Now, Actor: c.Actor, Action: c.Kind, Detail: fmt.Sprintf("change %d: %s: %s", c.ID, subject, counts)})
+		ledger.Entry{Time: r.Now, Actor: c.Actor, Action: c.Kind, Detail: fmt.Sprintf("change %d: %s: %s", c.ID, subject, counts), Edits: edits})
 }
 
 // planStage signs all of a stage or none. If none, the changes that are not at fault go back to the stage.
@@ -160,7 +160,7 @@ func (r *queueRun) planStage(ctx context.Context, commit ledger.Change, all []le
 		case len(refusals) > 0:
 			r.Commit.Settled = append(r.Commit.Settled, ledger.Settlement{ID: q.ID, State: ledger.Staged})
 		default:
-			r.settle(q, ledger.Signed, Outcome{Report: drafted.Reports[i]})
+			r.settle(q, ledger.Signed, Outcome{Report: drafted.Reports[i]}, drafted.Edits[i]...)
 			total.Add(drafted.Reports[i])
 		}
 	}
@@ -170,6 +170,9 @@ func (r *queueRun) planStage(ctx context.Context, commit ledger.Change, all []le
 	}
 	total.Packages, total.Files = slices.Compact(slices.Sorted(slices.Values(total.Packages))), nil // its changes list the files
 	r.settle(commit, ledger.Signed, total)
+	for i := 1; i < len(r.Commit.Journal); i++ {
+		r.Commit.Journal[i].PartOf = ledger.Previous
+	}
 	return r.sign(ctx, drafted, nil)
 }
 

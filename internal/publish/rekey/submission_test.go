@@ -5,8 +5,10 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"encoding/json/v2"
+	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -18,6 +20,8 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
@@ -94,7 +98,19 @@ func TestASubmissionIsUntrustedInput(t *testing.T) {
 	odd.FileName = "app-9-0.conda"
 	w.Add(odd)
 	alice, first := w.newOwner("app")
+	if _, err := w.try(claim(first)); !strings.Contains(fmt.Sprint(err), "is named after app") {
+		t.Errorf("a claim beside a stray of that name: %v", err)
+	}
+	must(release.Retract(t.Context(), w.Publisher, release.Remove, []string{odd.FileName}, release.RetractOptions{}))
 	w.change(claim(first))
+	if err := w.publish(odd); !strings.Contains(fmt.Sprint(err), "belongs to the package app") {
+		t.Errorf("a stray that is named after an owned package: %v", err)
+	}
+	must(0, w.Run(t.Context(), txn.Normal, func(tx *txn.Tx) error { // as earlier releases let it be
+		tx.Commit.OddFiles[ledger.FileKey{Subdir: odd.Subdir, FileName: odd.FileName}] = "lib"
+		tx.Journal("publish", "lib")
+		return nil
+	}))
 	stranger := must(keys.Generate(keys.Ed25519))
 	archive := func(name, content string) []ingest.Archive {
 		return []ingest.Archive{{Subdir: "noarch", FileName: name, Path: w.tempFile([]byte(content))}}

@@ -62,22 +62,18 @@ func (a addition) merge(ctx context.Context, d *draft, subdir string, incoming s
 		archive, hasArchive := archives[key.FileName]
 		published, known := unmatched[key.FileName]
 		delete(unmatched, key.FileName)
-		switch {
-		case !known:
+		if !known {
 			if err := d.claimFileName(ctx, key); err != nil {
 				return err
 			}
 			d.report.Added++
-		case published.Equal(record) || archive.Indexed && hasHash(published, archive.SHA256):
-			records = append(records, published) // with its first indexed_timestamp
-			continue
-		case a.replace:
+		} else if record, err = ingest.Reconcile(published, record, archive.Indexed, a.replace); err != nil {
+			return fault.Input.Errorf("%s/%s %w", subdir, key.FileName, err)
+		} else if !record.Equal(published) {
 			d.report.Replaced++
-		default:
-			return fault.Input.Errorf("%s/%s is already published with other contents; give --replace to overwrite it", subdir, key.FileName)
 		}
 		records = append(records, record)
-		if hasArchive && d.Config.BaseURL == "" {
+		if hasArchive && d.Config.BaseURL == "" && !hasHash(published, archive.SHA256) && !record.Equal(published) {
 			d.archives[key] = archive
 		}
 	}
@@ -154,41 +150,18 @@ func (a addition) addMissingArchives(ctx context.Context, d *draft) error {
 	return nil
 }
 
-// claimFileName refuses a file name that another package has, which can happen
-// only where a file's name disagrees with its record. Only the very same name counts.
-func (d *draft) claimFileName(ctx context.Context, key ledger.FileKey) error {
-	if IsOdd(d.name, key.FileName) {
-		d.moves[key] = true
-	}
-	holder, err := layout.Listings{
-		Stray: func(string) string {
-			if d.odd[key] == d.name { // its own claim, perhaps from this very input, counts for nothing
-				return ""
-			}
-			return d.odd[key]
-		},
-		Lists: func(namesake, file string) (bool, error) {
-			if IsOdd(namesake, file) { // by its case; if the namesake had it, it would be a stray
-				return false, nil
-			}
-			files, err := FilesOf(ctx, d.Tx, namesake, key.Subdir)
-			return files[file], err
-		},
-	}.Holder(d.name, key.FileName)
-	if err == nil && holder != d.name {
-		return fault.Input.Errorf("%s/%s belongs to the package %s, and cannot also be in %s; remove it first", key.Subdir, key.FileName, holder, d.name)
-	}
-	return err
-}
-
 // FilesOf returns the file names of a published package in a subdir, deprecated or not.
 func FilesOf(ctx context.Context, tx *txn.Tx, name, subdir string) (map[string]bool, error) {
+	source, err := sourceOf(ctx, tx, name, subdir)
+	return fileNames(source.Records), err
+}
+
+func sourceOf(ctx context.Context, tx *txn.Tx, name, subdir string) (shard.Shard, error) {
 	rows, err := tx.Ledger.PackageRepos(ctx, name)
 	if err != nil || len(rows) == 0 {
-		return nil, err
+		return shard.Shard{}, err
 	}
-	source, err := tx.Tree.ReadSource(ctx, rows[layout.Package(name)].Shard(subdir))
-	return fileNames(source.Records), err
+	return tx.Tree.ReadSource(ctx, rows[layout.Package(name)].Shard(subdir))
 }
 
 // remove notes that a record is leaving the source.
@@ -196,6 +169,7 @@ func (d *draft) remove(subdir, file string) {
 	key := ledger.FileKey{Subdir: subdir, FileName: file}
 	d.moves[key] = false
 	delete(d.archives, key)
+	delete(d.overwrites, key)
 	d.report.Removed++
 	d.report.Files = append(d.report.Files, layout.Archive(subdir, file))
 }

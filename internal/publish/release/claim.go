@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish/txn"
@@ -61,7 +62,7 @@ func Claim(ctx context.Context, tx *txn.Tx, claims []*owner.Roles, submissions [
 		}
 		changes[i] = claimed{submitted{Submission: submission}}
 	}
-	_, err := applyAll(ctx, tx, "claim", changes, nil)
+	_, err := (&command{action: "claim"}).applyAll(ctx, tx, changes)
 	return err
 }
 
@@ -74,6 +75,11 @@ func (u claimed) apply(ctx context.Context, d *draft) error {
 		return OutdatedClaim(u.Roles)
 	}
 	if d.Mode == txn.Rehearsal { // otherwise the first half of the transfer has done it
+		for key, name := range d.odd {
+			if name != d.name && layout.Namesake(key.FileName) == d.name {
+				return fault.Input.Errorf("%s/%s of the package %s is named after %s, and clients would refuse it once that is owned; remove it first", key.Subdir, key.FileName, name, d.name)
+			}
+		}
 		if err := CrossBridge(r, u.Roles); err != nil {
 			return err
 		}

@@ -9,19 +9,16 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/conda/installable"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
-	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/role"
-	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
-
-// condaShardLimit is the largest decoded shard that conda reads.
-const condaShardLimit = 16 << 20
 
 // draft is one package while a transaction changes it.
 type draft struct {
@@ -29,13 +26,19 @@ type draft struct {
 	name string
 	// row is nil for a new name.
 	row *ledger.Repo
-	// odd gives the package of each file whose name does not say. It is shared, and only read.
-	odd map[ledger.FileKey]string
+	// odd gives the package of each published file whose name does not say, and strays also
+	// has those of the same command. Both are shared, and only read.
+	odd    map[ledger.FileKey]string
+	strays installable.Strays
+	// read has the published sources that have been decoded, by subdir. Clones share it.
+	read map[string]shard.Shard
 
 	edits    map[string]subdirEdit
 	archives map[ledger.FileKey]ingest.Archive
 	// moves holds the files that came (true) or went (false), where that needs more than a new shard.
 	moves map[ledger.FileKey]bool
+	// overwrites holds those of archives that take the place of other bytes.
+	overwrites map[ledger.FileKey]bool
 	// report counts and lists files, and says nothing of packages or archives.
 	report Report
 	// ownerSigned is the repo with the roles of an owner's submission, if there is one.
@@ -56,6 +59,7 @@ type subdirEdit struct {
 func (d *draft) clone() *draft {
 	c := *d
 	c.edits, c.archives, c.moves, c.report.Files = maps.Clone(d.edits), maps.Clone(d.archives), maps.Clone(d.moves), slices.Clip(d.report.Files)
+	c.overwrites = maps.Clone(d.overwrites)
 	return &c
 }
 
@@ -90,7 +94,14 @@ func (d *draft) source(ctx context.Context, subdir string) (shard.Shard, error) 
 	if edit, ok := d.edits[subdir]; ok {
 		return edit.source, nil
 	}
-	return d.Tree.ReadSource(ctx, d.published(subdir))
+	if source, ok := d.read[subdir]; ok {
+		return source, nil
+	}
+	source, err := d.Tree.ReadSource(ctx, d.published(subdir))
+	if err == nil {
+		d.read[subdir] = source
+	}
+	return source, err
 }
 
 // setSource replaces a subdir's records, and makes its shard from them.
@@ -144,11 +155,13 @@ func (d *draft) encode(ctx context.Context, edit *subdirEdit) error {
 		return fault.Input.Errorf("%s would have %d bytes of records in %s, over the limit of %d", d.name, size, entry.Subdir, shard.MaxSize)
 	}
 	entry.Records, entry.Depends = len(patched.Records), patched.DependencyNames()
-	if d.Mode == txn.Rehearsal {
+	if err := d.checkRecords(ctx, entry.Subdir, patched, len(encoded)); err != nil {
+		return err
+	}
+	if d.Mode == txn.Rehearsal && max(len(source), len(encoded)) <= record.MaxShardFile/2 {
 		entry.File = ledger.Blob{Size: int64(len(encoded))}
 		return nil
 	}
-	d.warnAbout(patched, len(encoded), entry.Subdir)
 	if old := d.published(entry.Subdir); old.ShardDigest() == entry.ShardDigest() {
 		entry.File = old.File
 	} else {
@@ -158,15 +171,6 @@ func (d *draft) encode(ctx context.Context, edit *subdirEdit) error {
 		edit.sourceData, entry.Source = Compressed(source)
 	}
 	return nil
-}
-
-func (d *draft) warnAbout(published shard.Shard, size int, subdir string) {
-	if size > condaShardLimit*3/4 {
-		d.Warnf("the shard of %s in %s is %d MiB decoded, and conda refuses one over 16 MiB; remove or deprecate old builds", d.name, subdir, size>>20)
-	}
-	for _, spec := range published.UnparsableDependencies() {
-		d.Warnf("%s in %s depends on %.100q, which names no package; clients will skip it", d.name, subdir, spec)
-	}
 }
 
 // sign commits the draft's edits as the package's next release.
@@ -251,51 +255,4 @@ func IsOdd(name, fileName string) bool {
 func Compressed(encoded []byte) ([]byte, ledger.Blob) {
 	data := zst.Compress(encoded)
 	return data, ledger.BlobOf(data)
-}
-
-const (
-	// maxListed keeps a package's bundle within the 256 KiB that clients read,
-	// with room for the roots that renewals add.
-	maxListed = 224 << 10
-	// perSubdir is more than a subdir's two targets take, apart from their dependencies.
-	perSubdir = 512
-)
-
-// checkSignable finds, while a change can still fail alone, what would stop
-// it from being signed or a client from reading it.
-func (d *draft) checkSignable(ctx context.Context) error {
-	if size := d.listedSize(); size > maxListed {
-		return fault.Input.Errorf("the metadata of %s would take %d KiB, over the limit of %d: it depends on too many distinct names", d.name, size>>10, maxListed>>10)
-	}
-	if d.Mode == txn.Rehearsal || d.ownerSigned != nil {
-		return nil
-	}
-	secrets, needs := d.Channel.Secrets, []keys.Role{keys.Content, keys.Freshness, keys.Registrar}
-	if d.row != nil {
-		secrets, needs = d.row.Secrets, needs[:2]
-	}
-	for _, role := range needs {
-		if _, err := d.Secrets.Secret(ctx, role, *secrets.Of(role)); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (d *draft) listedSize() (size int) {
-	if r := d.ownerSigned; r != nil {
-		for i, root := range r.Roots {
-			if i == 0 || i >= len(r.Roots)-bundle.RecentRoots {
-				size += len(root.Data)
-			}
-		}
-		return size + len(r.Targets.Data)
-	}
-	for _, subdir := range d.subdirs() {
-		size += perSubdir
-		for _, name := range d.entry(subdir).Depends {
-			size += len(`"",`) + len(name)
-		}
-	}
-	return size
 }

@@ -2,7 +2,8 @@
 //
 // Each command ([Publish], [Retract], [Patch], [Submit], [Claim]) makes a change for
 // each package that it concerns. A change is applied to the package's draft
-// (draft.go), and the drafts that differ from what is published are signed.
+// (draft.go), and the drafts that differ from what is published are signed, unless
+// clients would refuse them (signable.go). The journal keeps enough (history.go) for [Undo].
 // [Finish] then brings the rest of the tree up to date.
 package release
 
@@ -14,8 +15,10 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/conda/installable"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 // change is something to do to one package.
@@ -29,14 +32,44 @@ type drafts struct {
 	all []*draft
 	// errs has an entry for each change. One that failed has left no trace.
 	errs []error
+	// edits has, for each change, what it did to records.
+	edits [][]ledger.Edit
+}
+
+// command is what the transactions of one command share.
+type command struct {
+	// action is its name in the journal, about begins its lines there, and entry is the first of them.
+	action, about string
+	entry         int64
+	// strays are the oddly named files that it is about to add.
+	strays []installable.File
+	// room counts the new names of a rehearsal, which no commit counts.
+	room *room
+	// rehearsed collects a rehearsal's edits, if it is not nil.
+	rehearsed *[]ledger.Edit
+}
+
+// run applies changes in a transaction of their own.
+func (c *command) run(ctx context.Context, p *txn.Publisher, m txn.Mode, plan func(*txn.Tx) ([]change, error)) (report Report, err error) {
+	var last *txn.Tx
+	err = p.Run(ctx, m, func(tx *txn.Tx) error {
+		changes, err := plan(tx)
+		if last = tx; err == nil {
+			report, err = c.applyAll(ctx, tx, changes)
+		}
+		return err
+	})
+	if err == nil && c.entry == 0 && len(last.Commit.Journal) > 0 {
+		c.entry = last.Commit.Journal[0].ID
+	}
+	return report, err
 }
 
 // draftAll applies changes: in order for each name, and the names in parallel.
-// extraOdd lists the oddly named files that the same input is about to add.
-func draftAll(ctx context.Context, tx *txn.Tx, changes []change, extraOdd []ingest.OddFile) (drafts, error) {
+func (c *command) draftAll(ctx context.Context, tx *txn.Tx, changes []change) (drafts, error) {
 	byName := map[string][]int{}
-	for i, c := range changes {
-		byName[c.packageName()] = append(byName[c.packageName()], i)
+	for i, one := range changes {
+		byName[one.packageName()] = append(byName[one.packageName()], i)
 	}
 	names := slices.Sorted(maps.Keys(byName))
 	rows, err := tx.Ledger.PackageRepos(ctx, names...)
@@ -47,38 +80,47 @@ func draftAll(ctx context.Context, tx *txn.Tx, changes []change, extraOdd []inge
 	if err != nil {
 		return drafts{}, err
 	}
-	for _, file := range extraOdd {
-		if key := (ledger.FileKey{Subdir: file.Subdir, FileName: file.FileName}); odd[key] == "" {
-			odd[key] = file.Name
-		}
+	strays := installable.Strays{}
+	for key, name := range odd {
+		strays.Add(installable.File{Subdir: key.Subdir, FileName: key.FileName, Name: name})
 	}
-	result := drafts{all: make([]*draft, len(names)), errs: make([]error, len(changes))}
+	for _, file := range c.strays {
+		strays.Add(file)
+	}
+	if c.room == nil || tx.Mode != txn.Rehearsal {
+		c.room = newRoom()
+	}
+	result := drafts{all: make([]*draft, len(names)), errs: make([]error, len(changes)), edits: make([][]ledger.Edit, len(changes))}
 	return result, parallel.Each(ctx, txn.Workers(), names, func(_ context.Context, n int, name string) error {
 		d := &draft{
-			Tx: tx, name: name, row: rows[layout.Package(name)], odd: odd,
+			Tx: tx, name: name, row: rows[layout.Package(name)], odd: odd, strays: strays, read: map[string]shard.Shard{},
 			edits: map[string]subdirEdit{}, archives: map[ledger.FileKey]ingest.Archive{}, moves: map[ledger.FileKey]bool{},
+			overwrites: map[ledger.FileKey]bool{},
 		}
 		for _, i := range byName[d.name] {
 			next := d.clone()
 			err := changes[i].apply(ctx, next)
 			if err == nil && next.changed() {
-				err = next.checkSignable(ctx)
+				err = next.checkSignable(ctx, c.room)
 			}
 			if err == nil && next.changed() && !d.changed() {
 				err = tx.CheckNotAhead(ctx, layout.Package(d.name), d.row)
+			}
+			if err == nil && (tx.Mode != txn.Rehearsal || c.rehearsed != nil) {
+				result.edits[i], err = next.editsSince(ctx, d)
 			}
 			if result.errs[i] = err; err == nil {
 				d = next
 			}
 		}
-		result.all[n] = d
+		result.all[n], d.read = d, nil
 		return nil
 	})
 }
 
 // applyAll applies all of the changes or none, and signs the packages that they alter.
-func applyAll(ctx context.Context, tx *txn.Tx, action string, changes []change, extraOdd []ingest.OddFile) (Report, error) {
-	drafted, err := draftAll(ctx, tx, changes, extraOdd)
+func (c *command) applyAll(ctx context.Context, tx *txn.Tx, changes []change) (Report, error) {
+	drafted, err := c.draftAll(ctx, tx, changes)
 	if err == nil {
 		err = txn.JoinSome(drafted.errs)
 	}
@@ -86,8 +128,12 @@ func applyAll(ctx context.Context, tx *txn.Tx, action string, changes []change, 
 		return Report{}, err
 	}
 	report, err := signDrafts(ctx, tx, drafted.all)
-	if err == nil && (len(report.Packages) > 0 || report.Archives > 0) {
-		tx.Journal(action, report.summary())
+	edits := slices.Concat(drafted.edits...)
+	if c.rehearsed != nil {
+		*c.rehearsed = append(*c.rehearsed, edits...)
+	} else if err == nil && (len(report.Packages) > 0 || report.Archives > 0) {
+		tx.Journal(c.action, c.about+report.summary(), edits...)
+		tx.Commit.Journal[len(tx.Commit.Journal)-1].PartOf = c.entry
 	}
 	return report, err
 }
@@ -119,6 +165,9 @@ func signDrafts(ctx context.Context, tx *txn.Tx, all []*draft) (Report, error) {
 	if err := parallel.Each(ctx, txn.Workers(), changed, func(_ context.Context, _ int, d *draft) error { return d.sign(ctx) }); err != nil {
 		return Report{}, err
 	}
+	if err := keepOverwritten(ctx, tx, all); err != nil {
+		return Report{}, err
+	}
 	return report, writeArchives(ctx, tx, archives)
 }
 
@@ -128,24 +177,4 @@ func ensureSubdir(tx *txn.Tx, name string) *ledger.Subdir {
 		tx.Channel.Subdirs[name] = &ledger.Subdir{}
 	}
 	return tx.Channel.Subdirs[name]
-}
-
-func writeArchives(ctx context.Context, tx *txn.Tx, archives []ingest.Archive) error {
-	if len(archives) == 0 {
-		return nil
-	}
-	names, err := tx.Spool.Put(ctx, archives)
-	if err != nil {
-		return err
-	}
-	for i, archive := range archives {
-		writeSpooled(tx, archive, names[i])
-	}
-	return nil
-}
-
-// writeSpooled owes the store an archive that the spool holds.
-func writeSpooled(tx *txn.Tx, archive ingest.Archive, spooled string) {
-	tx.Commit.Pending.Writes = append(tx.Commit.Pending.Writes,
-		ledger.Write{Phase: int(txn.PhaseArchives), Path: layout.Archive(archive.Subdir, archive.FileName), Spooled: spooled})
 }

@@ -1,8 +1,12 @@
 package release_test
 
 import (
+	"crypto/sha256"
+	"encoding/base64"
 	"errors"
 	"fmt"
+	"maps"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
@@ -10,7 +14,9 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/treetest"
@@ -47,4 +53,41 @@ func TestAMissingSecretIsTheHostsFault(t *testing.T) {
 		t.Errorf("a new name: %v", err)
 	}
 	treetest.Checked(treetest.TryPublish(t, p, release.AddOptions{}, treetest.Record(treetest.Linux, "app", "2")))(t)
+}
+
+func TestAShardThatClientsRefuseIsNotSigned(t *testing.T) {
+	t.Parallel()
+	c := publishtest.New(t, func(o *publish.InitOptions) { o.Config.RepodataJSON = false })
+	noise, listing := make([]byte, 750_000), new(strings.Builder)
+	for i := range 93 {
+		_, _ = rand.NewChaCha8([32]byte{byte(i)}).Read(noise)
+		fmt.Fprintf(listing, `,"a-%d-0.conda":{"name":"a","version":"%[1]d","build":"0","build_number":0,"license":"%s"}`, i, base64.StdEncoding.EncodeToString(noise))
+	}
+	input := publishtest.Read(t, treetest.WriteInput(t, "repodata.json", `{"info":{"subdir":"noarch"}`+listing.String()+`}`))
+	if _, err := release.Publish(t.Context(), c.Publisher, input, release.AddOptions{DryRun: true}); !errors.Is(err, fault.Input) || !strings.Contains(err.Error(), "clients refuse one over 64") {
+		t.Error(err)
+	}
+}
+
+func TestAChannelTakesOnlyTheNamesAndSubdirsThatClientsCanRead(t *testing.T) {
+	t.Parallel()
+	c := publishtest.New(t, func(o *publish.InitOptions) { o.Bins = 2 })
+	var names, subdirs []publishtest.Record
+	for i := 0; len(names) < 40_000; i++ {
+		if name := fmt.Sprintf("%064d", i); sha256.Sum256([]byte(layout.Package(name).AnchorTarget()))[0] < 128 {
+			names = append(names, treetest.Record(treetest.Noarch, name, "1"))
+		}
+	}
+	for i := range 128 {
+		subdirs = append(subdirs, treetest.Record(fmt.Sprint("linux-", i), "a", "1"))
+	}
+	before := treetest.Hashes(t, c)
+	for why, input := range map[string][]publishtest.Record{"add bins": names, "128 subdirs": subdirs} {
+		if _, err := treetest.TryPublish(t, c.Publisher, release.AddOptions{}, input...); !errors.Is(err, fault.Input) || !strings.Contains(err.Error(), why) {
+			t.Errorf("%s: %.300v", why, err)
+		}
+	}
+	if !maps.Equal(before, treetest.Hashes(t, c)) {
+		t.Error("part of an input was signed")
+	}
 }

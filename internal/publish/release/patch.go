@@ -1,6 +1,7 @@
 package release
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -8,6 +9,8 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/publish/txn"
@@ -25,42 +28,61 @@ func hasPatches(ctx context.Context, p *txn.Publisher) (bool, error) {
 // Patch replaces the patch instructions of the given subdirs. They apply to
 // the unpatched records, now and as more are published.
 func Patch(ctx context.Context, p *txn.Publisher, bySubdir map[string]*patch.Instructions, dryRun bool) (Report, error) {
-	return runCommand(ctx, p, dryRun, func(report *Report) error {
-		err := p.Run(ctx, txn.Rehearsal, func(tx *txn.Tx) (err error) {
-			*report, err = rehearsePatches(ctx, tx, bySubdir)
-			return err
-		})
-		if err != nil || dryRun {
-			return err
-		}
-		return p.Run(ctx, txn.Normal, func(tx *txn.Tx) error { return setPatches(ctx, tx, bySubdir) })
+	return runCommand(ctx, p, dryRun, func(report *Report) (err error) {
+		*report, err = patching{bySubdir: bySubdir, action: "patch"}.run(ctx, p, dryRun)
+		return err
 	})
 }
 
-func rehearsePatches(ctx context.Context, tx *txn.Tx, bySubdir map[string]*patch.Instructions) (Report, error) {
-	var total Report
-	if err := setPatches(ctx, tx, bySubdir); err != nil {
+// patching is a change of instructions, by Patch or by Undo.
+type patching struct {
+	bySubdir      map[string]*patch.Instructions
+	action, about string
+	undone        []int64
+}
+
+func (job patching) run(ctx context.Context, p *txn.Publisher, dryRun bool) (total Report, err error) {
+	var patched []ledger.Edit
+	err = p.Run(ctx, txn.Rehearsal, func(tx *txn.Tx) error {
+		total, patched = Report{}, nil
+		if _, err := setPatches(ctx, tx, job.bySubdir); err != nil {
+			return err
+		}
+		for changes := range slices.Chunk(repatches(tx.Commit.Tasks[ledger.ApplyPatches], true), ledger.RepoPage) {
+			report, err := (&command{rehearsed: &patched}).applyAll(ctx, tx, changes)
+			if err != nil {
+				return err
+			}
+			total.Add(report)
+		}
+		return nil
+	})
+	if err != nil || dryRun {
 		return total, err
 	}
-	for changes := range slices.Chunk(repatches(tx.Commit.Tasks[ledger.ApplyPatches], true), ledger.RepoPage) {
-		report, err := applyAll(ctx, tx, "patch", changes, nil)
-		if err != nil {
-			return total, err
+	return total, p.Run(ctx, txn.Normal, func(tx *txn.Tx) error {
+		edits, err := setPatches(ctx, tx, job.bySubdir)
+		var subdirs []string
+		for _, edit := range edits {
+			subdirs = append(subdirs, edit.Subdir)
 		}
-		total.Add(report)
-	}
-	return total, nil
+		if len(edits) > 0 {
+			tx.Journal(job.action, job.about+"new instructions for "+text.Few(subdirs), append(edits, patched...)...)
+			tx.Commit.Undone = job.undone
+		}
+		return err
+	})
 }
 
 // setPatches stores instructions, and leaves a task for each package that they may change.
-func setPatches(ctx context.Context, tx *txn.Tx, bySubdir map[string]*patch.Instructions) error {
+func setPatches(ctx context.Context, tx *txn.Tx, bySubdir map[string]*patch.Instructions) (edits []ledger.Edit, err error) {
 	odd, err := tx.Ledger.OddFiles(ctx)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	for _, subdir := range slices.Sorted(maps.Keys(bySubdir)) {
-		if err := layout.CheckSubdir(subdir); err != nil {
-			return fault.Input.Wrap(err)
+		if err := cmp.Or(layout.CheckSubdir(subdir), newRoom().takeSubdir(tx, subdir)); err != nil {
+			return nil, fault.Input.Wrap(err)
 		}
 		instructions := bySubdir[subdir]
 		var data []byte
@@ -69,18 +91,21 @@ func setPatches(ctx context.Context, tx *txn.Tx, bySubdir map[string]*patch.Inst
 			data = instructions.Marshal()
 			file = ledger.BlobOf(data)
 		}
+		if len(data) > record.MaxIndexSize {
+			return nil, fault.Input.Errorf("the instructions for %s take %d MiB, and clients refuse more than %d", subdir, len(data)>>20, record.MaxIndexSize>>20)
+		}
 		if state := tx.Channel.Subdirs[subdir]; state != nil {
 			current = state.Patch
 		}
 		if file == current {
 			if err := restorePatch(ctx, tx, subdir, data); err != nil {
-				return err
+				return nil, err
 			}
 			continue
 		}
 		names, err := namesAffected(ctx, tx, subdir, instructions, odd)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		for _, name := range names {
 			tx.Leave(ledger.ApplyPatches, ledger.Item{Name: name, Subdir: subdir})
@@ -89,9 +114,9 @@ func setPatches(ctx context.Context, tx *txn.Tx, bySubdir map[string]*patch.Inst
 		state := ensureSubdir(tx, subdir)
 		state.Patch, state.Stale = file, true
 		tx.Tree.RememberInstructions(subdir, file, instructions)
-		tx.Journal("patch", "new instructions for "+subdir)
+		edits = append(edits, patchEdit(subdir, current, file))
 	}
-	return nil
+	return edits, nil
 }
 
 // restorePatch puts the current instructions back if the store has lost them.
@@ -133,7 +158,7 @@ func namesAffected(ctx context.Context, tx *txn.Tx, subdir string, instructions 
 // applyPatches signs anew the packages whose instructions have changed.
 func applyPatches(ctx context.Context, p *txn.Publisher) error {
 	return p.WorkOff(ctx, ledger.ApplyPatches, func(tx *txn.Tx, items []ledger.Item) error {
-		_, err := applyAll(ctx, tx, "patch", repatches(items, false), nil)
+		_, err := (&command{action: "patch"}).applyAll(ctx, tx, repatches(items, false))
 		return err
 	})
 }

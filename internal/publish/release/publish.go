@@ -2,12 +2,17 @@ package release
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
+	"path"
 	"path/filepath"
 	"slices"
 
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -20,11 +25,13 @@ type AddOptions struct {
 	// Replace allows a published file name to get other contents.
 	Replace bool
 	DryRun  bool
+	// AskFirst fails with a [MuchRemoved], where that applies.
+	AskFirst bool
 }
 
 // Publish adds an input to the channel. If any of it is refused, nothing changes.
 func Publish(ctx context.Context, p *txn.Publisher, batch *ingest.Batch, options AddOptions) (Report, error) {
-	run := publishRun{Publisher: p, batch: batch, AddOptions: options}
+	run := publishRun{Publisher: p, batch: batch, AddOptions: options, command: &command{action: "publish", strays: batch.OddFiles}}
 	if options.Sync {
 		run.sync, run.spared = map[string]bool{}, map[string]bool{}
 		for subdir := range batch.Subdirs {
@@ -48,6 +55,7 @@ func Publish(ctx context.Context, p *txn.Publisher, batch *ingest.Batch, options
 type publishRun struct {
 	*txn.Publisher
 	AddOptions
+	command      *command
 	batch        *ingest.Batch
 	sync, spared map[string]bool
 }
@@ -63,11 +71,14 @@ func (r publishRun) all(ctx context.Context) (Report, error) {
 	if err != nil {
 		return Report{}, err
 	}
-	if !r.DryRun && known == 0 && !patched && len(r.batch.OddFiles) == 0 {
+	if !r.DryRun && known == 0 && !patched && r.surelyFits(ctx) {
 		return r.pass(ctx, txn.Normal, nil)
 	}
 	wanted := map[string]bool{}
 	report, err := r.pass(ctx, txn.Rehearsal, wanted)
+	if err == nil {
+		err = cmp.Or(r.checkBlankListings(report), checkRemoval(ctx, r.Publisher, report, r.AskFirst && !r.DryRun))
+	}
 	if err != nil || r.DryRun {
 		return report, err
 	}
@@ -75,6 +86,30 @@ func (r publishRun) all(ctx context.Context) (Report, error) {
 		return r.commit(ctx, txn.Normal, nil)
 	}
 	return r.pass(ctx, txn.Normal, wanted)
+}
+
+// surelyFits reports whether an empty channel can take the input without a rehearsal.
+func (r publishRun) surelyFits(ctx context.Context) bool {
+	tx, err := r.Read(ctx)
+	room := newRoom()
+	for name := range r.batch.Names {
+		if err != nil {
+			break
+		}
+		err = room.takeName(ctx, tx, name)
+	}
+	return err == nil && len(r.batch.OddFiles) == 0 && r.batch.LargestShard <= record.MaxShardFile/2
+}
+
+// checkBlankListings keeps a failed download from being read as "no packages".
+func (r publishRun) checkBlankListings(rehearsed Report) error {
+	for _, file := range rehearsed.Files {
+		if blank := r.batch.Subdirs[path.Dir(file)].Blank; blank != "" {
+			return fault.Input.Errorf("%s is empty, as after a failed download, and --sync would remove records such as %s; "+
+				"fetch it again, or write {} into it if the subdir is meant to be empty", text.Line(blank), file)
+		}
+	}
+	return nil
 }
 
 // pass goes through the whole input. A rehearsal fills wanted with the names
@@ -152,25 +187,26 @@ func (r publishRun) absentPackages(ctx context.Context, seen map[string]bool, m 
 	return absent, err
 }
 
-func (r publishRun) commit(ctx context.Context, m txn.Mode, packages []ingest.Package) (report Report, err error) {
+func (r publishRun) commit(ctx context.Context, m txn.Mode, packages []ingest.Package) (Report, error) {
 	changes := make([]change, len(packages))
 	for i, pkg := range packages {
 		changes[i] = addition{Package: pkg, replace: r.Replace, sync: r.sync, spared: r.spared}
 	}
-	err = r.Run(ctx, m, func(tx *txn.Tx) (err error) {
-		takeSubdirs(tx, r.batch.Subdirs, r.Sync)
-		report, err = applyAll(ctx, tx, "publish", changes, r.batch.OddFiles)
-		return err
+	return r.command.run(ctx, r.Publisher, m, func(tx *txn.Tx) ([]change, error) {
+		return changes, takeSubdirs(tx, r.batch.Subdirs, r.Sync)
 	})
-	return report, err
 }
 
 // takeSubdirs adds an input's subdirs to the channel, with their info.
-func takeSubdirs(tx *txn.Tx, subdirs map[string]ingest.Subdir, sync bool) {
+func takeSubdirs(tx *txn.Tx, subdirs map[string]ingest.Subdir, sync bool) error {
 	for name, given := range subdirs {
+		if err := newRoom().takeSubdir(tx, name); err != nil {
+			return err
+		}
 		state := ensureSubdir(tx, name)
 		if (given.Extra != nil || sync && given.Listed) && !bytes.Equal(given.Extra, state.Extra) {
 			state.Extra, state.Stale = given.Extra, true
 		}
 	}
+	return nil
 }

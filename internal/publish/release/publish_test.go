@@ -138,12 +138,17 @@ func TestWarnsOfWhatBreaksClients(t *testing.T) {
 	c := publishtest.New(t, func(o *publish.InitOptions) { o.Config.RepodataJSON = false })
 	records := []publishtest.Record{treetest.Record(treetest.Noarch, "sloppy", "1", ">=3", "__glibc >=2", "huge")}
 	for i := range 26 {
-		records = append(records, treetest.Record(treetest.Noarch, "huge", fmt.Sprint(i), "x "+strings.Repeat("1", 500<<10)))
+		records = append(records, treetest.Record(treetest.Noarch, "huge", fmt.Sprint(i), slices.Repeat([]string{"x >=1" + strings.Repeat(".1", 50)}, 5000)...))
 	}
 	c.Add(records...)
 	warnings := slices.Sorted(slices.Values(c.Warnings()))
-	if len(warnings) != 2 || !strings.Contains(warnings[0], `sloppy in noarch depends on ">=3"`) || !strings.Contains(warnings[1], "shard of huge") {
+	if len(warnings) != 2 || !strings.Contains(warnings[0], `sloppy in noarch: "sloppy-1-0.conda": its dependency ">=3" cannot be parsed`) || !strings.Contains(warnings[1], "shard of huge") {
 		t.Errorf("got %q", warnings)
+	}
+	renamed := treetest.Record(treetest.Noarch, "sloppy", "2")
+	renamed.FileName = "sloppy-2-0 (1).conda"
+	if c.Add(renamed); len(c.Warnings()) != 3 || !strings.HasSuffix(c.Warnings()[2], "was it renamed?") {
+		t.Errorf("got %q, want only the new flaw", c.Warnings()[2:])
 	}
 }
 
@@ -181,19 +186,24 @@ func TestArchives(t *testing.T) {
 	}
 }
 
-// A twin that differs by case or by extension is not the same file name.
-func TestOnlyTheVeryFileNameOfAnotherPackageIsRefused(t *testing.T) {
+func TestATwinOfAnotherPackagesFileIsRefused(t *testing.T) {
 	c := publishtest.New(t)
-	c.Add(treetest.Chain...)
-	twin := treetest.Record(treetest.Linux, "twin", "1")
-	twin.FileName = "Lib-1-0.conda"
-	c.Add(twin)
-	input := treetest.WriteInput(t, "repodata.json", `{"info": {"subdir": "linux-64"},
-		"packages": {"lib-1-0.tar.bz2": {"name": "twin", "version": "2", "build": "0", "build_number": 0}}}`)
-	treetest.Checked(release.Publish(t.Context(), c.Publisher, publishtest.Read(t, input), release.AddOptions{}))(t)
-
-	twin.Name = "third"
-	if _, err := treetest.TryPublish(t, c.Publisher, release.AddOptions{}, twin); !errors.Is(err, fault.Input) || !strings.Contains(err.Error(), "belongs to the package twin") {
-		t.Errorf("a stray's own name: %v", err)
+	named := func(subdir, name, file string) publishtest.Record {
+		r := treetest.Record(subdir, name, "1")
+		r.FileName = file
+		return r
+	}
+	c.Add(append(treetest.Chain, named(treetest.Linux, "first", "stray-1-0.conda"), named("osx-64", "first", "app-1-0.conda"))...)
+	for rival, inputs := range map[string][][]publishtest.Record{
+		"lib":   {{named(treetest.Linux, "twin", "Lib-1-0.conda")}, {named(treetest.Linux, "twin", "lib-1-0.tar.bz2")}, {named(treetest.Noarch, "twin", "lib-1-0.conda")}},
+		"base":  {{named(treetest.Linux, "twin", "base-1-0.conda")}},
+		"first": {{named(treetest.Linux, "twin", "stray-1-0.conda")}, {named(treetest.Noarch, "stray", "stray-1-0.tar.bz2")}},
+		"twin":  {{named(treetest.Linux, "twin", "NEW-1-0.conda"), named(treetest.Linux, "new", "new-1-0.conda")}},
+	} {
+		for _, input := range inputs {
+			if _, err := treetest.TryPublish(t, c.Publisher, release.AddOptions{}, input...); !errors.Is(err, fault.Input) || !strings.Contains(err.Error(), "belongs to the package "+rival) {
+				t.Errorf("%v: %v", input, err)
+			}
+		}
 	}
 }

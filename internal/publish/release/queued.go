@@ -13,6 +13,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/conda/installable"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish/txn"
@@ -144,7 +145,7 @@ func (q *queuedChange) apply(ctx context.Context, d *draft) error {
 	if err := inner.apply(ctx, d); err != nil {
 		return err
 	}
-	if err := cmp.Or(d.checkReach(inner), d.checkSpooled(ctx, before.archives)); err != nil {
+	if err := cmp.Or(d.checkReach(inner), d.checkSpooled(ctx, before.archives), CheckMaxRemove(d.Publisher, d.report.Removed)); err != nil {
 		return err
 	}
 	*q.report = d.reportSince(before)
@@ -203,9 +204,10 @@ func (d *draft) checkSpooled(ctx context.Context, checked map[ledger.FileKey]ing
 
 // Queued is some of the queue's changes, drafted and not yet signed.
 type Queued struct {
-	// Errs and Reports have an entry for each change. One that failed has left no trace.
+	// These have an entry for each change. One that failed has left no trace.
 	Errs    []error
 	Reports []Report
+	Edits   [][]ledger.Edit
 
 	tx     *txn.Tx
 	drafts []*draft
@@ -217,8 +219,22 @@ func DraftQueued(ctx context.Context, tx *txn.Tx, waiting []ledger.Change) (Queu
 	for i, c := range waiting {
 		changes[i] = &queuedChange{c, &reports[i]}
 	}
-	drafted, err := draftAll(ctx, tx, changes, nil)
-	return Queued{drafted.errs, reports, tx, drafted.all}, err
+	var c command
+	drafted, err := c.draftAll(ctx, tx, changes)
+	if err != nil {
+		return Queued{}, err
+	}
+	for _, d := range drafted.all {
+		for key, came := range d.moves {
+			if came {
+				c.strays = append(c.strays, installable.File{Subdir: key.Subdir, FileName: key.FileName, Name: d.name})
+			}
+		}
+	}
+	if len(c.strays) > 0 { // the packages were drafted side by side, and did not see them
+		drafted, err = c.draftAll(ctx, tx, changes)
+	}
+	return Queued{drafted.errs, reports, drafted.edits, tx, drafted.all}, err
 }
 
 // Sign signs the packages that have changed, but for some. It owes the store the uploads
@@ -229,7 +245,7 @@ func (q Queued) Sign(ctx context.Context, except map[string]bool) (adopted map[s
 	for _, d := range drafts {
 		for _, archive := range d.archives {
 			adopted[archive.Path] = true
-			writeSpooled(q.tx, archive, archive.Path)
+			writeSpooled(q.tx, layout.Archive(archive.Subdir, archive.FileName), archive.Path)
 		}
 		clear(d.archives)
 	}
@@ -243,6 +259,7 @@ type Effect struct {
 	Any bool
 	// Archives are those that the tree needs.
 	Archives []ingest.Archive
+	Removed  int
 }
 
 // Effects rehearses an Edit of subdir for each of the packages, which have different names.
@@ -255,19 +272,19 @@ func Effects(ctx context.Context, p *txn.Publisher, subdir string, packages []in
 	if err != nil {
 		return nil, err
 	}
-	drafted, err := draftAll(ctx, tx, changes, nil)
+	drafted, err := new(command).draftAll(ctx, tx, changes)
 	if err != nil {
 		return nil, err
 	}
 	effects := map[string]Effect{}
 	for _, d := range drafted.all {
-		effects[d.name] = Effect{len(d.edits)+len(d.archives) > 0, slices.Collect(maps.Values(d.archives))}
+		effects[d.name] = Effect{len(d.edits)+len(d.archives) > 0, slices.Collect(maps.Values(d.archives)), d.report.Removed}
 	}
 	for i, err := range drafted.errs {
 		if err != nil && !IsRefusal(err) {
 			return nil, err
 		} else if err != nil {
-			effects[packages[i].Name] = Effect{true, packages[i].Archives}
+			effects[packages[i].Name] = Effect{Any: true, Archives: packages[i].Archives}
 		}
 	}
 	return effects, nil

@@ -2,12 +2,15 @@ package release
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -30,32 +33,43 @@ type RetractOptions struct {
 	// Subdir limits the action; empty means every subdir.
 	Subdir string
 	DryRun bool
+	// AskFirst fails with a [MuchRemoved], where that applies.
+	AskFirst bool
 }
 
 // Retract applies an action to the records that the selectors match: each is a
 // file name, SUBDIR/FILE, NAME or NAME/VERSION. One that matches nothing is an
 // error, and then nothing changes.
 func Retract(ctx context.Context, p *txn.Publisher, action Action, selectors []string, options RetractOptions) (Report, error) {
-	command := strings.Join(slices.Concat([]string{string(action)}, selectors), " ")
-	if options.Subdir != "" {
-		command += " in " + options.Subdir
+	c := command{action: strings.Join(slices.Concat([]string{string(action)}, selectors), " ")}
+	if len(c.action) > maxCommand {
+		c.action = fmt.Sprintf("%s %.*s (%.12s)", action, maxCommand, text.Few(selectors), digest.Hex([]byte(c.action)))
 	}
-	return runCommand(ctx, p, options.DryRun, func(report *Report) error {
+	if options.Subdir != "" {
+		c.action += " in " + options.Subdir
+	}
+	plan := func(tx *txn.Tx) ([]change, error) { return retractions(ctx, tx, action, selectors, options.Subdir) }
+	return runCommand(ctx, p, options.DryRun, func(report *Report) (err error) {
 		if !options.DryRun {
 			// Once an interrupted removal is finished, its selectors match nothing.
-			if resumes, err := resumes(ctx, p, command); resumes || err != nil {
+			if resumes, err := resumes(ctx, p, c.action); resumes || err != nil {
 				return err
 			}
 		}
-		return p.Run(ctx, txn.ModeFor(options.DryRun), func(tx *txn.Tx) error {
-			changes, err := retractions(ctx, tx, action, selectors, options.Subdir)
-			if err == nil {
-				*report, err = applyAll(ctx, tx, command, changes, nil)
+		if options.DryRun || action == Remove && (options.AskFirst || p.Config.MaxRemove != nil) {
+			if *report, err = c.run(ctx, p, txn.Rehearsal, plan); err == nil {
+				err = checkRemoval(ctx, p, *report, options.AskFirst && !options.DryRun)
 			}
-			return err
-		})
+		}
+		if err == nil && !options.DryRun {
+			*report, err = c.run(ctx, p, txn.Normal, plan)
+		}
+		return err
 	})
 }
+
+// maxCommand limits how much of a command the journal repeats.
+const maxCommand = 1000
 
 // resumes reports whether the last command was this one and was interrupted, and then says so.
 func resumes(ctx context.Context, p *txn.Publisher, command string) (bool, error) {
@@ -73,31 +87,38 @@ func resumes(ctx context.Context, p *txn.Publisher, command string) (bool, error
 // selector picks records of one package. Its empty members match anything.
 type selector struct{ text, name, subdir, version, file string }
 
-func (sel selector) matches(record shard.Record) bool {
-	return (sel.version == "" || sel.version == record.Version()) && (sel.file == "" || sel.file == record.FileName())
+// resolver reads each thing once, so that many selectors cost their sum.
+type resolver struct {
+	*txn.Tx
+	odd   map[ledger.FileKey]string
+	names map[string]bool
+	files map[ledger.Item]map[string]bool
 }
 
 // resolve returns a selector for each package that the text can mean.
-func resolve(ctx context.Context, tx *txn.Tx, text, subdir string) ([]selector, error) {
+func (r resolver) resolve(ctx context.Context, text, subdir string) ([]selector, error) {
 	first, rest, hasSlash := strings.Cut(text, "/")
 	if hasSlash && rest == "" {
-		return nil, fault.Input.Errorf("%q lacks a version after the slash", text)
+		return nil, fault.Input.Errorf("%.230q lacks a version after the slash", text)
 	}
-	rows, err := tx.Ledger.PackageRepos(ctx, first)
-	if err != nil {
-		return nil, err
+	if _, asked := r.names[first]; !asked && layout.CheckName(first) == nil {
+		rows, err := r.Ledger.PackageRepos(ctx, first)
+		if err != nil {
+			return nil, err
+		}
+		r.names[first] = len(rows) > 0
 	}
 	sel := selector{text: text, subdir: subdir, file: text}
 	switch {
-	case hasSlash && tx.Channel.Subdirs[first] != nil && (len(rows) == 0 || layout.IsArchive(rest)):
+	case hasSlash && r.Channel.Subdirs[first] != nil && (!r.names[first] || layout.IsArchive(rest)):
 		if subdir != "" && subdir != first {
-			return nil, fault.Input.Errorf("%s is not in --subdir %s", text, subdir)
+			return nil, fault.Input.Errorf("%.230q is not in --subdir %s", text, subdir)
 		}
 		sel.subdir, sel.file = first, rest
-	case len(rows) > 0:
+	case r.names[first]:
 		return []selector{{text: text, name: first, subdir: subdir, version: rest}}, nil
 	}
-	names, err := packagesWithFile(ctx, tx, sel)
+	names, err := r.packagesWithFile(ctx, sel)
 	if err == nil && len(names) == 0 {
 		err = noMatch(sel)
 	}
@@ -108,25 +129,25 @@ func resolve(ctx context.Context, tx *txn.Tx, text, subdir string) ([]selector, 
 	return selectors, err
 }
 
-func packagesWithFile(ctx context.Context, tx *txn.Tx, sel selector) ([]string, error) {
-	odd, err := tx.Ledger.OddFiles(ctx)
-	if err != nil {
-		return nil, err
-	}
+func (r resolver) packagesWithFile(ctx context.Context, sel selector) ([]string, error) {
 	names := map[string]bool{}
 	namesake, parses := layout.NameOfFile(sel.file)
-	for subdir := range tx.Channel.Subdirs {
-		key := ledger.FileKey{Subdir: subdir, FileName: sel.file}
+	for subdir := range r.Channel.Subdirs {
+		key, item := ledger.FileKey{Subdir: subdir, FileName: sel.file}, ledger.Item{Name: namesake, Subdir: subdir}
 		switch {
 		case sel.subdir != "" && sel.subdir != subdir:
-		case odd[key] != "":
-			names[odd[key]] = true
+		case r.odd[key] != "":
+			names[r.odd[key]] = true
 		case parses:
-			files, err := FilesOf(ctx, tx, namesake, subdir)
-			if err != nil {
-				return nil, err
+			if r.files[item] == nil {
+				source, err := sourceOf(ctx, r.Tx, namesake, subdir)
+				if err != nil {
+					return nil, err
+				}
+				r.files[item] = fileNames(source.Records)
+				maps.Copy(r.files[item], statesOf(shard.Shard{Removed: source.Removed}).hidden)
 			}
-			if files[sel.file] {
+			if r.files[item][sel.file] {
 				names[namesake] = true
 			}
 		}
@@ -139,14 +160,19 @@ func noMatch(sel selector) error {
 	if sel.subdir != "" {
 		where = sel.subdir
 	}
-	return fault.Input.Errorf("%q matches no record in %s; give a file name, NAME or NAME/VERSION", sel.text, where)
+	return fault.Input.Errorf("%.230q matches no record in %s; give a file name, NAME or NAME/VERSION", sel.text, where)
 }
 
 // retractions returns one change for each package, so that selectors may overlap.
 func retractions(ctx context.Context, tx *txn.Tx, action Action, texts []string, subdir string) ([]change, error) {
+	odd, err := tx.Ledger.OddFiles(ctx)
+	if err != nil {
+		return nil, err
+	}
+	r := resolver{tx, odd, map[string]bool{}, map[ledger.Item]map[string]bool{}}
 	byName := map[string][]selector{}
 	for _, text := range texts {
-		selectors, err := resolve(ctx, tx, text, subdir)
+		selectors, err := r.resolve(ctx, text, subdir)
 		if err != nil {
 			return nil, err
 		}
@@ -170,55 +196,73 @@ type retraction struct {
 func (r retraction) packageName() string { return r.selectors[0].name }
 
 func (r retraction) apply(ctx context.Context, d *draft) error {
-	used := map[selector]bool{}
+	used, named := matches{}, map[string]bool{}
+	for _, sel := range r.selectors {
+		used[sel.pattern()], named[sel.subdir] = false, true
+	}
 	for _, subdir := range d.subdirs() {
-		selectors := slices.DeleteFunc(slices.Clone(r.selectors), func(sel selector) bool { return sel.subdir != "" && sel.subdir != subdir })
-		if len(selectors) == 0 {
+		if !named[""] && !named[subdir] {
 			continue
 		}
-		if err := r.applyIn(ctx, d, subdir, selectors, used); err != nil {
+		if err := r.applyIn(ctx, d, subdir, used); err != nil {
 			return err
 		}
 	}
 	for _, sel := range r.selectors {
-		if !used[sel] {
+		if !used[sel.pattern()] {
 			return noMatch(sel)
 		}
 	}
 	return nil
 }
 
-func (r retraction) applyIn(ctx context.Context, d *draft, subdir string, selectors []selector, used map[selector]bool) error {
-	whole := slices.IndexFunc(selectors, func(sel selector) bool { return r.action == Remove && sel.version == "" && sel.file == "" })
-	source, err := d.source(ctx, subdir)
-	// Removing a whole name is the way out when its records are lost.
-	if err != nil && (whole < 0 || !txn.IsDamage(err)) {
-		return err
-	}
-	removed := map[string]bool{}
-	for _, file := range source.Removed {
-		removed[file] = true
-	}
-	var kept []shard.Record
-	for _, record := range source.Records {
-		selected := false
-		for _, sel := range selectors {
-			if sel.matches(record) {
-				selected, used[sel] = true, true
+func (sel selector) pattern() selector {
+	return selector{subdir: sel.subdir, version: sel.version, file: sel.file}
+}
+
+// matches says of each pattern whether it has matched.
+type matches map[selector]bool
+
+// note marks every pattern that a file matches.
+func (m matches) note(subdir, version, file string) (matched bool) {
+	for _, subdir := range []string{"", subdir} {
+		for _, pattern := range []selector{{}, {version: version}, {file: file}, {version: version, file: file}} {
+			pattern.subdir = subdir
+			if _, given := m[pattern]; given {
+				m[pattern], matched = true, true
 			}
 		}
+	}
+	return matched
+}
+
+func (r retraction) applyIn(ctx context.Context, d *draft, subdir string, used matches) error {
+	whole := r.action == Remove && used.note(subdir, "", "")
+	source, err := d.source(ctx, subdir)
+	// Removing a whole name is the way out when its records are lost.
+	if err != nil && (!whole || !txn.IsDamage(err)) {
+		return err
+	}
+	states := statesOf(source)
+	var kept []shard.Record
+	for _, record := range source.Records {
+		selected := used.note(subdir, record.Version(), record.FileName())
 		if selected {
-			r.act(d, subdir, record.FileName(), removed)
+			r.act(d, subdir, record.FileName(), states.hidden)
 		}
 		if !selected || r.action != Remove {
 			kept = append(kept, record)
 		}
 	}
-	if whole >= 0 {
-		used[selectors[whole]] = true
-		clear(removed)
+	for _, file := range source.Removed { // an entry that has no record can be named by its file
+		_, listed := states.records[file]
+		_, anywhere := used[selector{file: file}]
+		_, here := used[selector{subdir: subdir, file: file}]
+		if whole || !listed && (anywhere || here) && used.note(subdir, "", file) && r.action != Deprecate {
+			delete(states.hidden, file)
+		}
 	}
-	return d.setSource(ctx, subdir, shard.Shard{Records: kept, Removed: slices.Sorted(maps.Keys(removed))})
+	return d.setSource(ctx, subdir, shard.Shard{Records: kept, Removed: slices.Sorted(maps.Keys(states.hidden))})
 }
 
 func (r retraction) act(d *draft, subdir, file string, removed map[string]bool) {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"os"
-	"path"
 	"path/filepath"
 
 	"github.com/tufshard/tufshard/internal/conda/ingest"
@@ -14,25 +13,24 @@ import (
 
 // ReadStored reads files of one subdir of a store as an input, which the caller
 // has for the length of use. What is invalid among them is skipped.
-func ReadStored(ctx context.Context, from store.Store, subdir string, files []string, use func(*ingest.Batch) error) error {
+func ReadStored(ctx context.Context, from store.Store, files []string, options ingest.Options, use func(*ingest.Batch) error) error {
 	temp, err := os.MkdirTemp("", "tufshard-source-")
 	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(temp)
-	inputs := make([]string, len(files))
-	for i, file := range files {
-		inputs[i] = filepath.Join(temp, path.Base(file))
-		if err := download(ctx, from, file, inputs[i]); err != nil {
+	for _, file := range files {
+		if err := download(ctx, from, options.Subdir+"/"+file, filepath.Join(temp, file)); err != nil {
 			return err
 		}
 	}
-	return ReadLocal(ctx, subdir, inputs, use)
+	return ReadLocal(ctx, temp, files, options, use)
 }
 
-// ReadLocal is ReadStored for local files, which need no copy.
-func ReadLocal(ctx context.Context, subdir string, inputs []string, use func(*ingest.Batch) error) error {
-	batch, err := ingest.Read(ctx, inputs, ingest.Options{Subdir: subdir, SkipInvalid: true})
+// ReadLocal is ReadStored for a local folder, which needs no copy.
+func ReadLocal(ctx context.Context, dir string, files []string, options ingest.Options, use func(*ingest.Batch) error) error {
+	options.SkipInvalid = true
+	batch, err := ingest.ReadSubdir(ctx, dir, files, options)
 	if err != nil {
 		return err
 	}

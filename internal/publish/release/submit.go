@@ -26,8 +26,8 @@ func Submit(ctx context.Context, p *txn.Publisher, submissions []*owner.Submissi
 	}
 	return runCommand(ctx, p, options.DryRun, func(report *Report) error {
 		return p.Run(ctx, txn.ModeFor(options.DryRun), func(tx *txn.Tx) (err error) {
-			*report, err = applyAll(ctx, tx, "submit", changes, nil)
-			return err
+			*report, err = (&command{action: "submit"}).applyAll(ctx, tx, changes)
+			return cmp.Or(err, CheckMaxRemove(p, report.Removed))
 		})
 	})
 }
@@ -101,6 +101,10 @@ func (u submitted) takeShards(ctx context.Context, d *draft) error {
 		if err := u.compare(ctx, d, edit, archives); err != nil {
 			return err
 		}
+		published := shards[subdir].Published
+		if err := d.checkRecords(ctx, subdir, published, len(published.Marshal())); err != nil {
+			return err
+		}
 		d.edits[subdir] = edit
 	}
 	return nil
@@ -162,7 +166,7 @@ func (u submitted) compare(ctx context.Context, d *draft, edit subdirEdit, archi
 		oldSum, _ := before.SHA256()
 		switch {
 		case !known:
-			err = d.checkOwnFile(key)
+			err = cmp.Or(d.checkOwnFile(key), d.claimFileName(ctx, key))
 			d.report.Added++
 		case before.Equal(record):
 			continue

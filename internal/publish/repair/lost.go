@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"maps"
+	"path"
 	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
@@ -94,9 +95,9 @@ func guessShards(ctx context.Context, tx *txn.Tx, entry ledger.Shard, offered sh
 }
 
 // findLostShards tries the operator's input, then the tree's own repodata.json.
-func (run *repairRun) findLostShards(ctx context.Context, from *ingest.Batch) error {
-	if from != nil {
-		if err := run.offer(ctx, from); err != nil {
+func (run *repairRun) findLostShards(ctx context.Context, from []*ingest.Batch) error {
+	for _, batch := range from {
+		if err := run.offer(ctx, batch); err != nil {
 			return err
 		}
 	}
@@ -109,7 +110,8 @@ func (run *repairRun) findLostShards(ctx context.Context, from *ingest.Batch) er
 			if len(run.lost) == 0 {
 				return nil
 			}
-			err := release.ReadStored(ctx, run.Store, subdir, []string{file}, func(batch *ingest.Batch) error { return run.offer(ctx, batch) })
+			err := release.ReadStored(ctx, run.Store, []string{path.Base(file)}, ingest.Options{Subdir: subdir, Verbatim: true},
+				func(batch *ingest.Batch) error { return run.offer(ctx, batch) })
 			if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fault.Input) {
 				return err
 			}

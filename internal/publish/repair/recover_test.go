@@ -59,7 +59,7 @@ func recoverChannel(t *testing.T, c *publishtest.Channel) repair.Recovery {
 func TestRecoverFromALostLedger(t *testing.T) {
 	c := publishtest.New(t)
 	odd := treetest.Record(treetest.Linux, "app", "9")
-	odd.FileName = "weird.conda"
+	odd.FileName = "weird-1-0.conda"
 	c.Add(append(treetest.Chain, odd, treetest.Record(treetest.Linux, "gone", "1"))...)
 	treetest.Checked(treetest.TryRetract(t, c.Publisher, release.Remove, "gone"))(t)
 	treetest.Checked(treetest.TryRetract(t, c.Publisher, release.Deprecate, "lib/1"))(t)
@@ -86,7 +86,7 @@ func TestRecoverFromALostLedger(t *testing.T) {
 	}
 	c.Add(treetest.Record(treetest.Linux, "app", "2"), treetest.Record(treetest.Linux, "gone", "2"))
 	treetest.Checked(treetest.TryRetract(t, c.Publisher, release.Undeprecate, "lib"))(t)
-	treetest.Checked(treetest.TryRetract(t, c.Publisher, release.Remove, "weird.conda"))(t)
+	treetest.Checked(treetest.TryRetract(t, c.Publisher, release.Remove, "weird-1-0.conda"))(t)
 	c.Advance(time.Second)
 	treetest.Checked(upkeep.GC(t.Context(), c.Publisher, 0, false))(t)
 	got := treetest.Agreed(t, c, warm, names...)

@@ -33,7 +33,7 @@ type ReindexOptions struct {
 	Update []string
 	// From offers records for shards that are lost. Nothing is taken from it
 	// that does not have the hash that the ledger recorded.
-	From *ingest.Batch
+	From []*ingest.Batch
 }
 
 // Result lists the files that Reindex wrote again or deleted.

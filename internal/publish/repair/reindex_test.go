@@ -12,6 +12,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/publish/release"
@@ -59,7 +60,7 @@ func TestReindexTakesOnlyRecordsWithTheRecordedHash(t *testing.T) {
 	treetest.Succeed(t, os.RemoveAll(treetest.File(c, "linux-64/sources")))
 
 	from := func(records ...publishtest.Record) error {
-		_, err := repair.Reindex(t.Context(), c.Publisher, repair.ReindexOptions{Update: []string{"app/1"}, From: publishtest.Read(t, publishtest.Folder(t, records...))})
+		_, err := repair.Reindex(t.Context(), c.Publisher, repair.ReindexOptions{Update: []string{"app/1"}, From: []*ingest.Batch{publishtest.Read(t, publishtest.Folder(t, records...))}})
 		return err
 	}
 	if err := from(treetest.Record(treetest.Linux, "app", "1", "evil"), honest[1]); !errors.Is(err, fault.Verification) || !strings.Contains(err.Error(), "records of app are lost") {

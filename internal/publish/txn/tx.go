@@ -195,9 +195,9 @@ func (tx *Tx) EachRepo(ctx context.Context, paths []layout.Repo, visit func(path
 }
 
 // Journal adds a line to the record of who changed what.
-func (tx *Tx) Journal(action, detail string) {
+func (tx *Tx) Journal(action, detail string, edits ...ledger.Edit) {
 	tx.Record(func(c *ledger.Commit) {
-		c.Journal = append(c.Journal, ledger.Entry{Time: tx.Now, Actor: tx.options.Actor, Action: action, Detail: detail})
+		c.Journal = append(c.Journal, ledger.Entry{Time: tx.Now, Actor: tx.options.Actor, Action: action, Detail: detail, Edits: edits})
 	})
 }
 

@@ -35,12 +35,16 @@ type Collection struct {
 // only what the ledger has retired, and never a root.
 func GC(ctx context.Context, p *txn.Publisher, keep time.Duration, dryRun bool) (Collection, error) {
 	result := Collection{DryRun: dryRun}
+	warnOfShortKeep(p, keep)
 	if !dryRun {
 		if err := release.Finish(ctx, p); err != nil {
 			return result, err
 		}
 	}
 	candidates, err := retiredFor(ctx, p, keep)
+	if err == nil && !dryRun {
+		err = p.Ledger.ForgetFormer(ctx, p.Clock().Add(-keep))
+	}
 	if err != nil {
 		return result, err
 	}
@@ -56,6 +60,12 @@ func GC(ctx context.Context, p *txn.Publisher, keep time.Duration, dryRun bool) 
 	}
 	// The transaction first finishes any pending writes, which frees their entries.
 	return result, p.RunAlone(ctx, txn.Normal, func(*txn.Tx) error { return p.DropAbandonedSpool(ctx) })
+}
+
+func warnOfShortKeep(p *txn.Publisher, keep time.Duration) {
+	if lifetime := p.Config.Lifetimes.Timestamp.Duration; keep < lifetime {
+		p.Warnf("superseded files are kept for %s, and timestamps last %s: a mirror or a client with a valid timestamp may miss what it names, and undo reaches back no further", keep, lifetime)
+	}
 }
 
 // collectPage takes a turn of its own, so that releases can get in between pages.

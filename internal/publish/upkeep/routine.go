@@ -31,7 +31,10 @@ type Routine struct {
 }
 
 // NewRoutine returns a Routine that deletes what has been superseded for keep.
-func NewRoutine(p *txn.Publisher, keep time.Duration) *Routine { return &Routine{p: p, keep: keep} }
+func NewRoutine(p *txn.Publisher, keep time.Duration) *Routine {
+	warnOfShortKeep(p, keep)
+	return &Routine{p: p, keep: keep}
+}
 
 // Interval is how often Renew must be called for nothing to expire.
 func (u *Routine) Interval() time.Duration { return min(u.shortestLifetime()/20, 10*time.Second) }
@@ -85,6 +88,9 @@ func (u *Routine) Collect(ctx context.Context) (more bool, err error) {
 			files := make([]string, len(page))
 			for i, retired := range page {
 				files[i] = retired.Path
+			}
+			if err := p.Ledger.ForgetFormer(ctx, p.Clock().Add(-u.keep)); err != nil {
+				return false, err
 			}
 			_, collected, err := collectPage(ctx, p, txn.Normal, files, kind.keep)
 			if u.collecting = u.collecting || err == nil && collected >= filesPerUpkeep/2; err != nil {

@@ -21,6 +21,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/delivery"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -253,8 +254,8 @@ func anchorIn(ctx context.Context, offer *delivery.Offer, target *metadata.Targe
 
 // Ceilings on the lengths that a sub-repo may sign.
 const (
-	maxPackageTarget = 64 << 20
-	maxCatalogTarget = 256 << 20
+	maxPackageTarget = record.MaxShardFile
+	maxCatalogTarget = record.MaxIndexSize
 )
 
 // Shard is step 7. It returns a package's records in a subdir, and the compressed file that holds them.

@@ -3,7 +3,6 @@ package indexer
 import (
 	"context"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -30,37 +29,24 @@ func openSource(ctx context.Context, settings config.Config) (s source, err erro
 	return s, err
 }
 
-var listings = []string{"repodata.json", "repodata.json.zst", "repodata.json.gz", "repodata.json.bz2"}
-
 // files lists a subdir's repodata and the wanted archives, and reports whether it holds any package at all.
-func (s source) files(ctx context.Context, subdir string, wanted func(name string) bool) (paths []string, populated bool, err error) {
-	best := len(listings)
+func (s source) files(ctx context.Context, subdir string, wanted func(name string) bool) (files []string, populated bool, err error) {
 	err = s.List(ctx, subdir, func(entry store.Entry) error {
 		file := strings.TrimPrefix(entry.Path, subdir+"/")
-		if rank := slices.Index(listings, file); rank >= 0 {
-			best, populated = min(best, rank), true
-		} else if layout.IsArchive(file) && !strings.Contains(file, "/") {
-			name, _ := layout.NameOfFile(file)
-			if populated = true; wanted(name) {
-				paths = append(paths, entry.Path)
-			}
+		name, _ := layout.NameOfFile(file)
+		isArchive := layout.IsArchive(file) && !strings.Contains(file, "/")
+		if populated = populated || isArchive || ingest.IsRepodata(file); isArchive && wanted(name) || ingest.IsRepodata(file) || ingest.IsRunExports(file) {
+			files = append(files, file)
 		}
 		return nil
 	})
-	if best < len(listings) {
-		paths = append(paths, subdir+"/"+listings[best])
-	}
-	return paths, populated, err
+	return files, populated, err
 }
 
 // read passes the files of a subdir to use. What is invalid among them is skipped.
-func (s source) read(ctx context.Context, subdir string, paths []string, use func(*ingest.Batch) error) error {
+func (s source) read(ctx context.Context, files []string, options ingest.Options, use func(*ingest.Batch) error) error {
 	if s.dir == "" {
-		return release.ReadStored(ctx, s.Store, subdir, paths, use)
+		return release.ReadStored(ctx, s.Store, files, options, use)
 	}
-	inputs := make([]string, len(paths))
-	for i, file := range paths {
-		inputs[i] = filepath.Join(s.dir, filepath.FromSlash(file))
-	}
-	return release.ReadLocal(ctx, subdir, inputs, use)
+	return release.ReadLocal(ctx, filepath.Join(s.dir, options.Subdir), files, options, use)
 }

@@ -69,7 +69,7 @@ func (c *Channel) QueueUpdates(ctx context.Context, wanted kafka.Wanted) error {
 		u := subdirUpdate{Channel: c, subdir: subdir, wanted: wanted}
 		paths, populated, err := from.files(ctx, subdir, u.wants)
 		if err == nil && populated {
-			anything, err = true, from.read(ctx, subdir, paths, func(batch *ingest.Batch) error { return u.take(ctx, batch) })
+			anything, err = true, from.read(ctx, paths, ingest.Options{Subdir: subdir, SomeArchives: !wanted.All}, func(batch *ingest.Batch) error { return u.take(ctx, batch) })
 		}
 		if err != nil {
 			return err
@@ -89,6 +89,7 @@ type subdirUpdate struct {
 	*Channel
 	subdir string
 	wanted kafka.Wanted
+	sync   bool
 	// incomplete holds the names of which something was skipped, and of which a sync removes nothing.
 	incomplete map[string]bool
 }
@@ -97,34 +98,68 @@ func (u *subdirUpdate) wants(name string) bool { return u.wanted.All || u.wanted
 
 func (u *subdirUpdate) take(ctx context.Context, batch *ingest.Batch) error {
 	u.incomplete = map[string]bool{}
+	for _, warning := range batch.Warnings {
+		u.Log.Warn("reading the source", "warning", warning)
+	}
 	for _, problem := range batch.Skipped {
 		name, _ := layout.NameOfFile(cmp.Or(problem.Record, filepath.Base(problem.File)))
 		if u.incomplete[name] = true; u.wants(name) {
 			u.Log.Warn("passed over part of the source", "problem", problem.String())
 		}
 	}
+	if err := u.decideSync(ctx, batch); err != nil {
+		return err
+	}
+	return u.eachPage(ctx, batch, func(packages []ingest.Package) error { return u.queueChanged(ctx, packages) })
+}
+
+// decideSync goes on without removing anything where the source may be a failed download.
+func (u *subdirUpdate) decideSync(ctx context.Context, batch *ingest.Batch) (err error) {
+	var refusal error
+	if u.sync = u.Config.Kafka.Sync; u.sync && batch.Subdirs[u.subdir].Blank != "" {
+		refusal = errors.New("its listing is empty")
+	} else if u.sync && u.Publisher.Config.MaxRemove != nil {
+		removed := 0
+		err = u.eachPage(ctx, batch, func(packages []ingest.Package) error {
+			effects, err := u.effects(ctx, packages)
+			for name, effect := range effects {
+				if !u.incomplete[name] {
+					removed += effect.Removed
+				}
+			}
+			return err
+		})
+		refusal = release.CheckMaxRemove(u.Publisher, removed)
+	}
+	if refusal != nil {
+		u.sync = false
+		u.Log.Warn("removing nothing from a subdir of the source", "subdir", u.subdir, "cause", refusal)
+	}
+	return err
+}
+
+// eachPage visits the wanted packages. In a sync, those that the source lacks come last, and are empty.
+func (u *subdirUpdate) eachPage(ctx context.Context, batch *ingest.Batch, visit func([]ingest.Package) error) (err error) {
 	seen := map[string]bool{}
 	for packages, err := range batch.Chunks() {
-		if err != nil {
-			return err
-		}
 		for _, pkg := range packages {
 			seen[pkg.Name] = true
 		}
-		if err := u.queueChanged(ctx, packages); err != nil {
+		if err == nil {
+			err = visit(slices.DeleteFunc(packages, func(pkg ingest.Package) bool { return !u.wants(pkg.Name) }))
+		}
+		if err != nil {
 			return err
 		}
 	}
-	if !u.Config.Kafka.Sync {
+	if !u.sync {
 		return nil
 	}
-	return u.queueAbsent(ctx, seen)
-}
-
-func (u *subdirUpdate) queueAbsent(ctx context.Context, seen map[string]bool) (err error) {
 	names := slices.Collect(maps.Keys(u.wanted.Packages))
 	if u.wanted.All {
-		names, err = namesIn(ctx, u.Ledger, u.subdir)
+		if names, err = namesIn(ctx, u.Ledger, u.subdir); err != nil {
+			return err
+		}
 	}
 	var absent []ingest.Package
 	for _, name := range names {
@@ -132,15 +167,15 @@ func (u *subdirUpdate) queueAbsent(ctx context.Context, seen map[string]bool) (e
 			absent = append(absent, ingest.Package{Name: name, Shards: map[string]shard.Shard{u.subdir: {}}})
 		}
 	}
-	if err != nil {
-		return err
-	}
-	return u.queueChanged(ctx, absent)
+	return visit(absent)
+}
+
+func (u *subdirUpdate) effects(ctx context.Context, packages []ingest.Package) (map[string]release.Effect, error) {
+	return release.Effects(ctx, u.Publisher, u.subdir, packages, release.AddOptions{Sync: u.sync, Replace: u.Config.Kafka.Replace})
 }
 
 // queueChanged leaves out what would change nothing, so a repeated message leaves no trace.
 func (u *subdirUpdate) queueChanged(ctx context.Context, packages []ingest.Package) error {
-	packages = slices.DeleteFunc(packages, func(pkg ingest.Package) bool { return !u.wants(pkg.Name) })
 	if len(packages) == 0 {
 		return nil
 	}
@@ -153,8 +188,7 @@ func (u *subdirUpdate) queueChanged(ctx context.Context, packages []ingest.Packa
 	for _, change := range waiting {
 		inFlux[change.Name] = true
 	}
-	settings := u.Config.Kafka
-	effects, err := release.Effects(ctx, u.Publisher, u.subdir, packages, release.AddOptions{Sync: settings.Sync, Replace: settings.Replace})
+	effects, err := u.effects(ctx, packages)
 	for _, pkg := range packages {
 		if err == nil && (effects[pkg.Name].Any || inFlux[pkg.Name]) {
 			err = u.enqueue(ctx, pkg, effects[pkg.Name].Archives)
@@ -172,7 +206,7 @@ func (u *subdirUpdate) enqueue(ctx context.Context, pkg ingest.Package, needed [
 		return err
 	}
 	edit := queue.Addition(u.subdir, pkg.Shards[u.subdir], u.Config.Kafka.Replace)
-	edit.Sync = u.Config.Kafka.Sync && !u.incomplete[pkg.Name]
+	edit.Sync = u.sync && !u.incomplete[pkg.Name]
 	for _, archive := range pkg.Archives {
 		if i := slices.Index(needed, archive); i >= 0 {
 			edit.AddArchive(archive, spooled[i])

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/server/service/api"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 func (f *fixture) stage(name string, r api.Request) api.Change {
@@ -108,4 +110,26 @@ func TestGCSparesWaitingUploads(t *testing.T) {
 	f.start(Options{}).expect(queued, api.Published, "")
 	f.publish(api.Commit("s"))
 	f.audit(true)
+}
+
+func TestUndoTakesBackAWholeStage(t *testing.T) {
+	f := started(t, func(c *config.Config) { c.MaxRemove = new(2) })
+	f.publish(api.Records("a", "noarch", []byte(`{"a-1-0.conda":{"name":"a","version":"1","build":"0","build_number":0,"indexed_timestamp":7}}`)))
+	before := string(f.File("noarch/repodata.json"))
+	if strings.Contains(before, `"indexed_timestamp":7`) {
+		t.Error("an upload has backdated itself")
+	}
+	for _, r := range []api.Request{f.archive("a", "2"), retract(release.Deprecate, "a", "2"), retract(release.Remove, "a", "1"), upload("b", "1")} {
+		f.stage("s", r)
+	}
+	f.publish(api.Commit("s"))
+	if entries := must(f.Ledger.JournalOf(t.Context(), "b", 9)); len(entries) != 1 || entries[0].Actor != "token:admin" {
+		t.Errorf("the journal of b is %+v", entries)
+	}
+	must(release.Undo(t.Context(), f.Publisher, release.UndoOptions{}))
+	if after := string(f.File("noarch/repodata.json")); after != before {
+		t.Errorf("got %s, want %s", after, before)
+	}
+	f.publish(api.Records("c", "noarch", repodata(noarch("c", "1"), noarch("c", "2"), noarch("c", "3"))))
+	f.expect(f.send(must(api.Retract("remove", "c", []api.Selector{{All: true}})), api.SendOptions{}), api.Failed, "the limit is 2")
 }

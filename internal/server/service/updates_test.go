@@ -58,6 +58,21 @@ func TestUpdatesFromTheSource(t *testing.T) {
 	f.has("b", "1")
 	f.has("uploaded", "")
 
+	put("repodata.json", nil)
+	update(all, 0)
+	c.Publisher.Config.MaxRemove = new(1)
+	put("repodata.json", []byte("{}"))
+	update(all, 0)
+	f.has("b", "1")
+
+	// Packages that are drafted side by side cannot both have a file name.
+	twin := noarch("twin", "1")
+	twin.FileName = "C-1-0.conda"
+	c.Config.Kafka.Sync = false
+	put("repodata.json", repodata(noarch("c", "1"), twin))
+	update(all, 2)
+	f.has("c", "")
+
 	put("repodata.json", []byte(`{"packages.conda":{`))
 	if c.QueueUpdates(t.Context(), all) == nil {
 		t.Error("truncated repodata passed")

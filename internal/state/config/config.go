@@ -41,6 +41,7 @@ type Config struct {
 	URL          string    `toml:"url,omitempty" comment:"Where users find the channel. It is only shown to them."`
 	BaseURL      string    `toml:"base_url" comment:"If set, archives are hosted at base_url/SUBDIR/FILE and not in the tree."`
 	RepodataJSON bool      `toml:"repodata_json" comment:"Write repodata.json for clients without shards."`
+	MaxRemove    *int      `toml:"max_remove,omitempty" comment:"Refuse a change that removes more files than this."`
 	Lifetimes    Lifetimes `toml:"lifetimes" comment:"Renewal is due when half of a lifetime has passed."`
 	S3           S3        `toml:"s3,omitempty"`
 	Secrets      Secrets   `toml:"secrets,omitempty"`
@@ -105,6 +106,9 @@ func Load(dir string) (Config, error) {
 func (c Config) Check() error {
 	if c.Store == "" || c.Ledger == "" {
 		return errors.New("store and ledger must not be empty")
+	}
+	if c.MaxRemove != nil && *c.MaxRemove < 0 {
+		return errors.New("max_remove must not be negative")
 	}
 	if min(c.Lifetimes.Timestamp.Duration, c.Lifetimes.Online.Duration, c.Lifetimes.Root.Duration) < time.Second {
 		return errors.New("a lifetime must be at least 1s")

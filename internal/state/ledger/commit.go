@@ -34,8 +34,11 @@ type Commit struct {
 	Retired  []Retired
 	// Collected are the paths that leave the list of retired files.
 	Collected []string
-	Journal   []Entry
-	Pending   Pending
+	// Journal's entries get their IDs from the commit.
+	Journal []Entry
+	// Undone are the edits that this commit takes back.
+	Undone  []int64
+	Pending Pending
 	// Settled are the queued changes that this commit signs or refuses.
 	Settled []Settlement
 }
@@ -153,15 +156,6 @@ func (c *Commit) saveRetired(ctx context.Context, tx *sql.Tx) error {
 	}
 	return execEach(ctx, tx, `INSERT INTO retired VALUES ($1, $2, $3) ON CONFLICT (path) DO UPDATE SET repo = excluded.repo, at = excluded.at`,
 		c.Retired, func(r Retired) ([]any, error) { return []any{r.Path, string(r.Repo), r.At.UnixMilli()}, nil })
-}
-
-func (c *Commit) saveJournal(ctx context.Context, tx *sql.Tx) error {
-	return journal(ctx, tx, c.Journal...)
-}
-
-func journal(ctx context.Context, tx *sql.Tx, entries ...Entry) error {
-	return execEach(ctx, tx, `INSERT INTO journal (at, actor, action, detail) VALUES ($1, $2, $3, $4)`,
-		entries, func(e Entry) ([]any, error) { return []any{e.Time.UnixMilli(), e.Actor, e.Action, e.Detail}, nil })
 }
 
 func fromMilli(ms int64) time.Time { return time.UnixMilli(ms).UTC() }

@@ -204,13 +204,8 @@ func scanRetired(rows *sql.Rows) (Retired, error) {
 	return Retired{path, layout.Repo(repo), fromMilli(at)}, err
 }
 
-// Journal returns the last entries, newest first.
-func (l *Ledger) Journal(ctx context.Context, limit int) ([]Entry, error) {
-	return collect(ctx, l.db, sqlf(`SELECT id, at, actor, action, detail FROM journal ORDER BY id DESC LIMIT $1`, limit),
-		func(rows *sql.Rows) (e Entry, err error) {
-			var at int64
-			err = rows.Scan(&e.ID, &at, &e.Actor, &e.Action, &e.Detail)
-			e.Time = fromMilli(at)
-			return e, err
-		})
+// BinSize is the length of a bin's file, or 0 if there is none.
+func (l *Ledger) BinSize(ctx context.Context, name string) (size int, err error) {
+	err = l.db.QueryRowContext(ctx, `SELECT COALESCE(MAX(LENGTH(data)), 0) FROM bins WHERE name = $1`, name).Scan(&size)
+	return size, err
 }

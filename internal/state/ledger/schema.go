@@ -39,6 +39,15 @@ CREATE INDEX changes_announce ON changes (id) WHERE announce = 1;
 CREATE TABLE heartbeat (id INTEGER PRIMARY KEY CHECK (id = 1), at BIGINT NOT NULL);
 CREATE INDEX retired_at ON retired (at, repo);
 CREATE INDEX retired_catalog ON retired (at) WHERE repo = 'catalog';
+`, `
+ALTER TABLE journal ADD COLUMN part_of BIGINT NOT NULL DEFAULT 0;
+CREATE INDEX journal_part_of ON journal (part_of) WHERE part_of <> 0;
+CREATE TABLE edits (
+	id {serial}, entry BIGINT NOT NULL, at BIGINT NOT NULL, name TEXT NOT NULL, subdir TEXT NOT NULL,
+	drops INTEGER NOT NULL, undone INTEGER NOT NULL DEFAULT 0, digest {blob} NOT NULL, files {blob} NOT NULL, former {blob});
+CREATE INDEX edits_entry ON edits (entry);
+CREATE INDEX edits_name ON edits (name, drops);
+CREATE INDEX edits_former ON edits (at) WHERE former IS NOT NULL;
 `}
 
 var (

@@ -275,12 +275,3 @@ type Retired struct {
 	Repo layout.Repo
 	At   time.Time
 }
-
-// Entry is a line of the journal.
-type Entry struct {
-	ID     int64     `json:"id"`
-	Time   time.Time `json:"time"`
-	Actor  string    `json:"actor"`
-	Action string    `json:"action"`
-	Detail string    `json:"detail"`
-}

@@ -118,7 +118,7 @@ func testState(t *testing.T, l *Ledger) {
 	equal(t, must(l.NextExpiry(ctx)), at(50))
 	equal(t, must(l.ChangedNames(ctx, "noarch")), map[string]time.Time{"p1": at(5)})
 	equal(t, must(l.OddFiles(ctx)), map[FileKey]string{key: "p1"})
-	equal(t, must(l.Journal(ctx, 5)), []Entry{{1, at(0), "me", "x", ""}})
+	equal(t, must(l.Journal(ctx, 5)), []Entry{{ID: 1, Time: at(0), Actor: "me", Action: "x"}})
 	equal(t, must(l.Backlog(ctx)), Backlog{Hints: true})
 
 	tasks := must(l.Tasks(ctx, WriteHints, 5))

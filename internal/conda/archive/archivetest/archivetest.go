@@ -6,6 +6,7 @@ import (
 	"archive/zip"
 	"bytes"
 	"fmt"
+	"hash/crc32"
 	"strings"
 	"testing"
 
@@ -71,7 +72,8 @@ func Zip(t testing.TB, files ...File) []byte {
 	var out bytes.Buffer
 	w := zip.NewWriter(&out)
 	for _, file := range files {
-		member, err := w.CreateHeader(&zip.FileHeader{Name: file.Name, Method: zip.Store})
+		size := uint64(len(file.Content)) // rattler reads only a zip that gives sizes first
+		member, err := w.CreateRaw(&zip.FileHeader{Name: file.Name, CRC32: crc32.ChecksumIEEE([]byte(file.Content)), CompressedSize64: size, UncompressedSize64: size})
 		check(t, err)
 		check(t, must(member.Write([]byte(file.Content))))
 	}

@@ -32,16 +32,17 @@ type Kind string
 
 // What one audit can find.
 const (
-	Missing      Kind = "missing"
-	Altered      Kind = "altered"
-	Stray        Kind = "stray"
-	Inconsistent Kind = "inconsistent"
-	WrongKeyID   Kind = "wrong_key_id"
-	SharedKey    Kind = "shared_key"
-	Expired      Kind = "expired"
-	Unread       Kind = "unread"
-	Behind       Kind = "behind"
-	Unchecked    Kind = "unchecked"
+	Missing       Kind = "missing"
+	Altered       Kind = "altered"
+	Stray         Kind = "stray"
+	Inconsistent  Kind = "inconsistent"
+	WrongKeyID    Kind = "wrong_key_id"
+	SharedKey     Kind = "shared_key"
+	Expired       Kind = "expired"
+	Unread        Kind = "unread"
+	Behind        Kind = "behind"
+	Unchecked     Kind = "unchecked"
+	Uninstallable Kind = "uninstallable"
 )
 
 // What a comparison with a saved audit can find.

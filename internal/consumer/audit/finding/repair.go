@@ -22,6 +22,9 @@ func ReindexOf(repo layout.Repo) string {
 	return Reindex
 }
 
+// Remove takes a file out of a package that the registry signs.
+func Remove(subdir string) string { return "tufshard remove --subdir " + subdir + " FILE" }
+
 // PatchAgain publishes a subdir's patch instructions again.
 func PatchAgain(subdir string) string { return "tufshard patch --subdir " + subdir + " FILE" }
 

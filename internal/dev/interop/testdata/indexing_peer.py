@@ -1,6 +1,6 @@
 """What conda-index and rattler make of archives, patches and records.
 
-Usage: indexing_peer.py build CHANNEL | index CHANNEL | patch DIR | read URL SHARDED
+Usage: indexing_peer.py build CHANNEL | index CHANNEL | patch DIR | read URL SHARDED NAME...
 """
 
 import asyncio
@@ -56,7 +56,11 @@ def index(channel: Path) -> dict[str, Any]:
     """Return the records in conda-index's shards, by SUBDIR/FILE."""
     from conda_index.index import ChannelIndex
 
-    ChannelIndex(channel, None, threads=1, write_shards=True, write_current_repodata=False).index(None)
+    indexer = ChannelIndex(
+        channel, None, threads=1, write_shards=True, write_current_repodata=False, write_run_exports=True
+    )
+    patches = channel.parent / "patches.tar.bz2"
+    indexer.index(str(patches) if patches.exists() else None)
     records = {}
     for path in channel.glob("*/repodata_shards.msgpack.zst"):
         for digest in unpack(path)["shards"].values():
@@ -82,21 +86,21 @@ def patch(folder: Path) -> dict[str, Any]:
     return {f"{folder.name}/{name}": record for name, record in records.items()}
 
 
-async def read(url: str, sharded: bool) -> dict[str, Any]:
-    """Return the records of package a as rattler's gateway reads them."""
+async def read(url: str, sharded: bool, names: list[str]) -> dict[str, Any]:
+    """Return the records of some packages as rattler's gateway reads them."""
     from rattler import Channel, Gateway, SourceConfig
 
     with tempfile.TemporaryDirectory() as cache:
         gateway = Gateway(cache_dir=Path(cache), default_config=SourceConfig(sharded_enabled=sharded))
-        found = await gateway.query([Channel(url)], ["noarch"], ["a"], recursive=False)
-    return {f"noarch/{record.file_name}": {} for records in found for record in records}
+        found = await gateway.query([Channel(url)], ["noarch", "linux-64"], names, recursive=False)
+    return {f"{record.url}": {} for records in found for record in records}
 
 
 def main(command: str, where: str, *rest: str) -> None:
     stand_in_for_conda()
     result: dict[str, Any] | None
     if command == "read":
-        result = asyncio.run(read(where, rest == ("true",)))
+        result = asyncio.run(read(where, rest[0] == "true", list(rest[1:])))
     else:
         result = {"build": build, "index": index, "patch": patch}[command](Path(where))
     json.dump(result or {}, sys.stdout, default=bytes.hex)

@@ -1,0 +1,86 @@
+package ingest
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/tufshard/tufshard/internal/codec/msgpack"
+	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/installable"
+	"github.com/tufshard/tufshard/subrepo/shard"
+)
+
+const indexedTimestamp = "indexed_timestamp"
+
+// solverFields decide what is installed. Indexers differ in which of the others they list.
+var solverFields = []string{"name", "version", "build", "build_number", "depends", "constrains",
+	"extra_depends", "flags", "features", "track_features", "noarch"}
+
+// Reconcile returns the record of a file name that is published, and is now offered again.
+// The same bytes are the same file, whatever indexer described them, and keep their first
+// indexed_timestamp. Anything else is refused without replace. indexed says that the
+// offered record was made from its archive, and so knows nothing of hotfixes.
+func Reconcile(published, offered shard.Record, indexed, replace bool) (shard.Record, error) {
+	if published.Equal(offered) {
+		return published, nil
+	}
+	var parser record.Parser
+	old, err := installable.Tidy(&parser, record.Record(published))
+	if err != nil {
+		return published, err
+	}
+	given := record.Record(offered)
+	_, hashed := old.SHA256()
+	sameSize := old.Fields().Get("size") == nil || given.Fields().Get("size") == nil || record.SameField(old, given, "size")
+	sameBytes := hashed && sameSize && record.SameField(old, given, "sha256") || differOnlyIn(old, given, indexedTimestamp, runExports)
+	hotfix := slices.IndexFunc(solverFields, func(field string) bool { return meaningOf(old, field) != meaningOf(given, field) })
+	switch {
+	case !sameBytes && replace:
+		return offered, nil
+	case !sameBytes:
+		return published, errors.New("is already published with other contents; give --replace to overwrite it")
+	case indexed:
+		return shard.Record(old), nil
+	case replace:
+		old, given = given, old
+	case hotfix >= 0:
+		return published, fmt.Errorf("is already published with other contents in %q, though the archive is the same; give --replace to take the input's record", solverFields[hotfix])
+	}
+	filled := map[string]msgpack.Value{}
+	for _, field := range []string{indexedTimestamp, runExports} {
+		if old.Fields().Get(field) == nil {
+			filled[field] = given.Fields().Get(field)
+		}
+	}
+	if first := record.Record(published).Fields().Get(indexedTimestamp); first != nil {
+		filled[indexedTimestamp] = first
+	}
+	old, err = parser.With(old, old.Place(), filled)
+	return shard.Record(old), err
+}
+
+// meaningOf makes an absent field equal to an empty one, and a list of features to a string of them.
+func meaningOf(r record.Record, field string) string {
+	value := r.Fields().Get(field)
+	if strings.HasSuffix(field, "features") {
+		names := strings.Join(append(value.Strings(), string(value.Bytes())), " ")
+		return strings.Join(strings.Fields(strings.ReplaceAll(names, ",", " ")), " ")
+	}
+	if n, _, isList := value.Open(msgpack.Array); isList && n == 0 || bytes.Equal(value, msgpack.AppendMap(nil, 0)) {
+		return ""
+	}
+	return string(value)
+}
+
+func differOnlyIn(a, b record.Record, fields ...string) bool {
+	ours, theirs := a.Fields().ToMap(), b.Fields().ToMap()
+	for _, field := range fields {
+		delete(ours, field)
+		delete(theirs, field)
+	}
+	return a.Place() == b.Place() && maps.EqualFunc(ours, theirs, func(x, y msgpack.Value) bool { return bytes.Equal(x, y) })
+}
