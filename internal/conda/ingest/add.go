@@ -107,7 +107,7 @@ func (r *reader) placeRemoved() error {
 		name, ok := layout.NameOfFile(entry.fileName)
 		if slot.found {
 			name = string(slot.record.Name())
-		} else if !ok || !r.Verbatim && installable.CheckRemoved(entry.fileName) != nil {
+		} else if !ok || !r.Verbatim && installable.CheckFileName(entry.fileName) != nil {
 			nameless = append(nameless, entry)
 			continue
 		}

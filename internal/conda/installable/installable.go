@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -41,37 +42,32 @@ const CondaShardLimit = 16 << 20
 
 const wheel = ".whl"
 
-// CheckRemoved refuses an entry of removed that rattler cannot parse. One such
-// name makes it refuse the whole shard, and the whole repodata.json.
-func CheckRemoved(file string) error {
-	for _, extension := range []string{record.Conda, record.TarBz2, wheel} {
-		if stem, ok := strings.CutSuffix(file, extension); ok {
-			return checkStem(stem)
+var extensions = []string{record.Conda, record.TarBz2, wheel}
+
+// CheckFileName refuses a name that rattler cannot parse. One such name, of a record
+// or in removed, makes it refuse the whole shard and the whole repodata.json.
+func CheckFileName(file string) error {
+	for _, extension := range extensions {
+		// It reads no key that JSON escapes.
+		if stem, ok := strings.CutSuffix(file, extension); ok && strings.Count(stem, "-") >= 2 && !strings.Contains(stem, `"`) {
+			return nil
 		}
 	}
-	return errors.New("rattler refuses a whole listing for a file name that does not end in .conda, .tar.bz2 or .whl, in lower case")
-}
-
-func checkStem(stem string) error {
-	if strings.Count(stem, "-") < 2 || strings.Contains(stem, `"`) { // it reads no key that JSON escapes
-		return errors.New("rattler refuses a whole listing for a file name that is not NAME-VERSION-BUILD.EXT or that has a quotation mark")
-	}
-	return nil
+	return errors.New("rattler refuses a whole listing for such a file name; it must be NAME-VERSION-BUILD with .conda, .tar.bz2 or .whl in lower case, and no quotation mark")
 }
 
 // Check refuses a record that makes rattler refuse its whole listing.
 func Check(r record.Record) error {
-	place := r.Place()
-	if place.Extension == "" {
-		return CheckRemoved(place.Key)
-	}
-	if "."+place.Extension == wheel {
+	switch extension := "." + r.Place().Extension; {
+	case extension != "." && !slices.Contains(extensions, extension):
+		return errors.New("rattler refuses a whole shard for an extension other than .conda, .tar.bz2 or .whl in lower case")
+	case extension == wheel:
 		address, _, isText := r.Fields().Get("url").CutString()
 		if !isText || bytes.Contains(address, []byte("://")) && !isPlainURL(string(address)) {
 			return errors.New("rattler refuses a whole listing for a wheel without a valid url")
 		}
 	}
-	return checkStem(place.Key)
+	return CheckFileName(r.FileName())
 }
 
 func isPlainURL(address string) bool {
@@ -83,7 +79,7 @@ func isPlainURL(address string) bool {
 	return err == nil
 }
 
-// Breaking applies Check and CheckRemoved to a shard.
+// Breaking applies Check and CheckFileName to a shard.
 func Breaking(s shard.Shard) (flaws []Flaw) {
 	for _, r := range s.Records {
 		if err := Check(record.Record(r)); err != nil {
@@ -91,7 +87,7 @@ func Breaking(s shard.Shard) (flaws []Flaw) {
 		}
 	}
 	for _, file := range s.Removed {
-		if err := CheckRemoved(file); err != nil {
+		if err := CheckFileName(file); err != nil {
 			flaws = append(flaws, Flaw{file, `in "removed": ` + err.Error()})
 		}
 	}
