@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -43,7 +44,7 @@ func init() {
 			},
 			{
 				Name: "sign", ArgsUsage: "[FILE]", Usage: "add signatures to the file; needs no repo",
-				Flags: append(signerFlags(), trustedRoot(), jsonFlag(),
+				Flags: append(signerFlags(), trustedRoot(), jsonFlag(), switchFlag("yes", "sign without asking"),
 					&cli.StringFlag{Name: "offline-keys", TakesFile: true, Usage: "sign with the keys in `DIR`"}),
 				Action: func(c *cli.Context) error {
 					return withCeremonyFile(c, func(file string) error { return signCeremony(c, file) })
@@ -134,20 +135,24 @@ func showCeremony(c *cli.Context) error {
 		}
 		summary = recalled.Summary()
 	}
-	return printResult(c, summary, nil, func() { printSummary(c, summary) })
+	return printResult(c, summary, nil, func() { printSummary(c, summary, say) })
 }
 
-func printSummary(c *cli.Context, summary ceremony.Summary) {
+func printSummary(c *cli.Context, summary ceremony.Summary, say func(*cli.Context, string, ...any)) {
 	say(c, "Ceremony %s of channel %s", summary.ID, summary.ChannelID)
-	var needs []string
-	for _, need := range summary.Needs {
-		needs = append(needs, need.String())
-	}
-	for i, lines := range [][]string{summary.Changes, summary.Afterwards, needs} {
-		say(c, "%s:", []string{"Changes", "Afterwards", "Signatures"}[i])
+	for i, lines := range [][]string{summary.Changes, summary.Afterwards} {
+		say(c, "%s:", []string{"Changes", "Afterwards"}[i])
 		for _, line := range lines {
 			say(c, "  %s", line)
 		}
+	}
+	printNeeds(c, summary, say)
+}
+
+func printNeeds(c *cli.Context, summary ceremony.Summary, say func(*cli.Context, string, ...any)) {
+	say(c, "Signatures:")
+	for _, need := range summary.Needs {
+		say(c, "  %s", need)
 	}
 	if summary.Ready {
 		say(c, "It has enough signatures for 'tufshard ceremony finish'.")
@@ -174,13 +179,26 @@ func signCeremony(c *cli.Context, file string) error {
 	if err != nil {
 		return err
 	}
-	used, recalled, err := signerMemory(c).SignAsHolder(c.Context, read, ring, c.StringSlice("key"))
+	memory := signerMemory(c)
+	memory.Agree = func(summary ceremony.Summary) error {
+		asks := isTerminal(os.Stdin) && !c.Bool("yes")
+		if !c.Bool("json") {
+			printSummary(c, summary, say)
+		} else if asks {
+			printSummary(c, summary, note)
+		}
+		if asks {
+			return confirm(c, "Sign this?")
+		}
+		return nil
+	}
+	used, recalled, err := memory.SignAsHolder(c.Context, read, ring, c.StringSlice("key"))
 	if err != nil {
 		return err
 	}
 	return printResult(c, signedCeremony{recalled.Summary(), used}, read.Write(file), func() {
-		printSummary(c, recalled.Summary())
 		say(c, "Signed %s with %s.", file, strings.Join(used, ", "))
+		printNeeds(c, recalled.Summary(), say)
 	})
 }
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -24,6 +25,7 @@ func offlineKeysFlag() cli.Flag {
 func revokeFlags() []cli.Flag {
 	return []cli.Flag{
 		switchFlag("revoke", "the old keys are stolen or lost: do without them, move the anchors, and overwrite what is ahead of the ledger"),
+		&cli.StringSliceFlag{Name: "keep", Usage: "with --revoke, keep `ROLE:VERSION`, a root or targets that the ledger lacks and you know to be yours"},
 		switchFlag("break-chain", "with --revoke, do without the old root keys; every client then needs a new root.json"),
 	}
 }
@@ -95,8 +97,16 @@ type startedCeremony struct {
 
 // changeKeys does the whole change, or with a file only starts its ceremony.
 func changeKeys(c *cli.Context, p *txn.Publisher, ring *keyring.Offline, request rekey.Request, file string) error {
+	if request.Memory, request.Keep = signerMemory(c), c.StringSlice("keep"); len(request.Keep) > 0 && !request.Revoke {
+		return usageError(c, "--keep goes with --revoke")
+	}
+	if isTerminal(os.Stdin) {
+		request.Ask = func(signed rekey.Signed) (bool, error) {
+			answer, err := ask(c, fmt.Sprintf("Offline keys have signed %s Type keep if that is yours; anything else supersedes it", signed))
+			return strings.EqualFold(answer, "keep"), err
+		}
+	}
 	if file == "" {
-		request.Memory = signerMemory(c)
 		outcome, err := rekey.Change(c.Context, p, request, ring)
 		return printOutcome(c, outcome, err)
 	}
@@ -110,7 +120,7 @@ func changeKeys(c *cli.Context, p *txn.Publisher, ring *keyring.Offline, request
 		}
 	}
 	return printResult(c, startedCeremony{started.Summary(), file, newFiles}, nil, func() {
-		printSummary(c, started.Summary())
+		printSummary(c, started.Summary(), say)
 		printNewFiles(c, newFiles)
 		say(c, "Wrote %s. Have the key holders run 'tufshard ceremony sign' on it, then run 'tufshard ceremony finish'.", file)
 	})
@@ -128,6 +138,9 @@ func printNewFiles(c *cli.Context, files []string) {
 
 func printOutcome(c *cli.Context, outcome rekey.Outcome, err error) error {
 	if err != nil {
+		for _, signed := range outcome.Since {
+			note(c, "%s", signed.Verdict())
+		}
 		for _, file := range outcome.NewFiles {
 			note(c, "keep the new file %s", file)
 		}
@@ -140,6 +153,12 @@ func printChanges(c *cli.Context, outcome rekey.Outcome) {
 	if outcome.Resumed {
 		say(c, "Finished the change that was interrupted, and began no other.")
 	}
+	for _, signed := range outcome.Since {
+		say(c, "%s", signed.Verdict())
+	}
+	if slices.ContainsFunc(outcome.Since, func(signed rekey.Signed) bool { return !signed.Confirmed }) {
+		say(c, "If you did not sign all of that, offline keys are stolen: revoke targets and root too.")
+	}
 	for _, change := range outcome.Changes {
 		say(c, "%s", change)
 	}
@@ -150,8 +169,14 @@ func printChanges(c *cli.Context, outcome rekey.Outcome) {
 		say(c, "Revoked the old %s keys; %s in the tree disagreed with the ledger. Purge any CDN and mirror.",
 			strings.Join(outcome.Revoked, ", "), plural(len(outcome.Overruled), "file"))
 	}
+	for _, name := range outcome.SetBack {
+		say(c, "%s is back at the ledger's state: what was added since is gone, and what was withdrawn since has returned.", name)
+	}
 	printNewFiles(c, outcome.NewFiles)
-	if outcome.NewRootFile != "" {
+	if outcome.NewRootFile != "" && len(outcome.Revoked) > 0 {
+		say(c, "%s now holds the newest root. Hand it out again, or the line that 'tufshard status' prints: "+
+			"a client that starts from the old one can still be shown a tree under the revoked keys.", outcome.NewRootFile)
+	} else if outcome.NewRootFile != "" {
 		say(c, "%s now holds the newest root; give that to new clients.", outcome.NewRootFile)
 	}
 	for _, name := range outcome.RevokedAnchors {

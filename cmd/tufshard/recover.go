@@ -6,6 +6,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/publish/repair"
 )
 
@@ -19,6 +20,7 @@ func init() {
 			repoFlag(),
 			&cli.StringFlag{Name: "root", Usage: "verify from `FILE` (default: the repo's root.json)", TakesFile: true},
 			&cli.StringFlag{Name: "since", Usage: "also compare with `FILE`, from 'audit --save'", TakesFile: true},
+			&cli.StringSliceFlag{Name: "restart", Usage: "let package `NAME`, which cannot be recovered, begin again with no records"},
 			switchFlag("yes", "adopt the tree without asking"),
 			dryRunFlag(), jsonFlag(),
 		},
@@ -30,7 +32,7 @@ func init() {
 func runRecover(c *cli.Context) error {
 	bars := new(progressBars)
 	defer bars.clear()
-	wanted := repair.RecoverOptions{RootFile: c.String("root"), Since: c.String("since"), Confirm: func(plan repair.Recovery) (bool, error) {
+	wanted := repair.RecoverOptions{RootFile: c.String("root"), Since: c.String("since"), Restart: c.StringSlice("restart"), Confirm: func(plan repair.Recovery) (bool, error) {
 		if !c.Bool("json") {
 			showRecovery(c, plan, say)
 		} else if !c.Bool("yes") && !c.Bool("dry-run") {
@@ -47,7 +49,7 @@ func runRecover(c *cli.Context) error {
 	case c.Bool("json"):
 		err = errors.Join(err, printJSON(c, result))
 	case result.Adopted:
-		say(c, "Adopted the tree, and advanced its online versions by %d.", repair.VersionMargin)
+		say(c, "Adopted the tree, and advanced its online versions by %d.", layout.VersionMargin)
 	}
 	return err
 }

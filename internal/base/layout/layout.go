@@ -135,3 +135,7 @@ func ArchiveBaseURL(baseURL, subdir string) string {
 // DefaultKeep is how long a superseded file stays in a tree. It outlasts both the
 // default timestamp and mamba's use of an index.
 const DefaultKeep = 7 * 24 * time.Hour
+
+// VersionMargin is how far recover advances a version past the highest that it
+// can find, since clients may have seen later ones than the tree still holds.
+const VersionMargin = 1000

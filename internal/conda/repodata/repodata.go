@@ -32,14 +32,14 @@ func (f Files) Remove() { _ = os.RemoveAll(f.dir) }
 
 // Build is Write and Compress into temporary files, which the caller must Remove.
 // If it fails, it leaves nothing behind.
-func Build(ctx context.Context, index shard.Index, read Reader, edit func(shard.Shard) shard.Shard) (Files, error) {
+func Build(ctx context.Context, index shard.Index, join Join) (Files, error) {
 	dir, err := os.MkdirTemp("", "tufshard-repodata-")
 	if err != nil {
 		return Files{}, err
 	}
 	files := Files{filepath.Join(dir, "plain"), filepath.Join(dir, "compressed"), dir}
 	err = create(files.Plain, func(plain *os.File) error {
-		if err := Write(ctx, plain, index, read, edit); err != nil {
+		if err := Write(ctx, plain, index, join); err != nil {
 			return err
 		}
 		size, err := plain.Seek(0, io.SeekCurrent)
@@ -62,21 +62,24 @@ func create(name string, fill func(*os.File) error) error {
 	return errors.Join(fill(file), file.Close())
 }
 
-// Write writes the records of an index's shards, in its order. edit, if set,
-// changes each shard first, and is called in that order too.
-func Write(ctx context.Context, w io.Writer, index shard.Index, read Reader, edit func(shard.Shard) shard.Shard) error {
+// Write writes the records of an index's shards, in its order. No package's shard speaks for another's files.
+func Write(ctx context.Context, w io.Writer, index shard.Index, join Join) error {
+	j := joiner{join, index, map[string]string{}, map[string]map[string]bool{}}
+	if err := j.begin(ctx); err != nil {
+		return err
+	}
 	return shard.WriteRepodata(w, index.Info, func(yield func(shard.Shard, error) bool) {
 		for entries := range slices.Chunk(index.Shards, window) {
-			shards, err := parallel.Map(ctx, window, entries, read)
+			shards, err := parallel.Map(ctx, window, entries, join.Read)
 			if err != nil {
 				yield(shard.Shard{}, err)
 				return
 			}
-			for _, one := range shards {
-				if edit != nil {
-					one = edit(one)
+			for i, one := range shards {
+				if join.Next != nil {
+					join.Next()
 				}
-				if !yield(one, nil) {
+				if one, err = j.own(ctx, entries[i].Name, one); !yield(one, err) || err != nil {
 					return
 				}
 			}

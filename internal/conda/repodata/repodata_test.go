@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -42,11 +43,8 @@ func TestEntry(t *testing.T) {
 
 func TestBuild(t *testing.T) {
 	for _, names := range []int{0, window + 1} {
-		var edited []string
-		files, err := Build(t.Context(), indexOf(names), removal, func(one shard.Shard) shard.Shard {
-			edited = append(edited, one.Removed...)
-			return one
-		})
+		written := 0
+		files, err := Build(t.Context(), indexOf(names), Join{Read: removal, Next: func() { written++ }})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -57,8 +55,8 @@ func TestBuild(t *testing.T) {
 		var listing struct {
 			Removed []string `json:"removed"`
 		}
-		if err := json.Unmarshal(plain, &listing); err != nil || len(edited) != names || !slices.IsSorted(edited) || !slices.Equal(listing.Removed, edited) {
-			t.Errorf("%d names: edited %v, and wrote %s: %v", names, edited, plain, err)
+		if err := json.Unmarshal(plain, &listing); err != nil || written != names || len(listing.Removed) != names || !slices.IsSorted(listing.Removed) {
+			t.Errorf("%d names: counted %d, and wrote %s: %v", names, written, plain, err)
 		}
 		if text, err := zst.Decompress(compressed, 1<<20); err != nil || !bytes.Equal(text, plain) {
 			t.Errorf("%d names: the compressed copy holds %q: %v", names, text, err)
@@ -76,7 +74,7 @@ func TestBuild(t *testing.T) {
 func TestFailedBuildLeavesNothing(t *testing.T) {
 	dir, failure := t.TempDir(), errors.New("unreadable")
 	t.Setenv("TMPDIR", dir)
-	_, err := Build(t.Context(), indexOf(2), func(context.Context, shard.Entry) (shard.Shard, error) { return shard.Shard{}, failure }, nil)
+	_, err := Build(t.Context(), indexOf(2), Join{Read: func(context.Context, shard.Entry) (shard.Shard, error) { return shard.Shard{}, failure }})
 	if left, _ := os.ReadDir(dir); !errors.Is(err, failure) || len(left) > 0 {
 		t.Errorf("got %v, and left %v", err, left)
 	}
@@ -90,7 +88,7 @@ func TestMarshalAgreesWithWrite(t *testing.T) {
 		}
 		var want bytes.Buffer
 		got, err := Marshal(index.Info, records)
-		if err = errors.Join(err, Write(t.Context(), &want, index, removal, nil)); err != nil || !bytes.Equal(got, want.Bytes()) {
+		if err = errors.Join(err, Write(t.Context(), &want, index, Join{Read: removal})); err != nil || !bytes.Equal(got, want.Bytes()) {
 			t.Errorf("got %s, want %s: %v", got, &want, err)
 		}
 	}
@@ -111,6 +109,44 @@ func TestAUsedEncoderGivesTheBytesOfANewOne(t *testing.T) {
 		err = errors.Join(err, fresh.Close(), Compress(&got, io.NewSectionReader(bytes.NewReader(text), 0, int64(size))))
 		if err != nil || !bytes.Equal(got.Bytes(), want.Bytes()) {
 			t.Errorf("%d bytes compress to %d, and by a new encoder to %d: %v", size, got.Len(), want.Len(), err)
+		}
+	}
+}
+
+func TestAJoinGivesEachFileToOnePackage(t *testing.T) {
+	lists := map[string][]string{
+		"aaa": {"aaa-1-0.conda", "app-1-0.tar.bz2", "odd-1-0.conda", "own-1-0.conda", "theirs-1-0.conda"}, "app": {"app-1-0.conda"},
+		"bbb": {"odd-1-0.conda", "app-2-0.conda"}, "own": {"theirs-1-0.conda"},
+	}
+	index := shard.Index{Info: shard.Info{Subdir: "noarch"}}
+	for _, name := range slices.Sorted(maps.Keys(lists)) {
+		index.Shards = append(index.Shards, shard.Entry{Name: name, SHA256: [32]byte{1}})
+	}
+	var out bytes.Buffer
+	var lost []string
+	err := Write(t.Context(), &out, index, Join{
+		Owned: []string{"own"},
+		Lost:  func(name, file, holder string) { lost = append(lost, name+" "+file+" "+holder) },
+		Read: func(_ context.Context, entry shard.Entry) (s shard.Shard, _ error) {
+			for _, file := range lists[entry.Name] {
+				record, err := shard.ParseRecord(file, fmt.Appendf(nil, `{"name":%q,"version":"1","build":"0","build_number":0}`, entry.Name))
+				if s.Records = append(s.Records, record); err != nil {
+					return s, err
+				}
+			}
+			if entry.Name == "bbb" {
+				s.Removed = []string{"app-1-0.conda"}
+			}
+			return s, nil
+		},
+	})
+	want := []string{"aaa app-1-0.tar.bz2 app", "aaa own-1-0.conda own", "aaa theirs-1-0.conda own", "bbb odd-1-0.conda aaa", "bbb app-1-0.conda app"}
+	if err != nil || !slices.Equal(lost, want) {
+		t.Errorf("left out %q: %v", lost, err)
+	}
+	for file, times := range map[string]int{"app-1-0": 1, "app-2-0": 1, "odd-1-0": 1, "own-1-0": 0, "theirs-1-0": 1} {
+		if bytes.Count(out.Bytes(), []byte(file)) != times {
+			t.Errorf("%s is not listed %d times in %s", file, times, &out)
 		}
 	}
 }

@@ -79,6 +79,8 @@ type auditor struct {
 	top      *topRepo
 	catalog  *catalog
 	packages map[layout.Repo]*packageRepo
+	// clashing holds the packages that list a file like another's.
+	clashing map[string]bool
 	// settled holds the subdirs whose unsigned files need not be read again.
 	settled map[string]bool
 	tallies *tally.Tallies
@@ -209,14 +211,30 @@ func (a *auditor) pass(ctx context.Context) ([]finding.Finding, error) {
 		return nil, err
 	}
 	in := a.inspect("")
-	in.checkIndexes(ctx, unsigned)
 	in.checkStrays(ctx)
+	in.checkIndexes(ctx, unsigned)
 	var keys []*keycheck.Keys
 	for _, repo := range a.repos() {
 		in.Findings, keys = append(in.Findings, repo.findings...), append(keys, &repo.keys)
 	}
 	keycheck.Shared(&in.Log, keys)
-	return in.Findings, nil
+	return oncePerSetBack(in.Findings), nil
+}
+
+// oncePerSetBack keeps one finding for a repo that was set back, and drops the hints that follow from it.
+func oncePerSetBack(findings []finding.Finding) []finding.Finding {
+	first := map[string]finding.Finding{}
+	for _, f := range findings {
+		if earlier, known := first[f.File]; f.Kind == finding.WentBack && (!known || f.Message < earlier.Message) {
+			first[f.File] = f
+		}
+	}
+	_, catalogBack := first[layout.Catalog.Timestamp()]
+	return slices.DeleteFunc(findings, func(f finding.Finding) bool {
+		cause, known := first[f.File]
+		_, packageBack := first[layout.Package(f.Package).Timestamp()]
+		return known && f != cause && f.Kind == finding.WentBack || f.Kind == finding.Behind && (known || packageBack || catalogBack)
+	})
 }
 
 // repos lists what has been read: the top-level repo, the catalog, the packages.

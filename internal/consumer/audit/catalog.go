@@ -36,7 +36,9 @@ type catalog struct {
 type signedSubdir struct {
 	file blob
 	// index is nil if it is of no use.
-	index     *shard.Index
+	index *shard.Index
+	// weekly has the names that have changed of late, also those that have left.
+	weekly    shard.Index
 	patch     *patch.Instructions
 	patchSum  [32]byte
 	patchLost bool
@@ -68,7 +70,10 @@ func (a *auditor) readCatalog(ctx context.Context) {
 			return nil // failures are findings
 		})
 	}
-	c.summary, a.catalog = in.summarize(c.verifiedRepo), c
+	if a.catalog = c; c.verifiedRepo != nil {
+		in.checkLaterFiles(ctx, c.verifiedRepo)
+	}
+	c.summary = in.summarize(c.verifiedRepo)
 }
 
 func (in *inspector) readSignedSubdir(ctx context.Context, v *verifiedRepo, subdir string, s *signedSubdir) {
@@ -93,7 +98,7 @@ func (in *inspector) readSignedSubdir(ctx context.Context, v *verifiedRepo, subd
 		if err == nil && i == 0 {
 			s.index, err = &index, checkFullIndex(subdir, index, target)
 		} else if err == nil && s.index != nil {
-			err = checkUpdate(s.index, index, target)
+			s.weekly, err = index, checkUpdate(s.index, index, target)
 		}
 		if err != nil {
 			in.signedWrongly(b.path, "%v", err)

@@ -8,6 +8,7 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
@@ -22,6 +23,8 @@ const (
 // search is the outcome of going through a repo's versions of its targets.
 type search struct {
 	found bool
+	// later is set if the match was in a version after the current one.
+	later bool
 	// complete is set if no version was out of reach.
 	complete bool
 	// err is set if the channel did not answer.
@@ -48,7 +51,7 @@ func (a *auditor) searchHistory(ctx context.Context, v *verifiedRepo, match func
 				break
 			}
 			if match(targets) {
-				return search{found: true}
+				return search{found: true, later: step > 0}
 			}
 		}
 	}
@@ -66,6 +69,55 @@ func (v *verifiedRepo) vouchedFor(raw []byte, version int64) *role.Targets {
 		}
 	}
 	return nil
+}
+
+// checkLaterFiles looks past the timestamp, which anyone can put back. A publisher finishes the
+// writes of one version before it begins the next, so it explains one later version and no more.
+func (in *inspector) checkLaterFiles(ctx context.Context, v *verifiedRepo) {
+	later := int64(0)
+	for ; later < 2; later++ {
+		version := v.Targets.Version + later + 1
+		if raw, _ := in.read(ctx, v.path.Role(metadata.TARGETS, version), trust.MaxRoleSize); v.vouchedFor(raw, version) == nil {
+			break
+		}
+	}
+	if v.path == layout.Top && later < 2 { // its bins change without its targets
+		raw, _ := in.read(ctx, v.path.Role(metadata.SNAPSHOT, v.Snapshot.Version+2), trust.MaxRoleSize)
+		if s, err := role.Decode[role.Snapshot](raw); err == nil && s.Repo == v.Snapshot.Repo && s.Version > v.Snapshot.Version+1 &&
+			s.Verify(role.AuthorityOf(v.Root.Signed, metadata.SNAPSHOT)) == nil {
+			later = 2
+		}
+	}
+	if recovered := v.Targets.Version + layout.VersionMargin; v.path == layout.Catalog && later == 0 {
+		if raw, _ := in.read(ctx, v.path.Role(metadata.TARGETS, recovered), trust.MaxRoleSize); v.vouchedFor(raw, recovered) != nil {
+			later = 2
+		}
+	}
+	if later == 2 {
+		in.setBack(v.path, in.catalog.newest(), "the tree has signed files that are two or more versions later")
+	} else if later == 1 {
+		in.Hint(finding.Behind, v.path.Timestamp(), finding.Renew, "it does not name targets %d yet, as when a publisher was stopped", v.Targets.Version+1)
+	}
+}
+
+// setBack reports a repo that shows an older state than publishing can explain. since is when the later one began.
+func (in *inspector) setBack(repo layout.Repo, since time.Time, evidence string) {
+	f := finding.Finding{Severity: finding.Damage, Kind: finding.WentBack, Package: finding.PackageOf(repo), File: repo.Timestamp(),
+		Repair: finding.ReindexOf(repo), Message: "it was set back, so clients get an earlier state: " + evidence}
+	if in.mayLag(since) {
+		f.Severity, f.Kind, f.Message = finding.Hint, finding.Behind, "it is behind, as its max-age allows: "+evidence
+	}
+	in.Add(f)
+}
+
+// newest is when the catalog last changed an index.
+func (c *catalog) newest() (last time.Time) {
+	for subdir := range c.subdirs {
+		if at := createdAt(c.Targets.Signed, subdir); at.After(last) {
+			last = at
+		}
+	}
+	return last
 }
 
 // sumOf returns the hash of a target, or zero.

@@ -32,6 +32,11 @@ func (in *inspector) checkInstallable(p *packageRepo, subdir string, b blob, pub
 			p.strays = append(p.strays, installable.File{Subdir: strings.Clone(subdir), FileName: r.FileName(), Name: r.Name()})
 		}
 	}
+	for _, file := range published.Removed {
+		if name := finding.PackageOf(in.Repo); layout.Namesake(file) != name {
+			p.foreignRemovals = append(p.foreignRemovals, installable.File{Subdir: strings.Clone(subdir), FileName: file, Name: name})
+		}
+	}
 	if size > installable.CondaShardLimit {
 		found.Message = fmt.Sprintf("it is %d MiB decoded, and conda refuses a shard over %d", size>>20, installable.CondaShardLimit>>20)
 		in.Add(found)
@@ -48,6 +53,7 @@ func removalOf(owned bool, subdir string) string {
 // checkStrays is step 9 of the client's workflow, for every pair of packages that a client could join.
 func (in *inspector) checkStrays(ctx context.Context) {
 	strays := installable.Strays{}
+	in.clashing = map[string]bool{}
 	for _, repo := range slices.Sorted(maps.Keys(in.packages)) {
 		for _, file := range in.packages[repo].strays {
 			strays.Add(file)
@@ -61,9 +67,10 @@ func (in *inspector) checkStrays(ctx context.Context) {
 		}
 		return anchor.owned, listed[name], nil
 	}
-	for _, files := range strays {
-		for _, file := range files {
+	for _, p := range in.packages {
+		for _, file := range slices.Concat(p.strays, p.foreignRemovals) {
 			if rival, _ := strays.Rival(file, namesake); rival != "" {
+				in.clashing[file.Name] = true
 				in.Add(finding.Finding{
 					Severity: finding.Damage, Kind: finding.Uninstallable, Package: file.Name, File: layout.Archive(file.Subdir, file.FileName),
 					Message: "it is named like a file of " + rival + ", so clients refuse or drop it when they need both packages",

@@ -24,8 +24,10 @@ type packageRepo struct {
 	anchor anchor
 	shards []tally.Ref
 	// strays are its files that are not named after it.
-	strays  []installable.File
-	inDoubt bool
+	strays []installable.File
+	// foreignRemovals are the files that it calls removed, and that are not named after it.
+	foreignRemovals []installable.File
+	inDoubt         bool
 	// records counts those that clients get, and archives those that were downloaded and right.
 	records, archives int
 	// intact spares a later pass the archives that were right.
@@ -109,6 +111,7 @@ func (a *auditor) readPackage(ctx context.Context, repo layout.Repo) (*packageRe
 	v := in.readSubrepo(ctx, p.anchor)
 	var archives []archive
 	if v != nil {
+		in.checkLaterFiles(ctx, v)
 		archives = in.checkShards(ctx, v, p)
 	}
 	if a.Archives {

@@ -163,6 +163,8 @@ func (in *inspector) checkAbsentRepodata(ctx context.Context, f *unsignedFiles) 
 func (in *inspector) judgeRepodata(ctx context.Context, subdir string, file servedRepodata, index *shard.Index) {
 	// A shard that cannot be read has a finding of its own.
 	current := in.compareListing(ctx, subdir, file.listing, *index, true)
+	// A publisher leaves out a file that clashes, which has a finding of its own.
+	current.Names = slices.DeleteFunc(current.Names, func(name string) bool { return in.clashing[name] })
 	if in.skipped = current.Incomplete; current.None() {
 		return
 	}

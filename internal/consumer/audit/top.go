@@ -50,10 +50,16 @@ func (a *auditor) readTop(ctx context.Context) error {
 			return err
 		}
 	}
-	in.checkOlderRoots(ctx)
+	first := int64(1)
 	if top.verifiedRepo != nil {
+		in.checkLaterFiles(ctx, top.verifiedRepo)
 		in.readBins(ctx, top, previous)
 	}
+	if top.description != nil && top.description.FirstRoot > 1 {
+		first = top.description.FirstRoot
+		in.unchecked(layout.Top.Role(metadata.ROOT, first), "clients with an older root cannot follow: it begins a new chain, as after --break-chain")
+	}
+	in.checkOlderRoots(ctx, first)
 	top.summary, a.top = in.summarize(top.verifiedRepo), top
 	if d := top.description; d != nil && d.Format != layout.Format {
 		return fmt.Errorf("the channel has format %d, and this tufshard knows format %d; upgrade tufshard", d.Format, layout.Format)
@@ -90,7 +96,7 @@ func (a *auditor) checkSameChannel(ctx context.Context) error {
 
 // checkOlderRoots walks down from the given root, for the clients that were shipped an
 // older one. Where the ancestry ends early, it says why and goes on below.
-func (in *inspector) checkOlderRoots(ctx context.Context) {
+func (in *inspector) checkOlderRoots(ctx context.Context, first int64) {
 	older := func(ctx context.Context, file trust.File, accept func([]byte) error) error {
 		if raw, err := in.read(ctx, in.pathOf(file), file.Limit); err != nil || accept(raw) != nil {
 			return trust.ErrEndOfChain
@@ -98,7 +104,7 @@ func (in *inspector) checkOlderRoots(ctx context.Context) {
 		return nil
 	}
 	var next *trust.Root
-	for version := in.root.Version; version > max(0, in.root.Version-trust.MaxNewRoots); version-- {
+	for version := in.root.Version; version > max(first-1, in.root.Version-trust.MaxNewRoots); version-- {
 		root, err := in.readRoot(ctx, version)
 		switch {
 		case err != nil:

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
@@ -17,9 +18,6 @@ import (
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
-
-// maxNamed limits the packages that are named for one forged file.
-const maxNamed = 1000
 
 // unsignedFiles is all that stock clients read of a subdir, as it was at one moment.
 type unsignedFiles struct {
@@ -143,6 +141,9 @@ func (in *inspector) checkServedIndex(ctx context.Context, subdir string, file s
 	switch {
 	case result.err != nil:
 		in.failed(file.path, result.err)
+	case result.later: // an index is written after the catalog's timestamp
+		created, _ := time.Parse(time.RFC3339, index.Info.CreatedAt)
+		in.setBack(layout.Catalog, created, "stock clients get an index of its later version")
 	case result.found:
 		in.behind(file.path, "it is the catalog's file of %s, and not its current one", index.Info.CreatedAt)
 		index.Shards = slices.DeleteFunc(index.Shards, func(e shard.Entry) bool { return e.Gone })
@@ -173,23 +174,16 @@ func (in *inspector) differingEntries(subdir string, index *shard.Index, full bo
 	return names
 }
 
-// notSigned reports a file that matches no signed state, once for each package whose entries differ.
+// notSigned reports a file that matches no signed state, with the packages whose entries differ.
 func (in *inspector) notSigned(path string, sum [32]byte, proofGone bool, names []string) {
-	f := finding.Finding{Severity: finding.Damage, Kind: finding.Altered, File: path, Repair: finding.Reindex, Doubt: finding.Firm,
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	f := finding.Finding{Severity: finding.Damage, Kind: finding.Altered, Package: onlyName(names), File: path, Repair: finding.Reindex, Doubt: finding.Firm,
 		Message: fmt.Sprintf("it matches nothing that the catalog has signed (its SHA-256 begins %x)", sum[:6])}
 	if proofGone {
 		f.Doubt = finding.Unproven
 	}
-	slices.Sort(names)
-	if names = slices.Compact(names); len(names) == 0 || len(names) > maxNamed {
-		if len(names) > 0 {
-			f.Message += fmt.Sprintf(", and differs for %d packages", len(names))
-		}
-		in.Add(f)
-		return
+	if len(names) > 0 {
+		f.Message += ", and differs for " + text.Few(names)
 	}
-	f.Message += ", and differs for this package"
-	for _, f.Package = range names {
-		in.Add(f)
-	}
+	in.Add(f)
 }

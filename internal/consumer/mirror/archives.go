@@ -39,7 +39,9 @@ func (r *run) copyArchives(ctx context.Context, c *change, name string) error {
 			return err
 		}
 		for _, record := range records.Records {
-			if r.claimArchive(file.subdir, record) {
+			if claimed, err := r.claimArchive(ctx, file.subdir, record); err != nil {
+				return err
+			} else if claimed {
 				wanted = append(wanted, archive{file.subdir, record})
 			}
 		}
@@ -78,25 +80,37 @@ func (r *run) recordFiles(c *change, name string) (files []shardFile) {
 }
 
 // claimArchive reports whether a record is the one that decides its file's bytes.
-func (r *run) claimArchive(subdir string, record shard.Record) bool {
+func (r *run) claimArchive(ctx context.Context, subdir string, record shard.Record) (bool, error) {
 	path := layout.Archive(subdir, record.FileName())
 	sum, ok := record.SHA256()
-	// Between packages that are not owned, the first record wins, below.
-	if holder, _ := (layout.Listings{Owned: r.view.IsOwned}).Holder(record.Name(), record.FileName()); holder != record.Name() {
-		r.view.Notify("%s lists %s, which belongs to the owned package %s; it is not copied", record.Name(), path, holder)
-		return false
+	// Between two strays, the first record wins, below.
+	holder, err := layout.Listings{Owned: r.view.IsOwned, Lists: func(namesake, file string) (bool, error) {
+		entry := repodata.Entry(r.indexes[subdir].Index, namesake)
+		if entry.Gone || r.view.IsOwned(record.Name()) {
+			return false, nil
+		}
+		theirs, _, err := r.catalog.Shard(ctx, subdir, entry)
+		_, listed := repodata.Record(theirs, file)
+		return listed, err
+	}}.Holder(record.Name(), record.FileName())
+	if err != nil {
+		return false, err
+	}
+	if holder != record.Name() {
+		r.view.Notify("%s lists %s, which belongs to the %s %s; it is not copied", record.Name(), path, map[bool]string{true: "owned package", false: "package"}[r.view.IsOwned(holder)], holder)
+		return false, nil
 	}
 	if first := r.dest.markLive(path); !ok {
 		if first {
 			r.view.Notify("%s is not copied, since its record has no sha256", path)
 		}
-		return false
+		return false, nil
 	}
 	claimed, taken := r.claims.LoadOrStore(path, sum)
 	if claimed != sum {
 		r.view.Notify("two records give %s different hashes; it is not copied for %s", path, record.Name())
 	}
-	return !taken
+	return !taken, nil
 }
 
 func (r *run) copyArchive(ctx context.Context, c *change, a archive) error {

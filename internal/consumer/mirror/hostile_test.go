@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/dev/upstreamtest"
 	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -157,7 +159,12 @@ func TestOnlineKeysChooseNoPathAndNoOwnedArchive(t *testing.T) {
 	index := w.Index(linux)
 	entry := w.PutShard(linux, "aaa", map[string]string{"app-1.0-0.conda": record, "app-9-0.conda": record})
 	w.SignIndex(index.Info.Subdir, index.Apply(shard.Index{Info: index.Info, Shards: []shard.Entry{entry}}))
-	w.update()
+	for range 2 {
+		w.fails(fault.Verification, "package aaa: it lists linux-64/app-9-0.conda")
+	}
+	if listing := tree(t, w.dir)["linux-64/repodata.json"]; bytes.Contains(listing, []byte("aaa")) || !bytes.Contains(listing, []byte("app-1.0-0.conda")) {
+		t.Errorf("the copy lists %s", listing)
+	}
 	if files := tree(t, w.dir); slices.ContainsFunc(slices.Collect(maps.Values(files)), func(data []byte) bool { return bytes.Equal(data, evil) }) ||
 		!bytes.Equal(files[w.app], w.File(w.app)) {
 		t.Errorf("the copy has %q", slices.Sorted(maps.Keys(files)))
@@ -236,5 +243,25 @@ func TestAnotherChannelsPlaceIsRefused(t *testing.T) {
 	w.dir = w.Snapshot()
 	if report := w.update(); report.Written+report.Fetched > 0 {
 		t.Errorf("the report is %+v", report)
+	}
+}
+
+func TestALapsedOwnerHoldsUpNobodyElse(t *testing.T) {
+	w := newWorld(t)
+	w.Own("app")
+	w.Advance(200 * day)
+	w.Change(rekey.Request{Extend: true})
+	w.Advance(200 * day)
+	_, _ = upkeep.Renew(t.Context(), w.Publisher, false) // it tells of the owner
+	_, err := w.try()
+	if files := tree(t, w.dir); fault.KindOf(err) != fault.Expired || strings.Contains(err.Error(), "stolen") ||
+		!bytes.Equal(files["linux-64/repodata.json"], w.File("linux-64/repodata.json")) || files[layout.Package("lib").Bundle()] == nil {
+		t.Errorf("the copy has %q: %v", slices.Sorted(maps.Keys(files)), err)
+	}
+	index := w.Index(linux)
+	entry := w.PutShard(linux, "app", map[string]string{"app-666-0.conda": `{"name":"app","version":"666","build":"0","build_number":0}`})
+	w.SignIndex(linux, index.Apply(shard.Index{Info: index.Info, Shards: []shard.Entry{entry}}))
+	if w.fails(fault.Verification, "stolen"); bytes.Contains(tree(t, w.dir)["linux-64/repodata.json"], []byte("666")) {
+		t.Error("the catalog spoke for the owner")
 	}
 }

@@ -3,6 +3,7 @@ package mirror
 import (
 	"context"
 	"crypto/sha256"
+	"fmt"
 	"slices"
 	"time"
 
@@ -134,24 +135,51 @@ func (r *run) planIndexFile(ctx context.Context, c *change, next *indexChange, p
 	return r.dest.need(ctx, &next.files, path, file)
 }
 
-// disputedOwner returns an owned package to which the index, signed with online
-// keys, gives a new shard that its owner is not known to sign. mayLag says that a CDN edge can explain it.
-func (r *run) disputedOwner(ctx context.Context, index indexChange) (_ string, mayLag bool) {
+// disputedOwner returns an owned package to which the index, signed with online keys, gives a new
+// shard that its owner does not sign, or else one that cannot be asked. mayLag says that a CDN edge can explain it.
+func (r *run) disputedOwner(ctx context.Context, index indexChange) (_ string, mayLag bool, _ error) {
 	for _, name := range index.changed {
 		if !r.view.IsOwned(name) {
 			continue
 		}
 		var signed shard.Entry
 		repo, err := r.view.Package(ctx, name)
+		if fault.KindOf(err) == fault.Expired {
+			repo, err = r.lapsedPackage(ctx, name)
+		}
 		if err == nil {
 			signed, err = channel.EntryOf(repo, index.Info.Subdir)
 		}
-		if err != nil || signed != repodata.Entry(index.Index, name) {
+		if err != nil {
+			return name, false, err
+		}
+		if signed != repodata.Entry(index.Index, name) {
 			created, _ := time.Parse(time.RFC3339, index.Info.CreatedAt)
-			return name, err == nil && repo.MayLag(created)
+			return name, repo.MayLag(created), nil
 		}
 	}
-	return "", false
+	return "", false, nil
+}
+
+// lapsedPackage tells what an owner last signed, whenever that expired. It is only compared, and never remembered.
+func (r *run) lapsedPackage(ctx context.Context, name string) (*channel.Repo, error) {
+	options := r.Channel
+	options.CacheDir, options.Root, options.RequireOwned = "", r.view.Top.Root.Raw, []string{name}
+	options.Now = func() time.Time { return time.Unix(0, 0) }
+	timeless, err := channel.Open(options)
+	if err != nil {
+		return nil, err
+	}
+	defer timeless.Close()
+	view, err := timeless.Refresh(ctx, channel.Plan{})
+	if err != nil {
+		return nil, err
+	}
+	defer view.Close()
+	if view.Top.Targets.Digest() != r.view.Top.Targets.Digest() {
+		return nil, errMoved
+	}
+	return view.Package(ctx, name)
 }
 
 // writeIndexes writes the unsigned files of a subdir, while the catalog is still this run's.
@@ -160,9 +188,12 @@ func (r *run) writeIndexes(ctx context.Context, subdir string) error {
 	if !signed {
 		return nil
 	}
-	if name, mayLag := r.disputedOwner(ctx, index); name != "" {
+	if name, mayLag, err := r.disputedOwner(ctx, index); name != "" {
 		if !r.last {
 			return errMoved // an owner's release reaches the catalog a moment after its sub-repo
+		}
+		if err != nil {
+			return r.tolerate(fmt.Errorf("%w; so the files of %s for stock clients are left as they were", err, subdir))
 		}
 		if mayLag {
 			return r.tolerate(fault.Unavailable.Errorf("package %s: upstream has it behind its catalog, as its max-age allows, so the files of %s "+

@@ -22,9 +22,18 @@ func (r *run) writeRepodata(ctx context.Context, index shard.Index) error {
 	if r.dest.checked.vouches(r.dest.files[paths[0]], basis) && r.dest.checked.vouches(r.dest.files[paths[1]], basis) {
 		return nil
 	}
-	built, err := repodata.Build(ctx, index, func(ctx context.Context, entry shard.Entry) (shard.Shard, error) {
-		return r.readShard(ctx, nil, entry.Name, listedShard(index.Info.Subdir, entry))
-	}, nil)
+	clashes := false
+	built, err := repodata.Build(ctx, index, repodata.Join{
+		Read: func(ctx context.Context, entry shard.Entry) (shard.Shard, error) {
+			return r.readShard(ctx, nil, entry.Name, listedShard(index.Info.Subdir, entry))
+		},
+		Owned: r.view.Owned(),
+		Lost: func(name, file, holder string) {
+			clashes = true
+			_ = r.tolerate(fault.Verification.Errorf("package %s: it lists %s/%s, which is like a file of %s; that is left out of the copy's "+
+				"repodata.json, but is in its shard, so tell the channel's operator", name, index.Info.Subdir, file, holder))
+		},
+	})
 	if err != nil {
 		return fmt.Errorf("build %s: %w", plainPath, err)
 	}
@@ -33,9 +42,9 @@ func (r *run) writeRepodata(ctx context.Context, index shard.Index) error {
 	for i, local := range []string{built.Plain, built.Compressed} {
 		if present, err := r.dest.holdsFile(ctx, paths[i], local); err != nil {
 			return err
-		} else if present {
+		} else if present && !clashes { // so that every run reports them
 			r.dest.checked.add(r.dest.files[paths[i]], basis)
-		} else {
+		} else if !present {
 			files = append(files, store.File{Path: paths[i], Source: local, Link: true, Replace: true})
 		}
 	}

@@ -4,9 +4,7 @@ import (
 	"context"
 	"encoding/hex"
 	"os"
-	"slices"
 
-	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -38,18 +36,6 @@ func (s *subdirState) writeRepodata(file *os.File) error {
 		}
 		return s.makeSafe(ctx, entry.Name, records)
 	}
-	// makeSafe knows only owned packages' strays. Here each is known once its shard is written.
-	strays := map[string]string{}
-	written := layout.Listings{Stray: func(file string) string { return strays[file] }}
-	return repodata.Write(s.proxy.ctx, file, s.index, read, func(records shard.Shard) shard.Shard {
-		records.Records = slices.DeleteFunc(records.Records, func(r shard.Record) bool {
-			name := r.Name()
-			holder, _ := written.Holder(name, r.FileName()) // only Lists can fail
-			if layout.Namesake(r.FileName()) != name {
-				strays[r.FileName()] = holder
-			}
-			return holder != name
-		})
-		return records
-	})
+	// makeSafe knows only owned packages' strays. Write knows each once its shard is written.
+	return repodata.Write(s.proxy.ctx, file, s.index, repodata.Join{Read: read, Owned: s.view.Owned()})
 }

@@ -27,6 +27,10 @@ type Ceremony struct {
 	Roots   []strict.Root
 	Targets strict.TopTargets
 
+	// Disowned are the roots that someone has published after Roots. Nothing that they say is
+	// kept, but clients may have seen them, so the next root follows them.
+	Disowned []strict.Root
+
 	// NextRoot is nil if the root stays.
 	NextRoot *strict.Root
 	// NextTargets has two versions for a transfer. The first anchors the package
@@ -43,6 +47,14 @@ type Ceremony struct {
 
 // Root returns the newest published root.
 func (c *Ceremony) Root() strict.Root { return c.Roots[len(c.Roots)-1] }
+
+// lastRoot returns the root whose keys must sign the next.
+func (c *Ceremony) lastRoot() strict.Root {
+	if len(c.Disowned) > 0 {
+		return c.Disowned[len(c.Disowned)-1]
+	}
+	return c.Root()
+}
 
 // FinalRoot returns the root that is in force afterwards.
 func (c *Ceremony) FinalRoot() strict.Root {
@@ -71,6 +83,9 @@ func (c *Ceremony) ID() string {
 	add(c.Root().Draft)
 	add(c.FinalRoot().Draft)
 	add(c.Targets.Draft)
+	for _, root := range c.Disowned {
+		add(root.Draft)
+	}
 	for _, targets := range c.NextTargets {
 		add(targets.Draft)
 	}
@@ -91,15 +106,17 @@ func (c *Ceremony) check() error {
 		return fmt.Errorf("its root is of %.200q, not of a channel", first.Repo)
 	}
 	err := first.CheckSelfSigned()
-	for i := 1; i < len(c.Roots) && err == nil; i++ {
-		err = c.Roots[i].Follows(c.Roots[i-1])
+	for i, chain := 1, slices.Concat(c.Roots, c.Disowned); i < len(chain) && err == nil; i++ {
+		err = chain[i].Follows(chain[i-1])
 	}
 	switch {
 	case err != nil:
 		return err
 	case c.Targets.Repo != first.Repo || !c.Targets.Meets(c.Root().Keys.Targets):
 		return errors.New("what it gives as the published targets is not signed by the root's targets keys")
-	case c.NextRoot != nil && (c.NextRoot.Repo != first.Repo || c.NextRoot.Version != c.Root().Version+1):
+	case len(c.Disowned) > 0 && (!c.Revoke || c.NextRoot == nil):
+		return errors.New("it disowns roots, and is no revocation that replaces them")
+	case c.NextRoot != nil && (c.NextRoot.Repo != first.Repo || !follows(c.NextRoot.Version, c.lastRoot().Version, c.BreakChain && c.Revoke)):
 		return errors.New("its new root does not follow the published one")
 	case len(c.NextTargets) == 0 && !strict.SameQuorum(c.Root().Keys.Targets, c.FinalRoot().Keys.Targets):
 		return errors.New("it changes the targets keys and has no targets for them to sign, which would lock clients out")
@@ -109,10 +126,17 @@ func (c *Ceremony) check() error {
 	return c.checkTargets()
 }
 
+// MaxSkip limits the versions that a revocation leaves out, so that none can use them all up.
+const MaxSkip = 1 << 32
+
+func follows(version, before int64, maySkip bool) bool {
+	return version == before+1 || maySkip && version > before && version-before <= 2*MaxSkip
+}
+
 func (c *Ceremony) checkTargets() error {
 	before := c.Targets
 	for _, next := range c.NextTargets {
-		if next.Repo != before.Repo || next.Version != before.Version+1 {
+		if next.Repo != before.Repo || !follows(next.Version, before.Version, c.Revoke) {
 			return errors.New("its new targets do not follow the published ones")
 		}
 		if next.Bins.Count != before.Bins.Count && next.Bins.Prefix == before.Bins.Prefix {

@@ -19,6 +19,7 @@ type file struct {
 	BreakChain  bool            `json:"break_chain"`
 	Roots       []string        `json:"roots"`
 	Targets     string          `json:"targets"`
+	Disowned    []string        `json:"disowned_roots,omitzero"`
 	NextRoot    string          `json:"next_root"`
 	NextTargets []string        `json:"next_targets"`
 	Claims      []owner.Release `json:"claims"`
@@ -29,6 +30,9 @@ func (c *Ceremony) Write(path string) error {
 	f := file{Format: format, Revoke: c.Revoke, BreakChain: c.BreakChain, Targets: string(c.Targets.Raw)}
 	for _, root := range c.Roots {
 		f.Roots = append(f.Roots, string(root.Raw))
+	}
+	for _, root := range c.Disowned {
+		f.Disowned = append(f.Disowned, string(root.Raw))
 	}
 	if c.NextRoot != nil {
 		f.NextRoot = string(c.NextRoot.Raw)
@@ -67,11 +71,14 @@ func Read(path string, copies ...string) (c *Ceremony, err error) {
 }
 
 func (f file) parse() (c *Ceremony, err error) {
-	if len(f.Roots) == 0 || len(f.Roots) > trust.MaxNewRoots || len(f.NextTargets) > 2 {
+	if len(f.Roots) == 0 || len(f.Roots)+len(f.Disowned) > trust.MaxNewRoots || len(f.NextTargets) > 2 {
 		return nil, errors.New("it has too few or too many roles")
 	}
 	c = &Ceremony{Revoke: f.Revoke, BreakChain: f.BreakChain}
 	if c.Roots, err = readEach(f.Roots, strict.ReadRoot); err != nil {
+		return nil, err
+	}
+	if c.Disowned, err = readEach(f.Disowned, strict.ReadRoot); err != nil {
 		return nil, err
 	}
 	if c.Targets, err = strict.ReadTopTargets([]byte(f.Targets)); err != nil {

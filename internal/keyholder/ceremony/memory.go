@@ -1,6 +1,7 @@
 package ceremony
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 )
 
 // Memory is what a key holder has signed and seen. A ceremony's file cannot
@@ -22,6 +24,8 @@ type Memory struct {
 	Accept []string
 	// Warn is told of a memory that is missing or cannot be written.
 	Warn func(text string)
+	// Agree, if set, is shown what is about to be signed, and can stop that.
+	Agree func(Summary) error
 }
 
 // Recollection is a memory that has been compared with one ceremony.
@@ -38,13 +42,19 @@ type Recollection struct {
 // Sign is [Ceremony.Sign], unless the memory of the keys at hand speaks against it.
 // Call [Recollection.Signed] before the signatures go anywhere.
 func (m Memory) Sign(ctx context.Context, c *Ceremony, ring *keyring.Offline) (used []string, r *Recollection, err error) {
-	if r, err = m.recall(c, m.folders(ctx, c, ring)); err != nil {
+	folders := m.folders(ctx, c, ring)
+	if r, err = m.recall(c, folders); err != nil {
 		return nil, nil, err
 	}
 	if len(r.unaccepted) > 0 {
 		return nil, nil, fault.Verification.Errorf("the ceremony departs from what you last signed, and its own list of changes does not show it:\n%s\n"+
 			"only if you know that what you signed was abandoned, or has been changed since by other key holders, add --accept %s",
 			strings.Join(r.Reversals, "\n"), strings.Join(r.unaccepted, " --accept "))
+	}
+	if m.Agree != nil && len(folders) > 0 {
+		if err := m.Agree(r.Summary()); err != nil {
+			return nil, nil, err
+		}
 	}
 	used, err = c.Sign(ctx, ring)
 	return used, r, err
@@ -76,17 +86,53 @@ func (m Memory) folders(ctx context.Context, c *Ceremony, ring *keyring.Offline)
 	for _, need := range c.Needs() {
 		for _, signer := range ring.Find(ctx, need.quorum.Keys...) {
 			for _, dir := range ring.Folders(signer.ID()) {
-				if m.Dir != "" {
-					dir = m.Dir
-				} else if config, err := os.UserConfigDir(); dir == "" && err == nil {
-					dir = filepath.Join(config, "tufshard")
-				}
-				dirs = append(dirs, dir)
+				dirs = append(dirs, m.folderFor(dir))
 			}
 		}
 	}
 	slices.Sort(dirs)
 	return slices.Compact(dirs)
+}
+
+func (m Memory) folderFor(keys string) string {
+	if config, err := os.UserConfigDir(); m.Dir == "" && keys == "" && err == nil {
+		return filepath.Join(config, "tufshard")
+	}
+	return cmp.Or(m.Dir, keys)
+}
+
+// Witness is what the memories of the keys at hand know of a channel.
+type Witness struct {
+	// Root and Targets are the highest versions that they have seen published.
+	Root, Targets int64
+	drafts        []seen
+}
+
+// Confirms reports whether a role is one that the keys' holders have signed or seen published.
+func (w Witness) Confirms(version int64, draft []byte) bool {
+	return slices.Contains(w.drafts, seenAs(version, draft))
+}
+
+// Witness reads the memory of the ring's folder, and of those keys of these roots that it has open.
+func (m Memory) Witness(ring *keyring.Offline, roots []strict.Root) (w Witness, err error) {
+	dirs := []string{ring.Dir}
+	for _, root := range roots {
+		for id := range root.Signed.Keys {
+			dirs = append(dirs, ring.Folders(id)...)
+		}
+	}
+	slices.Sort(dirs)
+	for _, dir := range slices.Compact(dirs) {
+		if dir = m.folderFor(dir); dir == "" {
+			continue
+		}
+		file, err := readMemoryFile(dir, roots[0].Repo)
+		if err != nil {
+			return w, err
+		}
+		w = Witness{max(w.Root, file.Root.Version), max(w.Targets, file.Targets.Version), slices.Concat(w.drafts, file.Drafts, []seen{file.Root, file.Targets})}
+	}
+	return w, nil
 }
 
 func (m Memory) recall(c *Ceremony, dirs []string) (*Recollection, error) {
@@ -97,8 +143,9 @@ func (m Memory) recall(c *Ceremony, dirs []string) (*Recollection, error) {
 			continue
 		}
 		file, err := readMemoryFile(dir, c.Root().Repo)
+		var otherBase []reversal
 		if err == nil {
-			err = file.checkBase(c)
+			otherBase, err = file.checkBase(c)
 		}
 		if err != nil {
 			return nil, err
@@ -108,7 +155,7 @@ func (m Memory) recall(c *Ceremony, dirs []string) (*Recollection, error) {
 				"check the keys and owned packages by another route", dir)
 		}
 		r.files = append(r.files, file)
-		r.add(file.reversals(c))
+		r.add(append(otherBase, file.reversals(c)...))
 	}
 	return r, nil
 }

@@ -25,8 +25,10 @@ type memoryFile struct {
 	Root    seen `json:"published_root"`
 	Targets seen `json:"published_targets"`
 	// Ceremony is the last one signed, and NewChain the last root signed to start a chain.
-	Ceremony      string `json:"ceremony"`
-	NewChain      seen   `json:"new_chain,omitzero"`
+	Ceremony string `json:"ceremony"`
+	NewChain seen   `json:"new_chain,omitzero"`
+	// Drafts are the last roles that were signed, whether they were then published or not.
+	Drafts        []seen `json:"drafts,omitzero"`
 	SignedRoot    facts  `json:"signed_root"`
 	SignedTargets facts  `json:"signed_targets"`
 
@@ -56,7 +58,7 @@ func readMemoryFile(dir, repo string) (*memoryFile, error) {
 		err = errors.New("it is incomplete, or of another channel")
 	}
 	if err != nil {
-		return nil, fault.Input.Errorf("%s is not a usable memory of what was signed: %w; restore it, or move it away to sign without", m.path, err)
+		return nil, fault.Input.Errorf("%s is not a usable memory of what was signed: %w; restore it from a backup, or name another folder with --memory", m.path, err)
 	}
 	return m, nil
 }
@@ -70,27 +72,37 @@ func (m *memoryFile) write() error {
 	return envelope.WriteFile(m.path, m)
 }
 
-// checkBase refuses published roles that are older than those seen, or of another history.
-func (m *memoryFile) checkBase(c *Ceremony) error {
+// checkBase refuses a ceremony that would sign a version which was seen published, or go on below
+// one. One that starts elsewhere but ends above them all is a reversal, which the signer may accept.
+func (m *memoryFile) checkBase(c *Ceremony) ([]reversal, error) {
 	continues := slices.ContainsFunc(c.Roots, func(root strict.Root) bool {
 		this := seenAs(root.Version, root.Draft)
 		return this == m.Root || this == m.NewChain
 	})
+	sameTargets := seenAs(c.Targets.Version, c.Targets.Draft) == m.Targets
 	var problem string
 	switch {
 	case m.isEmpty():
-		return nil
+		return nil, nil
 	case c.Root().Version < m.Root.Version || c.Targets.Version < m.Targets.Version:
 		problem = "is older than"
-	case !continues || c.Targets.Version == m.Targets.Version && seenAs(c.Targets.Version, c.Targets.Draft) != m.Targets:
+	case !continues || c.Targets.Version == m.Targets.Version && !sameTargets:
 		problem = "does not continue"
 	default:
-		return nil
+		return nil, nil
 	}
-	return fault.Verification.Errorf("the ceremony starts from root %d and targets %d, which %s the root %d and targets %d that you have seen published; "+
-		"it is outdated or forged, so ask for another; only if you know that the channel was restored or its chain broken, move %s away",
-		c.Root().Version, c.Targets.Version, problem, m.Root.Version, m.Targets.Version, m.path)
+	text := fmt.Sprintf("starts from root %d and targets %d, which %s the root %d and targets %d that you have seen published",
+		c.Root().Version, c.Targets.Version, problem, m.Root.Version, m.Targets.Version)
+	targetsAbove := c.Targets.Version > m.Targets.Version || len(c.NextTargets) > 0 && c.NextTargets[0].Version > m.Targets.Version
+	if (continues || c.FinalRoot().Version > m.Root.Version) && (sameTargets || targetsAbove) {
+		return []reversal{{otherHistory, "It " + text + ", and DROPS what those changed."}}, nil
+	}
+	return nil, fault.Verification.Errorf("the ceremony %s; it is outdated or forged, so ask for another; if the ledger was restored, "+
+		"the operator must first run 'tufshard recover', or after a theft start the revocation where the tree has those versions", text)
 }
+
+// otherHistory is what --accept calls a start from anything but what was seen.
+const otherHistory = "other-history"
 
 func (m *memoryFile) reversals(c *Ceremony) []reversal {
 	if m.Ceremony == c.ID() {
@@ -101,7 +113,12 @@ func (m *memoryFile) reversals(c *Ceremony) []reversal {
 }
 
 func (m *memoryFile) notePublished(root strict.Root, targets strict.TopTargets) {
-	m.Root, m.Targets = seenAs(root.Version, root.Draft), seenAs(targets.Version, targets.Draft)
+	if root.Version >= m.Root.Version {
+		m.Root = seenAs(root.Version, root.Draft)
+	}
+	if targets.Version >= m.Targets.Version {
+		m.Targets = seenAs(targets.Version, targets.Draft)
+	}
 }
 
 func (m *memoryFile) noteSigned(c *Ceremony) {
@@ -111,4 +128,11 @@ func (m *memoryFile) noteSigned(c *Ceremony) {
 	if c.BreakChain && c.NextRoot != nil {
 		m.NewChain = seenAs(c.NextRoot.Version, c.NextRoot.Draft)
 	}
+	const kept = 64
+	for _, draft := range []seen{seenAs(c.FinalRoot().Version, c.FinalRoot().Draft), seenAs(c.FinalTargets().Version, c.FinalTargets().Draft)} {
+		if !slices.Contains(m.Drafts, draft) {
+			m.Drafts = append(m.Drafts, draft)
+		}
+	}
+	m.Drafts = m.Drafts[max(0, len(m.Drafts)-kept):]
 }

@@ -65,7 +65,7 @@ func (c *Ceremony) Needs() (needs []Need) {
 	}
 	current, next := c.Root().Keys, c.FinalRoot().Keys
 	if c.NextRoot != nil {
-		add(metadata.ROOT, c.NextRoot.Version, c.NextRoot, current.Root, next.Root, c.BreakChain)
+		add(metadata.ROOT, c.NextRoot.Version, c.NextRoot, c.lastRoot().Keys.Root, next.Root, c.BreakChain)
 	}
 	for i := range c.NextTargets {
 		// Only the last is published together with the next root.
@@ -110,7 +110,7 @@ func (c *Ceremony) CheckSigned() error {
 func (c *Ceremony) merge(other *Ceremony) (err error) {
 	current, next := c.Root().Keys, c.FinalRoot().Keys
 	if c.NextRoot != nil {
-		err = c.NextRoot.Merge(other.NextRoot.Role, strict.Either(current.Root, next.Root))
+		err = c.NextRoot.Merge(other.NextRoot.Role, strict.Either(c.lastRoot().Keys.Root, next.Root))
 	}
 	for i := range c.NextTargets {
 		err = errors.Join(err, c.NextTargets[i].Merge(other.NextTargets[i].Role, strict.Either(current.Targets, next.Targets)))

@@ -37,6 +37,12 @@ func (c *Ceremony) Summary() Summary {
 		s.describeTargets(c, before, next)
 		before = next
 	}
+	if c.NextRoot != nil && c.NextRoot.Version > c.Root().Version+1 {
+		s.change("SUPERSEDES the roots after %d and before %d, which may be a thief's; nothing that they changed is kept.", c.Root().Version, c.NextRoot.Version)
+	}
+	if len(c.NextTargets) > 0 && c.NextTargets[0].Version > c.Targets.Version+1 {
+		s.change("SUPERSEDES the targets after %d and before %d, which may be a thief's; no claim in them is kept.", c.Targets.Version, c.NextTargets[0].Version)
+	}
 	if c.Revoke {
 		s.change("The keys that leave count as stolen or lost: whatever the tree holds beyond the ledger is overwritten.")
 	}
@@ -55,6 +61,14 @@ func (c *Ceremony) Summary() Summary {
 		s.Afterwards = append(s.Afterwards, fmt.Sprintf("owned package %s: anchor %x", packageOf(path), targets.Owned[path].SHA256))
 	}
 	return s
+}
+
+// Differences says in words how one published root and targets role differ from earlier ones.
+func Differences(root, laterRoot strict.Root, targets, laterTargets strict.TopTargets) []string {
+	var s Summary
+	s.describeRoot(root, laterRoot)
+	s.describeTargets(&Ceremony{}, targets, laterTargets)
+	return slices.DeleteFunc(s.Changes, func(line string) bool { return strings.Contains(line, ", and expires at ") })
 }
 
 func (s *Summary) change(format string, args ...any) {
@@ -103,8 +117,12 @@ func (s *Summary) describeTargets(c *Ceremony, before, next strict.TopTargets) {
 			s.change("Releases the package %s: the online keys can sign it again.", name)
 			continue
 		}
-		root, _ := c.Anchor(anchor)
+		root, known := c.Anchor(anchor)
 		verb := map[bool]string{false: "Claims the package %s for an owner", true: "Replaces the anchor of the owned package %s"}[was]
+		if !known {
+			s.change(verb+", with the anchor %x.", name, anchor.SHA256)
+			continue
+		}
 		s.change(verb+". Its root %d is signed by %s, and its releases by %s.", name, root.Version, quorumText(root.Keys.Root), quorumText(root.Keys.Targets))
 	}
 }

@@ -195,3 +195,35 @@ func parseSecrets(source, text string) ([]*keys.Secret, error) {
 	}
 	return secrets, nil
 }
+
+// NoteRevoked leaves a mark beside the secrets for each ID. The marks outlast the ledger
+// and the tree, which can both be set back. A host without the folder keeps none.
+func (o *Online) NoteRevoked(ids []string) (err error) {
+	if _, missing := os.Stat(o.dir); missing == nil {
+		for _, id := range ids {
+			if !o.IsRevoked(id) {
+				err = errors.Join(err, CreateFile(filepath.Join(o.dir, id+revokedMark), nil, 0o600))
+			}
+		}
+	}
+	return err
+}
+
+const revokedMark = ".revoked"
+
+// IsRevoked reports whether a secret or a key has a mark.
+func (o *Online) IsRevoked(id string) bool {
+	_, err := os.Lstat(filepath.Join(o.dir, id+revokedMark))
+	return err == nil
+}
+
+// Revoked lists the marks.
+func (o *Online) Revoked() (ids []string) {
+	entries, _ := os.ReadDir(o.dir)
+	for _, entry := range entries {
+		if id, isMark := strings.CutSuffix(entry.Name(), revokedMark); isMark {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}

@@ -24,6 +24,8 @@ type Handover struct {
 	// Root is the package's newest, or nil for a new name.
 	Root           *strict.Root
 	TargetsVersion int64
+	// Floor is the version above which a new name begins.
+	Floor int64
 	// Sources has the records by subdir, the deprecated ones included.
 	Sources map[string]shard.Shard
 }
@@ -36,6 +38,7 @@ type handoverFile struct {
 	Root           string            `json:"root"`
 	TargetsVersion int64             `json:"targets_version"`
 	Sources        map[string][]byte `json:"sources"`
+	Floor          int64             `json:"floor,omitzero"`
 }
 
 // Write writes the handover to a new file, or over another handover.
@@ -49,7 +52,7 @@ func (h Handover) Write(path string) error {
 	if err != nil {
 		return err
 	}
-	file := handoverFile{format, h.Repo, string(key), h.Owned, "", h.TargetsVersion, map[string][]byte{}}
+	file := handoverFile{format, h.Repo, string(key), h.Owned, "", h.TargetsVersion, map[string][]byte{}, h.Floor}
 	if h.Root != nil {
 		file.Root = string(h.Root.Raw)
 	}
@@ -72,7 +75,7 @@ func ReadHandover(path string) (h Handover, err error) {
 }
 
 func (f handoverFile) parse() (Handover, error) {
-	h := Handover{Repo: f.Repo, Owned: f.Owned, TargetsVersion: f.TargetsVersion, Sources: map[string]shard.Shard{}}
+	h := Handover{Repo: f.Repo, Owned: f.Owned, TargetsVersion: f.TargetsVersion, Floor: f.Floor, Sources: map[string]shard.Shard{}}
 	name, err := packageOf(f.Repo)
 	if err != nil {
 		return h, err
@@ -86,7 +89,7 @@ func (f handoverFile) parse() (Handover, error) {
 			return h, err
 		}
 	}
-	if f.TargetsVersion < 0 || len(f.Sources) > maxSubdirs || h.Root != nil && h.Root.Repo != f.Repo {
+	if min(f.TargetsVersion, f.Floor) < 0 || len(f.Sources) > maxSubdirs || h.Root != nil && h.Root.Repo != f.Repo {
 		return h, errors.New("it is inconsistent")
 	}
 	for subdir, data := range f.Sources {

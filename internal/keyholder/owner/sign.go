@@ -51,13 +51,13 @@ func (f Folder) Init(ctx context.Context, name string, h Handover, chosen NewKey
 	}
 	return f.update(ctx, func(last *Roles) (*signer, error) {
 		s := &signer{Folder: f, name: name, base: h.TargetsVersion, sources: h.Sources}
-		s.repo.Name, s.repo.Targets.Version = h.Repo, h.TargetsVersion
+		s.repo.Name, s.repo.Targets.Version = h.Repo, max(h.TargetsVersion, h.Floor)
 		var listed subrepo.RootKeys
 		if last != nil && (!again || last.Targets.Repo != h.Repo) {
 			return nil, fault.Input.Errorf("%s already holds the package %s; choose another --dir, or start over from a new handover of it with --again", f.Dir, last.Name)
 		}
 		if last != nil {
-			listed, s.repo.Targets.Version = last.Root().Keys, max(last.Targets.Version, h.TargetsVersion)
+			listed, s.repo.Targets.Version = last.Root().Keys, max(last.Targets.Version, s.repo.Targets.Version)
 		}
 		listed.Freshness = subrepo.Only(h.Freshness)
 		if err := s.choose(ctx, &listed, chosen, last == nil, last == nil); err != nil {
@@ -71,10 +71,11 @@ func (f Folder) Init(ctx context.Context, name string, h Handover, chosen NewKey
 // new owner's root into the chain, a bridge comes before it, under which the
 // previous owner's release still verifies.
 func (s *signer) signFirstRoots(ctx context.Context, h Handover, listed subrepo.RootKeys) error {
-	if h.Root == nil {
-		return s.signRoot(ctx, listed)
+	if h.Root != nil {
+		s.repo.Roots = []subrepo.Role{h.Root.File()}
+	} else {
+		s.repo.Roots = []subrepo.Role{{Version: h.Floor}}
 	}
-	s.repo.Roots = []subrepo.Role{h.Root.File()}
 	defer func() { s.repo.Roots = s.repo.Roots[1:] }()
 	if h.Owned {
 		if err := s.signRoot(ctx, strict.Bridge(h.Root.Keys, listed)); err != nil {

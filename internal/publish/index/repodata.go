@@ -89,13 +89,37 @@ func buildRepodata(ctx context.Context, tx *txn.Tx, subdir string, giveWay func(
 	read := func(ctx context.Context, entry shard.Entry) (shard.Shard, error) {
 		return readIndexed(ctx, tx, subdir, entry)
 	}
-	return repodata.Build(ctx, index, read, func(one shard.Shard) shard.Shard {
-		if done++; done < len(index.Shards) {
-			giveWay()
-		}
-		tx.Progress("writing "+layout.Repodata(subdir), done, len(index.Shards))
-		return one
+	owned, err := ownedNames(ctx, tx)
+	if err != nil {
+		return repodata.Files{}, err
+	}
+	return repodata.Build(ctx, index, repodata.Join{
+		Read: read, Owned: owned,
+		Lost: func(name, file, holder string) {
+			tx.Warnf("%s/%s of %s is named like a file of %s, and is left out of repodata.json; remove it", subdir, file, name, holder)
+		},
+		Next: func() {
+			if done++; done < len(index.Shards) {
+				giveWay()
+			}
+			tx.Progress("writing "+layout.Repodata(subdir), done, len(index.Shards))
+		},
 	})
+}
+
+func ownedNames(ctx context.Context, tx *txn.Tx) (names []string, err error) {
+	top, err := tx.LoadRepo(ctx, layout.Top)
+	if err != nil {
+		return nil, err
+	}
+	anchors, err := txn.TargetsIn(top.Targets.Data)
+	for target := range anchors {
+		path, _ := layout.RepoOfAnchor(target)
+		name, _ := path.PackageName()
+		names = append(names, name)
+	}
+	slices.Sort(names)
+	return names, err
 }
 
 func readIndexed(ctx context.Context, tx *txn.Tx, subdir string, entry shard.Entry) (shard.Shard, error) {

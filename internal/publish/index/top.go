@@ -7,6 +7,8 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/zst"
@@ -77,6 +79,7 @@ func WaitingForBins(ctx context.Context, tx *txn.Tx) (BinChanges, error) {
 func describeChannel(tx *txn.Tx) ([]byte, error) {
 	return role.EncodeCustom(role.Description{
 		BaseURL: tx.Config.BaseURL, Format: layout.Format, ID: tx.Channel.ID, Subdirs: slices.Sorted(maps.Keys(tx.Channel.Subdirs)),
+		Revoked: tx.Channel.Revoked(), FirstRoot: tx.Channel.FirstRoot, Floor: tx.Channel.Floor,
 	})
 }
 
@@ -89,9 +92,11 @@ func SignTop(ctx context.Context, tx *txn.Tx, top *txn.Repo, changes BinChanges,
 	}
 	signers, err := top.Signers(ctx, keys.Freshness)
 	if err == nil && (want.Snapshot || len(versions) > 0 || top.Targets.Version != top.Saved.Targets.Version) {
+		top.Snapshot = top.Above(metadata.SNAPSHOT, top.Snapshot)
 		err = top.Top().SignSnapshot(versions, tx.Expiry(tx.Config.Lifetimes.Online), signers...)
 	}
 	if err == nil {
+		top.Timestamp = top.Above(metadata.TIMESTAMP, top.Timestamp)
 		err = top.SignTimestamp(tx.Expiry(tx.Config.Lifetimes.Timestamp), signers...)
 	}
 	if err == nil {
@@ -122,7 +127,7 @@ func signBins(ctx context.Context, tx *txn.Tx, top *txn.Repo, changes BinChanges
 	return versions, parallel.Each(ctx, txn.Workers(), names, func(_ context.Context, _ int, name string) error {
 		lifetime := tx.Config.Lifetimes.Online
 		// One snapshot switches the delegation and the bins together, so the old key need not sign.
-		bin, err := top.Top().SignBin(name, previous[name], changes[name], tx.Expiry(lifetime), signers[0])
+		bin, err := top.Top().SignBin(name, top.Above(name, previous[name]), changes[name], tx.Expiry(lifetime), signers[0])
 		if err == nil && len(bin.Data) > trust.MaxRoleSize {
 			err = errors.New("it is larger than clients read; add bins with 'tufshard ceremony start --bins N'")
 		}

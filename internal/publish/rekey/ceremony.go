@@ -7,6 +7,7 @@
 package rekey
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,6 +43,10 @@ type Outcome struct {
 	Repos int `json:"repos"`
 	// Overruled lists the files that were deleted or restored because the ledger disagreed.
 	Overruled []string `json:"overruled"`
+	// SetBack names the packages that had signed work in the tree which the ledger lacked, and that is now undone.
+	SetBack []string `json:"set_back"`
+	// Since lists what offline keys had signed that the ledger lacked.
+	Since []Signed `json:"since"`
 	// NewRootFile is the repo's root.json, if it was replaced.
 	NewRootFile string `json:"new_root_file"`
 	// OwnersMustSign are the owned packages that still list a former freshness key.
@@ -72,11 +77,16 @@ func Change(ctx context.Context, p *txn.Publisher, request Request, ring *keyrin
 	if err != nil {
 		return outcome, err
 	}
+	outcome.Since = plan.since
 	recalled, err := plan.sign(ctx)
 	if err != nil {
 		return outcome, err
 	}
 	if err := plan.ceremony.CheckSigned(); err != nil {
+		if len(plan.ceremony.Disowned) > 0 {
+			err = fmt.Errorf("%w\nthe tree has roots that the ledger lacks, and the next must follow them; if those list a thief's root keys, "+
+				"run 'tufshard key rotate root --revoke --break-chain'", err)
+		}
 		return outcome, ring.Explain(fmt.Errorf("%w\nname the keys' folder with --offline-keys or single keys with --key, or collect signatures in a file with --ceremony FILE", err))
 	}
 	if outcome.NewFiles, err = plan.store(); err != nil {
@@ -128,6 +138,9 @@ func StartCeremony(ctx context.Context, p *txn.Publisher, request Request, ring 
 	plan, err := planKeys(ctx, p, request, ring)
 	if err != nil {
 		return nil, nil, err
+	}
+	for _, signed := range plan.since {
+		p.Warnf("%s", signed.Verdict())
 	}
 	if !plan.ceremony.HasDrafts() {
 		return nil, nil, fault.Input.Errorf("no offline key has to sign that; run it without a ceremony file")
@@ -226,7 +239,10 @@ func loadTopFor(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony) (*txn.Rep
 		return nil, err
 	}
 	halfDone := len(c.NextTargets) == 2 && targets.Same(c.NextTargets[0].Role)
-	if !root.Same(c.Root().Role) || !targets.Same(c.Targets.Role) && !halfDone {
+	// A revocation may start from roles that it keeps from the tree.
+	rootKept := c.Revoke && slices.ContainsFunc(c.Roots, func(known strict.Root) bool { return known.Same(root.Role) })
+	targetsKept := c.Revoke && c.Targets.Version > targets.Version
+	if !root.Same(c.Root().Role) && !rootKept || !targets.Same(c.Targets.Role) && !halfDone && !targetsKept {
 		return nil, fault.Input.Errorf("the ceremony is outdated: it continues root %d and targets %d, and the channel has root %d and targets %d; "+
 			"unless it has been published already, start another", c.Root().Version, c.Targets.Version, root.Version, targets.Version)
 	}
@@ -238,16 +254,19 @@ func checkFeasible(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony, intent
 	if err := checkSecrets(ctx, tx.Publisher, secretsNeededBy(tx, c, intent)); err != nil {
 		return err
 	}
-	if err := release.Claim(ctx, tx, c.Claims, submissions); err != nil {
+	if err := cmp.Or(checkUnpublished(ctx, tx, c), release.Claim(ctx, tx, c.Claims, submissions)); err != nil {
 		return err
 	}
 	if !c.Revoke {
 		return tx.CheckTree(ctx)
 	}
+	if err := keepOwners(ctx, tx, c); err != nil {
+		return err
+	}
 	top, err := tx.Ledger.Repos(ctx, layout.Top)
 	if err == nil && intent.Secrets.Freshness == "" && errors.Is(tx.CheckNotAhead(ctx, layout.Top, top[layout.Top]), fault.Verification) {
 		tx.Warnf("the tree has a top-level timestamp that the ledger has not signed; " +
-			"clients that saw it recover only after 'tufshard key rotate freshness --revoke'")
+			"clients that saw a later one on a mirror recover only after 'tufshard key rotate freshness --revoke'")
 	}
 	return err
 }

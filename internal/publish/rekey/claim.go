@@ -50,11 +50,14 @@ func (plan *keyPlan) planOwners(ctx context.Context, next *toplevel.Delegation) 
 	}
 	for _, name := range plan.request.Release {
 		path := layout.Package(name)
-		if rows[path] == nil || !rows[path].Owned {
+		if _, listed := next.Owned[path.AnchorTarget()]; rows[path] == nil || !rows[path].Owned && !listed {
 			return nil, fault.Input.Errorf("%.150q is not an owned package", name)
 		}
 		delete(next.Owned, path.AnchorTarget())
 		plan.intent.Released = append(plan.intent.Released, path)
+	}
+	if err := plan.planReleasesSince(next); err != nil {
+		return nil, err
 	}
 	for _, claim := range plan.request.Claims {
 		if err := plan.planClaim(ctx, rows[layout.Package(claim.Name)], *claim.Roles, next.Owned, bridges); err != nil {
@@ -62,6 +65,18 @@ func (plan *keyPlan) planOwners(ctx context.Context, next *toplevel.Delegation) 
 		}
 	}
 	return bridges, nil
+}
+
+// planReleasesSince takes back the packages that the ledger has as owned, and the kept targets do not.
+func (plan *keyPlan) planReleasesSince(next *toplevel.Delegation) error {
+	owned, err := txn.TargetsIn(plan.top.Targets.Data)
+	for _, target := range slices.Sorted(maps.Keys(owned)) {
+		path, _ := layout.RepoOfAnchor(target)
+		if _, stays := next.Owned[target]; !stays {
+			plan.intent.Released = union(plan.intent.Released, []layout.Repo{path})
+		}
+	}
+	return err
 }
 
 func (plan *keyPlan) planClaim(ctx context.Context, row *ledger.Repo, claim owner.Roles, anchors, bridges map[string]subrepo.Target) error {
@@ -158,6 +173,9 @@ func checkAnchors(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony) error {
 // that follows signs it afresh.
 func takeBack(ctx context.Context, tx *txn.Tx, path layout.Repo) error {
 	r, old, err := loadWithRoot(ctx, tx, path)
+	if err == nil && tx.Mode == txn.Overruling {
+		_, err = overruleNow(ctx, tx, r)
+	}
 	if err != nil {
 		return err
 	}

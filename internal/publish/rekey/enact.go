@@ -6,14 +6,19 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/repair"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
 )
@@ -25,7 +30,13 @@ func publishCeremony(ctx context.Context, p *txn.Publisher, c *ceremony.Ceremony
 	for _, part := range []func(*txn.Tx, *txn.Repo) error{
 		func(tx *txn.Tx, top *txn.Repo) error { return publishBridges(ctx, tx, top, c) },
 		func(tx *txn.Tx, _ *txn.Repo) error { return release.Claim(ctx, tx, c.Claims, submissions) },
-		func(tx *txn.Tx, top *txn.Repo) error { return enact(ctx, tx, top, c, intent) },
+		func(tx *txn.Tx, _ *txn.Repo) error {
+			if !c.Revoke {
+				return nil
+			}
+			return keepOwners(ctx, tx, c)
+		},
+		func(tx *txn.Tx, top *txn.Repo) error { return enact(ctx, tx, top, c, intent, outcome) },
 	} {
 		err := p.RunAlone(ctx, keyMode(c.Revoke), func(tx *txn.Tx) error {
 			top, err := loadTopFor(ctx, tx, c)
@@ -42,15 +53,32 @@ func publishCeremony(ctx context.Context, p *txn.Publisher, c *ceremony.Ceremony
 }
 
 // enact publishes the offline-signed roles, and records what must follow.
-func enact(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.Ceremony, intent ledger.Ceremony) error {
+func enact(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.Ceremony, intent ledger.Ceremony, outcome *Outcome) error {
+	newRoots := slices.Concat(c.Roots, c.Disowned)
+	if c.NextRoot != nil {
+		newRoots = append(newRoots, *c.NextRoot)
+	}
+	newRoots = slices.DeleteFunc(newRoots, func(root strict.Root) bool { return root.Version <= top.Root().Version })
 	if c.Revoke {
-		if err := recordRevoked(ctx, tx, intent); err != nil {
+		if err := recordRevoked(ctx, tx, top, c, intent); err != nil {
 			return err
 		}
 	}
 	beginRotation(tx, c, intent)
-	if !c.HasDrafts() {
+	if len(newRoots) == 0 && c.FinalTargets().Version == top.Targets.Version {
 		return nil
+	}
+	if c.Revoke {
+		overruled, err := overruleNow(ctx, tx, top)
+		if err != nil {
+			return err
+		}
+		isKept := func(file string) bool {
+			return file == layout.Top.Role(metadata.TARGETS, c.FinalTargets().Version) ||
+				slices.ContainsFunc(newRoots, func(root strict.Root) bool { return file == layout.Top.Role(metadata.ROOT, root.Version) })
+		}
+		overruled = slices.DeleteFunc(overruled, isKept)
+		tx.Commit.Pending.Deletes[len(tx.Commit.Pending.Deletes)-1], outcome.Overruled = overruled, union(outcome.Overruled, overruled)
 	}
 	tx.Channel.Ceremonies = nil // they are all outdated now
 	if err := checkAnchors(ctx, tx, c); err != nil {
@@ -62,10 +90,13 @@ func enact(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.Ceremony,
 		}
 	}
 	top.Row.Secrets = tx.Channel.Secrets
-	if c.NextRoot != nil {
-		top.Roots = append(slices.Clip(top.Roots), c.NextRoot.File())
+	for _, root := range newRoots {
+		if root.Version > top.Root().Version+1 {
+			tx.Channel.FirstRoot = root.Version
+		}
+		top.Roots = append(slices.Clip(top.Roots), root.File())
 	}
-	if len(c.NextTargets) > 0 {
+	if c.FinalTargets().Version > top.Targets.Version {
 		top.Targets = c.FinalTargets().File()
 	}
 	changes, err := binsAfter(ctx, tx, c, intent)
@@ -155,8 +186,26 @@ func replaceBins(ctx context.Context, tx *txn.Tx, next toplevel.Bins) (map[strin
 
 // recordRevoked notes the secrets that a revocation replaces. For freshness
 // those include the earlier ones that are still listed, as the thief may have them too.
-func recordRevoked(ctx context.Context, tx *txn.Tx, intent ledger.Ceremony) (err error) {
+func recordRevoked(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.Ceremony, intent ledger.Ceremony) (err error) {
+	floor, err := repair.DescribedFloor(ctx, tx, c.Targets.Bins)
+	if err != nil {
+		return err
+	}
+	tx.Channel.Floor = max(tx.Channel.Floor, floor)
+	final := c.FinalRoot().Signed.Keys
+	for _, id := range slices.Concat(strict.IDs(c.Root().Keys.Root), strict.IDs(c.Root().Keys.Targets)) {
+		if final[id] == nil {
+			tx.Channel.RevokedKeys = union(tx.Channel.RevokedKeys, []string{ledger.ShortKeyID(id)})
+		}
+	}
 	revoked := map[string]bool{}
+	// An outdated ledger lacks earlier revocations, and the secrets that were current after it.
+	for _, id := range tx.Secrets.Revoked() {
+		revoked[id] = !slices.Contains(tx.Channel.RevokedKeys, id)
+	}
+	if err := revokeKept(ctx, tx, top, c, intent, revoked); err != nil {
+		return err
+	}
 	for _, role := range keyring.Roles {
 		if *intent.Secrets.Of(role) != "" {
 			revoked[*tx.Channel.Secrets.Of(role)] = true
@@ -168,12 +217,31 @@ func recordRevoked(ctx context.Context, tx *txn.Tx, intent ledger.Ceremony) (err
 			return nil
 		})
 	}
-	for id := range revoked {
-		if id != "" {
+	for id, is := range revoked {
+		if is && id != "" && id != repair.LostSecret {
 			tx.Channel.RevokedSecrets = union(tx.Channel.RevokedSecrets, []string{id})
 		}
 	}
 	return err
+}
+
+// revokeKept adds the secrets at hand whose keys the kept roles list, if this revocation replaces them.
+func revokeKept(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.Ceremony, intent ledger.Ceremony, revoked map[string]bool) error {
+	for role, listed := range map[keys.Role]subrepo.Quorum{keys.Freshness: c.Root().Keys.Freshness, keys.Registrar: c.Targets.Registrar} {
+		if *intent.Secrets.Of(role) == "" {
+			continue
+		}
+		secrets, err := tx.Secrets.All(ctx, role)
+		if err != nil {
+			return err
+		}
+		for _, secret := range secrets {
+			if slices.Contains(strict.IDs(listed), secret.Derive(role, top.Name).ID()) {
+				revoked[secret.ID()] = true
+			}
+		}
+	}
+	return nil
 }
 
 // RevokedAnchorAdvice says how to get a revoked key out of a package's anchor.

@@ -40,6 +40,7 @@ func Handover(ctx context.Context, p *txn.Publisher, name string) (h owner.Hando
 func handoverOf(ctx context.Context, tx *txn.Tx, r *txn.Repo) (h owner.Handover, err error) {
 	h = owner.Handover{Repo: r.Name, Owned: r.Row.Owned, TargetsVersion: r.Targets.Version, Sources: map[string]shard.Shard{}}
 	if h.Freshness, err = r.PublicKey(ctx, keys.Freshness, tx.Channel.Secrets.Freshness); err != nil || r.IsNew() {
+		h.Floor = tx.Channel.Floor
 		return h, err
 	}
 	root, err := strict.ReadRoot(r.Root().Data)

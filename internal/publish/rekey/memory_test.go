@@ -1,6 +1,7 @@
 package rekey_test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -175,4 +176,20 @@ func TestOnlyATransferHasTwoNewTargets(t *testing.T) {
 		_, err := ceremony.Read(file)
 		wantError(t, err, fault.Input, "two new targets")
 	}
+}
+
+func TestASignerWhoDoesNotAgreeSignsNothing(t *testing.T) {
+	w := newWorld(t)
+	c, declined := must(ceremony.Read(w.start(extension))), errors.New("declined")
+	memory := ceremony.Memory{Agree: func(summary ceremony.Summary) error {
+		if len(summary.Changes) == 0 || summary.Ready {
+			t.Errorf("shown %+v", summary)
+		}
+		return declined
+	}}
+	w.unchangedBy(func() {
+		if _, _, err := memory.Sign(t.Context(), c, w.ring()); !errors.Is(err, declined) || c.CheckSigned() == nil {
+			t.Errorf("got %v", err)
+		}
+	})
 }

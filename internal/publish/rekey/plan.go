@@ -51,6 +51,11 @@ type Request struct {
 	Transfer bool
 	Release  []string
 
+	// Keep names what a revocation keeps of the roles that the ledger lacks, as [Signed.Name] does.
+	// Ask, if set, decides on those that neither it nor Memory confirms.
+	Keep []string
+	Ask  func(Signed) (keep bool, err error)
+
 	// Memory, if set, checks and remembers what the keys at hand sign: a ledger can be set back too.
 	Memory *ceremony.Memory
 }
@@ -87,6 +92,9 @@ type keyPlan struct {
 
 	ceremony *ceremony.Ceremony
 	intent   ledger.Ceremony
+	// since lists what the ledger lacks, and lastRoot and lastTargets are the highest versions known beyond it.
+	since                 []Signed
+	lastRoot, lastTargets int64
 	// next holds the secrets that are rotated to, and generated those of them that are not stored.
 	next, generated map[keys.Role]*keys.Secret
 }
@@ -99,7 +107,7 @@ func planKeys(ctx context.Context, p *txn.Publisher, request Request, ring *keyr
 			ceremony: &ceremony.Ceremony{Revoke: request.Revoke, BreakChain: request.BreakChain},
 			intent:   ledger.Ceremony{Started: tx.Now, Request: request.id()},
 		}
-		for _, part := range []func(context.Context) error{plan.readPublished, plan.chooseSecrets, plan.draftRoot, plan.draftTargets, plan.check} {
+		for _, part := range []func(context.Context) error{plan.readPublished, plan.catchUp, plan.chooseSecrets, plan.draftRoot, plan.draftTargets, plan.check} {
 			if err := part(ctx); err != nil {
 				return err
 			}
@@ -141,10 +149,16 @@ func (plan *keyPlan) draftRoot(context.Context) (err error) {
 	if secret := plan.next[keys.Freshness]; secret != nil {
 		listed.Freshness = subrepo.Only(secret.Derive(keys.Freshness, plan.top.Name).Public())
 	}
-	if !request.Extend && strict.SameQuorum(listed.Root, current.Root) && strict.SameQuorum(listed.Targets, current.Targets) && plan.next[keys.Freshness] == nil {
+	for _, id := range slices.Concat(strict.IDs(listed.Root), strict.IDs(listed.Targets)) {
+		if plan.isRevoked(ledger.ShortKeyID(id)) {
+			return fault.Input.Errorf("the key %.16s has been revoked, and cannot be current; leave it out, or if the channel lists it, revoke its role's keys again", id)
+		}
+	}
+	superseded := plan.lastRoot > c.Root().Version
+	if !superseded && !request.Extend && strict.SameQuorum(listed.Root, current.Root) && strict.SameQuorum(listed.Targets, current.Targets) && plan.next[keys.Freshness] == nil {
 		return nil
 	}
-	draft := plan.top.Repo
+	draft := subrepo.Repo{Name: plan.top.Name, Roots: []subrepo.Role{{Version: max(c.Root().Version, plan.lastRoot)}}}
 	if err := draft.SignRoot(listed, plan.Expiry(plan.Config.Lifetimes.Root)); err != nil {
 		return fault.Input.Errorf("the change would lock clients out: %w", err)
 	}
@@ -199,7 +213,8 @@ func (plan *keyPlan) draftTargets(ctx context.Context) error {
 			return fault.Input.Wrap(err)
 		}
 	}
-	if !request.Extend && request.Bins+len(request.Claims)+len(request.Release) == 0 && plan.next[keys.Registrar] == nil &&
+	superseded := plan.lastTargets > c.Targets.Version
+	if !superseded && !request.Extend && request.Bins+len(request.Claims)+len(request.Release) == 0 && plan.next[keys.Registrar] == nil &&
 		strict.SameQuorum(c.Root().Keys.Targets, c.FinalRoot().Keys.Targets) {
 		return nil
 	}
@@ -216,7 +231,7 @@ func (plan *keyPlan) draftTargets(ctx context.Context) error {
 
 func (plan *keyPlan) addTargets(d toplevel.Delegation) error {
 	c := plan.ceremony
-	draft := toplevel.Repo{Name: plan.top.Name, Targets: c.FinalTargets().File()}
+	draft := toplevel.Repo{Name: plan.top.Name, Targets: subrepo.Role{Version: max(c.FinalTargets().Version, plan.lastTargets)}}
 	if err := draft.SignTargets(d, plan.Expiry(plan.Config.Lifetimes.Root)); err != nil {
 		return err
 	}
@@ -228,12 +243,12 @@ func (plan *keyPlan) addTargets(d toplevel.Delegation) error {
 // nextBins takes a new prefix, because a snapshot may never drop an entry.
 func (plan *keyPlan) nextBins(count int) (toplevel.Bins, error) {
 	const entrySize = 48
-	generation, _ := strconv.Atoi(strings.TrimPrefix(plan.Channel.BinPrefix, index.FirstBinPrefix))
+	generation, _ := strconv.Atoi(strings.TrimPrefix(plan.ceremony.Targets.Bins.Prefix, index.FirstBinPrefix))
 	bins := toplevel.Bins{Prefix: index.FirstBinPrefix + strconv.Itoa(max(generation, 1)+1), Count: count}
 	switch err := bins.Check(); {
 	case err != nil:
 		return bins, err
-	case count == plan.Channel.BinCount:
+	case count == plan.ceremony.Targets.Bins.Count:
 		return bins, fmt.Errorf("the channel has %d bins already", count)
 	case len(plan.top.Snapshot.Data)+count*entrySize > trust.MaxRoleSize:
 		return bins, fmt.Errorf("%d more bins would lock clients out: the snapshot keeps the former ones too, and would pass %d bytes", count, trust.MaxRoleSize)

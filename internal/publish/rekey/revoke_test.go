@@ -124,13 +124,13 @@ func TestRevokingTakesTheTreeBackFromAThief(t *testing.T) {
 		t.Error("repodata.json still has the thief's records")
 	}
 	w.newReader().want("app", "1")
-	warm.refuses("app", "rollback")
+	warm.want("app", "1")
 
 	if outcome := w.change(rotation(true, "freshness")); !slices.Equal(outcome.OwnersMustSign, []string{"lib"}) {
 		t.Errorf("owners: %v", outcome.OwnersMustSign)
 	}
 	warm.want("app", "1")
-	warm.refuses("lib", "rollback")
+	warm.want("lib", "1")
 	check(w.submit(alice.edit(owner.Edit{Handover: w.handover("lib")})))
 	_, err := warm.versions("evil")
 	wantError(t, err, client.ErrNotFound, "")

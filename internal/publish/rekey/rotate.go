@@ -34,8 +34,17 @@ func completeRotation(ctx context.Context, p *txn.Publisher, outcome *Outcome) e
 	rotation, revoke := channel.Rotation, len(channel.Rotation.Revoked) > 0
 	outcome.Rotated, outcome.Revoked, outcome.Secrets = rotation.Roles, rotation.Revoked, channel.Secrets
 	if revoke {
+		if err := p.Secrets.NoteRevoked(channel.Revoked()); err != nil {
+			p.Warnf("this host will not remember the revocation apart from the ledger and the tree: %v", err)
+		}
 		if err := sweep(ctx, p, outcome); err != nil {
 			return err
+		}
+		// The sweep may have found more that needs a new anchor.
+		if swept, err := p.Ledger.Channel(ctx); err != nil {
+			return err
+		} else if swept.Rotation != nil {
+			rotation.Released = swept.Rotation.Released
 		}
 	}
 	if err := rotateSubrepos(ctx, p, channel, outcome); err != nil {
@@ -45,7 +54,7 @@ func completeRotation(ctx context.Context, p *txn.Publisher, outcome *Outcome) e
 	if err != nil {
 		return err
 	}
-	if outcome.NewRootFile, err = refreshRootFile(ctx, p); err != nil {
+	if outcome.NewRootFile, err = refreshRootFile(ctx, p, revoke); err != nil {
 		return err
 	}
 	return errors.Join(damage, p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
@@ -155,9 +164,9 @@ func rotateRepo(ctx context.Context, tx *txn.Tx, row *ledger.Repo, rotation *led
 	return nil
 }
 
-// refreshRootFile keeps former root keys out of the root.json that new clients
-// get. It returns the file if it has replaced it.
-func refreshRootFile(ctx context.Context, p *txn.Publisher) (string, error) {
+// refreshRootFile keeps former root keys, and every revoked key, out of the root.json that new
+// clients get: a mirror could withhold the later roots. It returns the file if it has replaced it.
+func refreshRootFile(ctx context.Context, p *txn.Publisher, revoke bool) (string, error) {
 	tx, err := p.Read(ctx)
 	if err != nil {
 		return "", err
@@ -167,7 +176,8 @@ func refreshRootFile(ctx context.Context, p *txn.Publisher) (string, error) {
 		return "", err
 	}
 	file := p.Config.RootFile()
-	if shipped, err := strict.ReadRootFile(file); err == nil && strict.SameQuorum(shipped.Keys.Root, newest.Keys.Root) {
+	if shipped, err := strict.ReadRootFile(file); err == nil && strict.SameQuorum(shipped.Keys.Root, newest.Keys.Root) &&
+		(!revoke || strict.SameQuorum(shipped.Keys.Targets, newest.Keys.Targets) && strict.SameQuorum(shipped.Keys.Freshness, newest.Keys.Freshness)) {
 		return "", nil
 	}
 	return file, atomicfile.WriteBytes(file, envelope.Public, newest.Raw)

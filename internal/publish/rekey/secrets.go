@@ -47,7 +47,7 @@ func (plan *keyPlan) takeSecret(ctx context.Context, id string) error {
 		return fault.Input.Errorf("--new-secret takes a secret's ID, never the secret; this one has been on a command line, so make another")
 	}
 	in := plan.Channel.Secrets
-	if slices.Contains(append([]string{in.Registrar, in.Content, in.Freshness}, plan.Channel.FormerSecrets...), id) {
+	if slices.Contains(append([]string{in.Registrar, in.Content, in.Freshness}, plan.Channel.FormerSecrets...), id) || plan.isRevoked(id) {
 		return fault.Input.Errorf("the secret %s is or was in use; make another with 'tufshard key generate --secret'", id)
 	}
 	for _, role := range keyring.Roles {
@@ -84,7 +84,7 @@ func secretsNeededBy(tx *txn.Tx, c *ceremony.Ceremony, intent ledger.Ceremony) l
 	signsSubrepos := intent.Secrets != (ledger.Secrets{}) || len(intent.Released)+len(c.Claims) > 0 || tx.Channel.Rotation != nil
 	if !signsSubrepos {
 		needed.Content = ""
-		if c.FinalTargets().Bins == c.Targets.Bins {
+		if c.FinalTargets().Bins == c.Targets.Bins && !c.Revoke { // the description lists what is revoked
 			needed.Registrar = ""
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/tufshard/tufshard/client"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/publish/rekey"
@@ -115,6 +116,11 @@ func TestARotationBetweenAClientsRequests(t *testing.T) {
 
 func TestStatusCountsAndAdvisesOnBins(t *testing.T) {
 	w := newWorld(t)
+	if status := w.status(); len(status.OfflineKeysHere) != 2 || status.Err() != nil || !strings.Contains(fmt.Sprint(status.Advice), "offline keys lie on") {
+		t.Errorf("got %+v", status)
+	}
+	away := &keyring.Offline{Dir: filepath.Join(t.TempDir(), "away")}
+	check(os.Rename(w.ring().Dir, away.Dir))
 	if status := w.status(); status.Packages != 2 || status.Records != 2 || len(status.Advice) > 0 {
 		t.Errorf("got %+v", status)
 	}
@@ -126,8 +132,44 @@ func TestStatusCountsAndAdvisesOnBins(t *testing.T) {
 	if advice := w.status().Advice; len(advice) != 1 || !strings.Contains(advice[0], "--bins 8'") {
 		t.Errorf("got %q", advice)
 	}
-	w.change(rekey.Request{Bins: 8})
+	must(rekey.Change(t.Context(), w.Publisher, rekey.Request{Bins: 8}, away))
 	if advice := w.status().Advice; len(advice) > 0 {
 		t.Errorf("got %q", advice)
 	}
+}
+
+func TestTimesFromAWrongClockAreNoticedAndRepaired(t *testing.T) {
+	const wrongBy = 10 * 365 * 24 * time.Hour
+	w := newWorld(t)
+	tooLate := func() (count int) {
+		for _, kind := range w.status().Expiries {
+			count += kind.TooLate
+		}
+		return count
+	}
+	w.Advance(time.Hour) // a clock that is a little fast
+	must(upkeep.Renew(t.Context(), w.Publisher, true))
+	if w.Advance(-time.Hour); tooLate() > 0 {
+		t.Errorf("a false alarm: %q", w.status().Advice)
+	}
+	w.Advance(wrongBy)
+	_, _ = upkeep.Renew(t.Context(), w.Publisher, true) // the offline roles look expired
+	if w.Advance(-wrongBy); tooLate() == 0 || !strings.Contains(fmt.Sprint(w.status().Advice), "Check the clock") {
+		t.Errorf("got %+v", w.status())
+	}
+	if must(upkeep.Renew(t.Context(), w.Publisher, false)); tooLate() > 0 {
+		t.Errorf("after renew: %+v", w.status().Expiries)
+	}
+	w.healthy(w.newReader(), "app", "lib")
+}
+
+func TestRenewFailsForAnOwnerWhoHasLapsed(t *testing.T) {
+	w := newWorld(t)
+	alice := w.owned("app")
+	short := alice.folder()
+	short.Lifetime = time.Minute
+	check(w.submit(alice.read(short.Sign(t.Context(), owner.Edit{}))))
+	w.Advance(2 * time.Minute) // nothing is due
+	_, err := upkeep.Renew(t.Context(), w.Publisher, false)
+	wantError(t, err, fault.Expired, "app")
 }

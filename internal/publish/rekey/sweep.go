@@ -1,7 +1,9 @@
 package rekey
 
 import (
+	"cmp"
 	"context"
+	"encoding/json/v2"
 	"fmt"
 	"maps"
 	"path"
@@ -12,10 +14,15 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/repair"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
+	"github.com/tufshard/tufshard/keys"
+	"github.com/tufshard/tufshard/subrepo"
 )
 
 // sweep removes what a thief has put in the tree ahead of the ledger: later
@@ -33,61 +40,130 @@ func sweep(ctx context.Context, p *txn.Publisher, outcome *Outcome) error {
 		}
 		return nil
 	})
+	if err == nil {
+		err = p.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+			byRepo[row.Path] = slices.Clip(byRepo[row.Path]) // even if the tree has nothing of it
+			return nil
+		})
+	}
 	if err != nil {
 		return err
 	}
 	return txn.InPages(p, "checking the tree", slices.Sorted(maps.Keys(byRepo)), ledger.RepoPage, func(page []layout.Repo) error {
-		var overruled []string
-		err := p.RunAlone(ctx, txn.Overruling, func(tx *txn.Tx) (err error) {
-			overruled, err = sweepPage(ctx, tx, page, byRepo)
-			return err
+		var swept Outcome
+		err := p.RunAlone(ctx, txn.Overruling, func(tx *txn.Tx) error {
+			swept = Outcome{}
+			return sweepPage(ctx, tx, page, byRepo, &swept)
 		})
 		if err == nil {
-			outcome.Overruled = union(outcome.Overruled, overruled)
+			outcome.Overruled, outcome.SetBack = union(outcome.Overruled, swept.Overruled), union(outcome.SetBack, swept.SetBack)
 		}
 		return err
 	})
 }
 
-func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[layout.Repo][]string) (overruled []string, err error) {
-	err = tx.EachRepo(ctx, page, func(repo layout.Repo, row *ledger.Repo) error {
-		isOurs := func(file string) bool { return repo == "" && writesIndex(tx, file) }
+func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[layout.Repo][]string, swept *Outcome) error {
+	var deleted []string
+	err := tx.EachRepo(ctx, page, func(repo layout.Repo, row *ledger.Repo) (err error) {
+		foreign := slices.DeleteFunc(slices.Clone(byRepo[repo]), func(file string) bool { return repo == "" && writesIndex(tx, file) })
 		if row != nil {
-			var err error
-			if isOurs, err = reclaim(ctx, tx, row); err != nil {
+			if foreign, err = reclaim(ctx, tx, row, foreign); err != nil {
 				return err
 			}
 		}
-		foreign := slices.DeleteFunc(slices.Clone(byRepo[repo]), isOurs)
-		tx.Record(func(*ledger.Commit) { overruled = append(overruled, foreign...) })
+		name, isPackage := repo.PackageName()
+		setBack := isPackage && slices.ContainsFunc(foreign, func(file string) bool { return listsOtherShards(ctx, tx, file, row) })
+		if isPackage && row != nil && !setBack {
+			present, err := tx.Tree.Exists(ctx, repo.Role(metadata.TARGETS, row.Targets.Version))
+			if setBack = !present && len(foreign) == 0; err != nil {
+				return err
+			}
+		}
+		tx.Record(func(*ledger.Commit) {
+			if deleted = append(deleted, foreign...); setBack {
+				swept.SetBack = append(swept.SetBack, name)
+			}
+			for _, file := range foreign {
+				if _, version, _ := layout.Versioned(file); row == nil && version < repair.MaxVersion {
+					tx.Channel.Floor = max(tx.Channel.Floor, version)
+				}
+			}
+		})
 		return nil
 	})
-	if len(overruled) > 0 {
-		tx.Commit.Pending.Deletes = [][]string{slices.Clone(overruled)}
+	if swept.Overruled = slices.Clone(deleted); len(deleted) > 0 {
+		tx.Commit.Pending.Deletes = [][]string{deleted}
 	}
 	for _, w := range tx.Commit.Pending.Writes {
-		overruled = append(overruled, w.Path)
+		if !layout.Immutable(w.Path) {
+			swept.Overruled = append(swept.Overruled, w.Path)
+		}
 	}
-	if len(overruled) > 0 {
-		tx.Journal("revoke", fmt.Sprintf("overruled %d files", len(overruled)))
+	if len(swept.Overruled) > 0 {
+		tx.Journal("revoke", fmt.Sprintf("overruled %d files", len(swept.Overruled)))
 	}
-	return overruled, err
+	return err
 }
 
-// reclaim puts back a repo's timestamp and bundle, and returns a test for the files that may stay.
-func reclaim(ctx context.Context, tx *txn.Tx, row *ledger.Repo) (func(file string) bool, error) {
+// listsOtherShards reports whether a file is a targets role that may differ from the ledger's in more than its version.
+func listsOtherShards(ctx context.Context, tx *txn.Tx, file string, row *ledger.Repo) bool {
+	if role, _, _ := layout.Versioned(file); role != metadata.TARGETS || row == nil {
+		return role == metadata.TARGETS
+	}
+	data, readErr := tx.Tree.ReadStored(ctx, file, trust.MaxRoleSize)
+	theirs, theirErr := txn.TargetsIn(data)
+	ours, err := release.ShardTargets(row.Shards)
+	return cmp.Or(readErr, theirErr, err) != nil || !maps.EqualFunc(ours, theirs, func(a, b subrepo.Target) bool { return a.SHA256 == b.SHA256 })
+}
+
+// reclaim puts back a repo's timestamp and bundle, and returns the files that must go.
+// Where this host can, it has the repo signed above those, so that clients that saw them follow.
+func reclaim(ctx context.Context, tx *txn.Tx, row *ledger.Repo, files []string) (foreign []string, err error) {
 	r, err := tx.Unpack(row)
 	if err != nil {
 		return nil, err
 	}
-	if intact, err := tx.Tree.Holds(ctx, row.Path.Timestamp(), r.Timestamp.Data); err != nil {
-		return nil, err
-	} else if !intact {
-		tx.Write(txn.PhaseTimestamps, row.Path.Timestamp(), r.Timestamp.Data)
-		tx.Write(txn.PhaseTimestamps, row.Path.Bundle(), row.Bundle)
+	intact, err := tx.Tree.Holds(ctx, row.Path.Timestamp(), r.Timestamp.Data)
+	if err == nil {
+		foreign, err = overrule(ctx, tx, r, files)
 	}
+	if err != nil || intact && len(foreign) == 0 {
+		return nil, err
+	}
+	switch fresh := r.HasSecret(ctx, keys.Freshness); {
+	case row.Path != layout.Top && !row.Owned && fresh && r.HasSecret(ctx, keys.Registrar) && r.HasSecret(ctx, keys.Content):
+		tx.Record(func(*ledger.Commit) {
+			if rotation := tx.Channel.Rotation; rotation != nil {
+				rotation.Released = union(rotation.Released, []layout.Repo{row.Path})
+			}
+		})
+	case row.Path == layout.Top && fresh:
+		return foreign, index.SignTop(ctx, tx, r, outrunBins(ctx, tx, r), txn.Roles{Snapshot: true})
+	case row.Owned && fresh:
+		err = r.Sign(ctx, txn.Roles{Snapshot: true}, nil)
+		r.Save()
+		return foreign, err
+	}
+	tx.Write(txn.PhaseTimestamps, row.Path.Timestamp(), r.Timestamp.Data)
+	r.Save()
+	return foreign, nil
+}
+
+// outrunBins returns the bins of which someone else has published later versions.
+func outrunBins(ctx context.Context, tx *txn.Tx, top *txn.Repo) index.BinChanges {
+	changes := index.BinChanges{}
+	for _, name := range tx.Channel.Bins().Names() {
+		if top.Row.Floors[name] > 0 && top.HasSecret(ctx, keys.Registrar) {
+			changes[name] = nil
+		}
+	}
+	return changes
+}
+
+// overrule returns those of a repo's files that are not the ledger's, and notes their versions as floors.
+func overrule(ctx context.Context, tx *txn.Tx, r *txn.Repo, files []string) (foreign []string, err error) {
 	newest := map[string]int64{metadata.ROOT: r.Root().Version, metadata.TARGETS: r.Targets.Version, metadata.SNAPSHOT: r.Snapshot.Version}
-	if row.Path == layout.Top {
+	if r.Row.Path == layout.Top {
 		snapshot, err := role.Decode[role.Snapshot](r.Snapshot.Data)
 		if err != nil {
 			return nil, err
@@ -96,14 +172,67 @@ func reclaim(ctx context.Context, tx *txn.Tx, row *ledger.Repo) (func(file strin
 			newest[strings.TrimSuffix(file, ".json")] = entry.Version
 		}
 	}
-	return func(file string) bool {
-		if role, version, ok := layout.Versioned(file); ok {
-			return version <= newest[role]
+	floors := map[string]int64{}
+	maps.Copy(floors, r.Row.Floors)
+	raise := func(role string, version int64) {
+		if version < repair.MaxVersion {
+			floors[role] = max(floors[role], version)
 		}
-		return !layout.ContentAddressed(file) || slices.ContainsFunc(r.Row.Roots, func(root ledger.Root) bool {
-			return file == row.Path.Anchor(ledger.BlobOf(root.Data).SHA256)
-		})
-	}, nil
+	}
+	for _, file := range files {
+		role, version, versioned := layout.Versioned(file)
+		isAnchor := func(root ledger.Root) bool { return file == r.Row.Path.Anchor(ledger.BlobOf(root.Data).SHA256) }
+		if versioned && version > newest[role] {
+			raise(role, version)
+			foreign = append(foreign, file)
+		} else if layout.ContentAddressed(file) && !slices.ContainsFunc(r.Row.Roots, isAnchor) {
+			// An anchor that its predecessor has not signed has no other name.
+			data, err := tx.Tree.ReadStored(ctx, file, txn.MaxRoleSize)
+			if err != nil {
+				return nil, err
+			}
+			if version := claimedVersion(data); version > r.Root().Version {
+				raise(metadata.ROOT, version)
+			}
+			foreign = append(foreign, file)
+		}
+	}
+	data, err := tx.Tree.ReadStored(ctx, r.Row.Path.Timestamp(), txn.MaxRoleSize)
+	if version := claimedVersion(data); version > r.Timestamp.Version {
+		raise(metadata.TIMESTAMP, version)
+	}
+	r.Row.Floors = floors
+	return foreign, err
+}
+
+// claimedVersion is the version that a role's file gives, or 0.
+func claimedVersion(data []byte) int64 {
+	var file struct {
+		Signed struct {
+			Version int64 `json:"version"`
+		} `json:"signed"`
+	}
+	_ = json.Unmarshal(data, &file)
+	return file.Signed.Version
+}
+
+// overruleNow is the sweep of one repo that is about to be signed. Its files go after this commit's writes.
+func overruleNow(ctx context.Context, tx *txn.Tx, r *txn.Repo) (foreign []string, err error) {
+	var files []string
+	err = tx.Store.List(ctx, r.Row.Path.Dir(), func(e store.Entry) error {
+		files = append(files, e.Path)
+		return nil
+	})
+	if err == nil {
+		foreign, err = overrule(ctx, tx, r, files)
+	}
+	// What is too high to be passed could be written by this very commit.
+	foreign = slices.DeleteFunc(foreign, func(file string) bool {
+		_, version, _ := layout.Versioned(file)
+		return version >= repair.MaxVersion
+	})
+	tx.Commit.Pending.Deletes = append(tx.Commit.Pending.Deletes, foreign)
+	return foreign, err
 }
 
 // isStockIndex reports whether conda, mamba or pixi would take a file for a subdir's index.

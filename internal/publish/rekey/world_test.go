@@ -149,7 +149,7 @@ func (w *world) stolen(realTree bool) *world {
 	settings := must(config.Load(c.Dir))
 	settings.Store = c.Public
 	check(os.WriteFile(settings.Path(config.FileName), must(settings.Marshal()), 0o600))
-	c.Publisher = must(txn.Open(w.t.Context(), c.Dir, txn.Options{}))
+	c.Publisher = must(txn.Open(w.t.Context(), c.Dir, txn.Options{Now: w.Now}))
 	w.t.Cleanup(func() { check(c.Close()) })
 	return &world{Channel: c, t: w.t}
 }

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
@@ -63,8 +65,8 @@ func admitRoots(r *txn.Repo, roots []strict.Root) (newest strict.Root, err error
 		switch {
 		case root.Version < r.Root().Version:
 			continue
-		case len(r.Roots) == 0 && root.Version != 1:
-			return newest, fault.Input.Errorf("its first root is version %d, and the package is new", root.Version)
+		case len(r.Roots) == 0 && root.Version != r.Row.Floors[metadata.ROOT]+1:
+			return newest, fault.Input.Errorf("its first root is version %d, and a new package begins at %d; start again from a new handover", root.Version, r.Row.Floors[metadata.ROOT]+1)
 		case len(r.Roots) == 0:
 			err = root.CheckSelfSigned()
 		case root.Version > newest.Version:

@@ -183,7 +183,7 @@ func (d *draft) sign(ctx context.Context) error {
 	for _, subdir := range d.subdirs() {
 		r.Row.Shards = append(r.Row.Shards, d.entry(subdir))
 	}
-	targets, err := shardTargets(r.Row.Shards)
+	targets, err := ShardTargets(r.Row.Shards)
 	if err == nil {
 		err = r.SignRelease(ctx, targets)
 	}
@@ -200,7 +200,8 @@ func (d *draft) sign(ctx context.Context) error {
 	return nil
 }
 
-func shardTargets(entries []ledger.Shard) (targets map[string]subrepo.Target, err error) {
+// ShardTargets is what a package's targets role lists.
+func ShardTargets(entries []ledger.Shard) (targets map[string]subrepo.Target, err error) {
 	targets = map[string]subrepo.Target{}
 	for _, entry := range entries {
 		if targets[layout.ShardTarget(entry.Subdir)], err = txn.TargetOf(entry.File, role.ShardCustom{Depends: entry.Depends}); err != nil {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -18,10 +19,6 @@ import (
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
-
-// VersionMargin is how far recover advances a version past the highest that it
-// can find, since clients may have seen later ones than the tree still holds.
-const VersionMargin = 1000
 
 // highestVersions holds the highest version of each role, bins included, of each repo.
 type highestVersions map[layout.Repo]map[string]int64
@@ -39,6 +36,8 @@ type RecoverOptions struct {
 	RootFile string
 	// Since names a saved audit to compare with, and whose versions to stay above.
 	Since string
+	// Restart names packages that cannot be recovered, and that are to begin again with no records.
+	Restart []string
 	// Confirm is shown the plan, and must agree before anything changes.
 	Confirm func(Recovery) (bool, error)
 }
@@ -53,8 +52,10 @@ type Recovery struct {
 	HadLedger   bool         `json:"had_ledger"`
 	Differences []Difference `json:"differences"`
 	// Renewed counts the sub-repos that differ from the ledger in nothing but versions.
-	Renewed int  `json:"renewed"`
-	Adopted bool `json:"adopted"`
+	Renewed int `json:"renewed"`
+	// Unrecovered are the packages that are left out, and as they are in the tree.
+	Unrecovered []string `json:"unrecovered"`
+	Adopted     bool     `json:"adopted"`
 }
 
 // Difference is a point on which the tree, the ledger and a saved audit disagree.
@@ -101,6 +102,13 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options txn
 		if err != nil {
 			return err
 		}
+		for _, name := range wanted.Restart {
+			if !slices.Contains(plan.unrecovered, name) {
+				return fault.Input.Errorf("--restart %.80s: that is not a package which cannot be recovered", name)
+			}
+		}
+		plan.restart = slices.Compact(slices.Sorted(slices.Values(wanted.Restart)))
+		plan.unrecovered = slices.DeleteFunc(plan.unrecovered, func(name string) bool { return slices.Contains(plan.restart, name) })
 		result = plan.summary()
 		yes, err := wanted.Confirm(result)
 		if agreed = yes && err == nil; !agreed {
@@ -110,7 +118,11 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options txn
 			return err
 		}
 		result.Adopted = true
-		return finishRecovery(ctx, p, plan)
+		if len(result.Unrecovered) > 0 {
+			err = fault.Verification.Errorf("the rest is recovered, but not %s; copy their files back from a mirror and run recover again, "+
+				"or give up their records with 'tufshard recover --restart NAME'", text.Few(result.Unrecovered))
+		}
+		return errors.Join(err, finishRecovery(ctx, p, plan))
 	})
 	return result, err
 }
@@ -132,7 +144,7 @@ func readChannelRoot(c config.Config, file string) (root *role.Role[role.Root], 
 func finishRecovery(ctx context.Context, p *txn.Publisher, plan *recoveryPlan) error {
 	if len(plan.lostSecrets) > 0 {
 		for role := range plan.lostSecrets {
-			p.Warnf("this host lacks a %s secret, so some versions were not advanced; run 'tufshard key rotate %[1]s --revoke'", role)
+			p.Warnf("a %s secret is revoked or not on this host, so some versions were not advanced; run 'tufshard key rotate %[1]s --revoke'", role)
 		}
 		return release.FinishIfAble(ctx, p)
 	}

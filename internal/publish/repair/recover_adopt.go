@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -13,8 +14,10 @@ import (
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
@@ -24,6 +27,17 @@ import (
 // repo last. Until then every other command finds the tree ahead, and refuses.
 func (plan *recoveryPlan) adopt(ctx context.Context) error {
 	if err := plan.settlePending(ctx); err != nil {
+		return err
+	}
+	var rebuilt []store.File
+	for _, row := range plan.rows {
+		for _, entry := range row.Shards {
+			if path := layout.Shard(entry.Subdir, entry.File.SHA256); plan.rebuilt[path] != nil {
+				rebuilt = append(rebuilt, store.File{Path: path, Data: plan.rebuilt[path]})
+			}
+		}
+	}
+	if err := plan.Store.Write(ctx, [][]store.File{rebuilt}, nil); err != nil {
 		return err
 	}
 	paths := slices.DeleteFunc(slices.Sorted(maps.Keys(plan.rows)), func(path layout.Repo) bool {
@@ -72,14 +86,17 @@ func (plan *recoveryPlan) settlePending(ctx context.Context) error {
 
 // advance has a role's next version land beyond all that is known of it.
 func (plan *recoveryPlan) advance(path layout.Repo, name string, role, saved *subrepo.Role) {
-	role.Version = max(role.Version, plan.highest[path][name]) + VersionMargin - 1
+	role.Version = max(role.Version, plan.highest[path][name]) + layout.VersionMargin - 1
 	saved.Data = nil // every file in the tree is retired at the end
 }
 
-// canAdvance notes the secrets that a repo needs and this host lacks.
+// canAdvance notes the secrets that a repo needs and that are revoked, or not on this host.
 func (plan *recoveryPlan) canAdvance(ctx context.Context, r *txn.Repo, needs ...keys.Role) bool {
 	able := true
 	for _, role := range keyring.Roles {
+		if id := r.Row.Secrets.Of(role); !r.Row.Owned && slices.Contains(plan.revoked, *id) {
+			*id = LostSecret // as in a state that is kept from an outdated ledger
+		}
 		if *r.Row.Secrets.Of(role) != "" && !r.HasSecret(ctx, role) {
 			able = able && !slices.Contains(needs, role)
 			plan.Record(func(*ledger.Commit) { plan.lostSecrets[role] = true })
@@ -100,12 +117,39 @@ func (plan *recoveryPlan) adoptSubrepo(ctx context.Context, tx *txn.Tx, path lay
 		}
 		plan.advance(path, metadata.SNAPSHOT, &r.Snapshot, &r.Saved.Snapshot)
 		plan.advance(path, metadata.TIMESTAMP, &r.Timestamp, &r.Saved.Timestamp)
-		if err := r.Sign(ctx, want, nil); err != nil {
+		var targets map[string]subrepo.Target
+		if plan.resign[path] {
+			targets, err = release.ShardTargets(r.Row.Shards)
+		}
+		if err = cmp.Or(err, r.Sign(ctx, want, targets)); err != nil {
 			return fmt.Errorf("signing %s: %w", path, err)
 		}
+	} else {
+		r.Row.Floors = plan.floors(path)
+	}
+	if len(plan.listing[path]) == 0 { // a revocation may have deleted it, with later roots
+		r.Row.Floors = plan.floors(path)
+		r.Row.Floors[metadata.ROOT] = plan.Channel.Floor
 	}
 	r.Save()
 	return nil
+}
+
+// floors keeps the margin for a repo that cannot be signed yet.
+func (plan *recoveryPlan) floors(path layout.Repo) map[string]int64 {
+	floors := map[string]int64{}
+	for _, name := range []string{metadata.TARGETS, metadata.SNAPSHOT, metadata.TIMESTAMP} {
+		floors[name] = max(plan.highest[path][name], plan.highest[path][metadata.SNAPSHOT]) + layout.VersionMargin - 1
+	}
+	return floors
+}
+
+// restartPackage gives a name a new anchor and no records, above every version that it may have had.
+func (plan *recoveryPlan) restartPackage(ctx context.Context, tx *txn.Tx, path layout.Repo) error {
+	r := tx.NewRepo(path)
+	r.Row.Floors = plan.floors(path)
+	r.Row.Floors[metadata.ROOT] = plan.highest[path][metadata.ROOT] + layout.VersionMargin - 1
+	return r.SignRelease(ctx, map[string]subrepo.Target{})
 }
 
 func (plan *recoveryPlan) adoptChannel(ctx context.Context, tx *txn.Tx) error {
@@ -115,11 +159,23 @@ func (plan *recoveryPlan) adoptChannel(ctx context.Context, tx *txn.Tx) error {
 	}
 	tx.Channel.Secrets = plan.rows[layout.Top].Secrets
 	tx.Channel.Secrets.Content = plan.rows[layout.Catalog].Secrets.Content
+	for _, role := range keyring.Roles {
+		if id := tx.Channel.Secrets.Of(role); slices.Contains(plan.revoked, *id) {
+			*id = LostSecret
+		}
+	}
 	tx.Channel.Subdirs, tx.Channel.Description = plan.subdirs, ledger.Blob{}
 	for _, state := range plan.subdirs {
 		state.ChangesSince = slices.MaxFunc([]time.Time{state.CreatedAt, tx.Now}, time.Time.Compare)
 	}
 	tx.Commit.OddFiles = plan.odd
+	// Secrets and keys have IDs of one form, and either list keeps them from coming back.
+	tx.Channel.RevokedSecrets = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(plan.revoked))), func(id string) bool { return slices.Contains(tx.Channel.RevokedKeys, id) })
+	for _, name := range plan.restart {
+		if err := plan.restartPackage(ctx, tx, layout.Package(name)); err != nil {
+			return err
+		}
+	}
 	for _, path := range slices.Sorted(maps.Keys(plan.rows)) {
 		if err := plan.listAfresh(tx, plan.rows[path]); err != nil {
 			return err
@@ -182,7 +238,7 @@ func (plan *recoveryPlan) adoptBins(ctx context.Context, tx *txn.Tx) error {
 	}
 	if plan.canAdvance(ctx, top, keys.Freshness, keys.Registrar) {
 		for i, bin := range tx.Commit.Bins {
-			tx.Commit.Bins[i].Version = plan.highest[layout.Top][bin.Name] + VersionMargin - 1
+			tx.Commit.Bins[i].Version = plan.highest[layout.Top][bin.Name] + layout.VersionMargin - 1
 		}
 	}
 	return nil
@@ -214,7 +270,7 @@ func (plan *recoveryPlan) deleteUnfinished(ctx context.Context, tx *txn.Tx) erro
 	var unfinished []string
 	for _, file := range plan.firstRoles {
 		path, _ := layout.RepoOfFile(file)
-		if plan.rows[path] != nil {
+		if name, _ := path.PackageName(); plan.rows[path] != nil || slices.Contains(plan.unrecovered, name) {
 			continue
 		}
 		if named, err := tx.Tree.Exists(ctx, path.Timestamp()); err != nil {
@@ -232,6 +288,9 @@ func (plan *recoveryPlan) deleteUnfinished(ctx context.Context, tx *txn.Tx) erro
 // retireTheRest lets gc collect what the lost ledger had retired. It offers every
 // file that could be; gc spares those that are still named.
 func (plan *recoveryPlan) retireTheRest(tx *txn.Tx) {
+	if len(plan.unrecovered) > 0 {
+		return // some of it is theirs
+	}
 	inUse := map[string]bool{}
 	for _, row := range plan.rows {
 		for _, entry := range row.Shards {

@@ -19,17 +19,11 @@ import (
 )
 
 // choose settles on the tree's state of a repo, which may be nil, or on the ledger's.
-func (plan *recoveryPlan) choose(ctx context.Context, path layout.Repo, found *txn.Repo, odd []ledger.FileKey) error {
+func (plan *recoveryPlan) choose(ctx context.Context, path layout.Repo, found *txn.Repo, odd []ledger.FileKey, resign bool) error {
 	row := plan.known[path]
 	if found != nil {
-		if err := plan.identifySecrets(found); err != nil {
-			return err
-		}
-		inTree := found.Pack()
-		if err := plan.checkNotRetired(inTree, row); err != nil {
-			return err
-		}
-		if plan.prefersTree(ctx, inTree, row) {
+		// The catalog is consulted only where it is newer than the ledger's.
+		if inTree := found.Pack(); plan.prefersTree(ctx, inTree, row, resign) {
 			row = inTree
 		}
 	}
@@ -38,7 +32,7 @@ func (plan *recoveryPlan) choose(ctx context.Context, path layout.Repo, found *t
 	}
 	name, _ := path.PackageName()
 	plan.Record(func(*ledger.Commit) {
-		plan.rows[path] = row
+		plan.rows[path], plan.resign[path] = row, resign && row != plan.known[path]
 		for _, other := range []*ledger.Repo{row, plan.known[path]} {
 			if other != nil {
 				plan.highest.raise(path, metadata.TARGETS, other.Targets.Version)
@@ -69,37 +63,61 @@ func (plan *recoveryPlan) replaceOddFiles(name string, files []ledger.FileKey) {
 	}
 }
 
-// checkNotRetired refuses a tree that is ahead by its root and yet rests on what the ledger has left behind.
-func (plan *recoveryPlan) checkNotRetired(tree, known *ledger.Repo) error {
+// checkKeys identifies a repo's secrets, and refuses a state that rests on what has been left behind.
+func (plan *recoveryPlan) checkKeys(found *txn.Repo, needsContent bool) error {
+	if err := identifySecrets(found, plan.atHand); err != nil {
+		return err
+	}
+	tree, known := found.Pack(), plan.known[found.Row.Path]
 	if known != nil && tree.Root().Version > known.Root().Version && tree.Targets.Version < known.Targets.Version {
 		return fault.Verification.Errorf("%s has a newer root in the tree, but targets %d where the ledger has %d; treat the keys as stolen",
 			tree.Path, tree.Targets.Version, known.Targets.Version)
 	}
-	for _, role := range keyring.Roles {
-		id := *tree.Secrets.Of(role)
-		if known == nil && slices.Contains(plan.Channel.FormerSecrets, id) {
-			return fault.Verification.Errorf("%s is not in the ledger, and is signed with the %s secret %s, which was replaced; treat the keys as stolen", tree.Path, role, id)
+	root, err := role.Decode[role.Root](found.Root().Data)
+	if err != nil {
+		return err
+	}
+	for id := range root.Signed.Keys {
+		if slices.Contains(plan.revoked, ledger.ShortKeyID(id)) {
+			return fault.Verification.Errorf("the newest root of %s in the tree lists the revoked key %.16s, so the tree was set back; restore its later roots", tree.Path, id)
 		}
+	}
+	for _, role := range keyring.Roles {
+		switch id := found.Row.Secrets.Of(role); {
+		case tree.Owned: // only its owner can replace the key, and status says so
+		case slices.Contains(plan.revoked, *id):
+			plan.differ(tree.Path, "the tree has it under the REVOKED %s secret %s, so it was set back or the revocation did not end; that secret will sign nothing", role, *id)
+			*id = LostSecret
+		case known == nil && slices.Contains(plan.Channel.FormerSecrets, *id):
+			return fault.Verification.Errorf("%s is not in the ledger, and is signed with the %s secret %s, which was replaced; treat the keys as stolen", tree.Path, role, *id)
+		}
+	}
+	if in := found.Row.Secrets; needsContent && (in.Content == LostSecret || in.Freshness == LostSecret) {
+		return fault.Verification.Errorf("its files were set back, and this host lacks the secrets to sign the catalog's later records")
 	}
 	return nil
 }
 
 // prefersTree compares the two states of a repo, and notes how they differ.
-func (plan *recoveryPlan) prefersTree(ctx context.Context, tree, known *ledger.Repo) bool {
+func (plan *recoveryPlan) prefersTree(ctx context.Context, tree, known *ledger.Repo, fromCatalog bool) bool {
 	if known == nil {
 		if plan.Channel.Revision > 0 {
 			plan.differ(tree.Path, "not in the ledger%s", plan.fileChanges(ctx, &ledger.Repo{}, tree))
 		}
 		return true
 	}
-	if bytes.Equal(tree.Bundle, known.Bundle) {
+	if bytes.Equal(tree.Bundle, known.Bundle) && !fromCatalog {
 		return false
 	}
 	versions := fmt.Sprintf("root %d, targets %d and timestamp %d in the tree; %d, %d and %d in the ledger",
 		tree.Root().Version, tree.Targets.Version, tree.Timestamp.Version, known.Root().Version, known.Targets.Version, known.Timestamp.Version)
-	if cmp.Or(cmp.Compare(tree.Root().Version, known.Root().Version), cmp.Compare(tree.Targets.Version, known.Targets.Version),
-		cmp.Compare(tree.Timestamp.Version, known.Timestamp.Version)) <= 0 {
-		plan.differ(tree.Path, "the ledger's state is kept: %s", versions)
+	roots := cmp.Compare(tree.Root().Version, known.Root().Version)
+	// An outdated ledger is no witness against the catalog, but its newer keys stay.
+	order := cmp.Or(roots, cmp.Compare(tree.Targets.Version, known.Targets.Version),
+		cmp.Compare(tree.Snapshot.Version, known.Snapshot.Version), cmp.Compare(tree.Timestamp.Version, known.Timestamp.Version))
+	agrees := slices.EqualFunc(tree.Shards, known.Shards, func(a, b ledger.Shard) bool { return a.File == b.File })
+	if order <= 0 && (!fromCatalog || agrees || roots < 0) {
+		plan.differ(tree.Path, "the ledger's state is kept: %s%s", versions, plan.fileChanges(ctx, tree, known))
 		return false
 	}
 	changes := plan.fileChanges(ctx, known, tree)
@@ -118,7 +136,7 @@ func (plan *recoveryPlan) prefersTree(ctx context.Context, tree, known *ledger.R
 }
 
 // identifySecrets finds the secrets from which a repo's keys were derived.
-func (plan *recoveryPlan) identifySecrets(r *txn.Repo) error {
+func identifySecrets(r *txn.Repo, atHand map[keys.Role][]*keys.Secret) error {
 	root, err := role.Decode[role.Root](r.Root().Data)
 	if err != nil {
 		return err
@@ -134,13 +152,21 @@ func (plan *recoveryPlan) identifySecrets(r *txn.Repo) error {
 		listed[keys.Registrar], listed[keys.Content] = root.Signed.Roles[metadata.ROOT].KeyIDs, root.Signed.Roles[metadata.TARGETS].KeyIDs
 	}
 	r.Row.Secrets = ledger.Secrets{}
-	for role, ids := range listed {
-		*r.Row.Secrets.Of(role) = lostSecret
-		for _, secret := range plan.atHand[role] {
-			if slices.Contains(ids, secret.Derive(role, r.Name).ID()) {
-				*r.Row.Secrets.Of(role) = secret.ID()
-			}
+	behind := func(role keys.Role, ids []string) string {
+		if i := slices.IndexFunc(atHand[role], func(s *keys.Secret) bool { return slices.Contains(ids, s.Derive(role, r.Name).ID()) }); i >= 0 {
+			return atHand[role][i].ID()
 		}
+		return LostSecret
 	}
-	return nil
+	for role, ids := range listed {
+		*r.Row.Secrets.Of(role) = behind(role, ids)
+	}
+	if !r.Row.Owned {
+		return nil
+	}
+	anchor, err := role.Decode[role.Root](r.Roots[0].Data)
+	if err == nil && !slices.Equal(anchor.Signed.Roles[metadata.TIMESTAMP].KeyIDs, listed[keys.Freshness]) {
+		r.Row.AnchorFreshness = behind(keys.Freshness, anchor.Signed.Roles[metadata.TIMESTAMP].KeyIDs)
+	}
+	return err
 }

@@ -24,6 +24,7 @@ func (plan *recoveryPlan) summary() Recovery {
 	summary := Recovery{
 		ChannelID: plan.Channel.ID, HadLedger: plan.Channel.Revision > 0,
 		Subdirs: slices.Sorted(maps.Keys(plan.subdirs)), Differences: plan.differences, Renewed: plan.renewed,
+		Unrecovered: slices.Sorted(slices.Values(plan.unrecovered)),
 	}
 	for _, row := range plan.rows {
 		if len(row.Shards) > 0 {
@@ -76,6 +77,9 @@ func listChanges(changes map[string][]string) string {
 func (plan *recoveryPlan) recordsOf(ctx context.Context, row *ledger.Repo) (map[string]shard.Record, error) {
 	records := map[string]shard.Record{}
 	for _, entry := range row.Shards {
+		if entry.File.IsZero() {
+			continue
+		}
 		published, err := plan.Tree.ReadShard(ctx, entry)
 		if err != nil {
 			return nil, err

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
-	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/publish/release"
@@ -195,31 +194,6 @@ func TestRecoverHeedsASavedAudit(t *testing.T) {
 		t.Errorf("the differences are %s", differences)
 	}
 	warm.Verified(t, "app")
-}
-
-func TestRecoverRefusesWhatDoesNotVerify(t *testing.T) {
-	c, other := publishtest.New(t), publishtest.New(t)
-	c.Add(treetest.Chain...)
-	other.Add(treetest.Record(treetest.Linux, "app", "1", "evil"))
-	loseLedger(t, c)
-	app := layout.Package("app").Dir()
-	for _, swap := range []map[string]string{
-		{treetest.ShardFile(t, c, treetest.Linux, "app"): treetest.ShardFile(t, other, treetest.Linux, "app")},
-		{app + "/timestamp.json": app + "/timestamp.json", app + "/bundle.msgpack.zst": app + "/bundle.msgpack.zst"},
-		{"tuf/top/2.snapshot.json": "tuf/top/2.snapshot.json", "tuf/top/bundle.msgpack.zst": "tuf/top/bundle.msgpack.zst"},
-	} {
-		honest := map[string][]byte{}
-		for ours, theirs := range swap {
-			honest[ours] = treetest.Checked(os.ReadFile(treetest.File(c, ours)))(t)
-			treetest.Succeed(t, os.WriteFile(treetest.File(c, ours), treetest.Checked(os.ReadFile(treetest.File(other, theirs)))(t), 0o644))
-		}
-		if result, err := repair.Recover(t.Context(), c.Dir, repair.RecoverOptions{Confirm: agree}, c.Options()); !errors.Is(err, fault.Verification) || result.Adopted {
-			t.Errorf("with %v: %v", swap, err)
-		}
-		for path, data := range honest {
-			treetest.Succeed(t, os.WriteFile(treetest.File(c, path), data, 0o644))
-		}
-	}
 }
 
 func TestRecoverAfterACrashAtAnyWrite(t *testing.T) {

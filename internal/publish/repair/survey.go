@@ -1,20 +1,20 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -54,40 +54,8 @@ func looseFiles(tx *txn.Tx, repo layout.Repo) trust.Source {
 	}
 }
 
-// allowForDamage lets a bundle stand in for a damaged file, but not for a store that
-// cannot be read, which could be hiding something newer.
-func allowForDamage(file trust.File, failure error, replaced bool) error {
-	switch {
-	case replaced && errors.Is(failure, fault.Verification):
-		return nil
-	case file.Role == metadata.ROOT && errors.Is(failure, errMissing):
-		return trust.ErrEndOfChain
-	}
-	return failure
-}
-
 func roleIn[T metadata.Roles](role *role.Role[T]) subrepo.Role {
 	return subrepo.Role{Version: role.Version, Expires: role.Expires, Data: role.Raw}
-}
-
-// verifyRepo follows a repo in the store from a trusted root.
-func verifyRepo(ctx context.Context, tx *txn.Tx, path layout.Repo, from []byte) (*txn.Repo, *trust.Repo, error) {
-	source, r := trust.LooseFirst(looseFiles(tx, path), storedBundle(ctx, tx, path), allowForDamage), tx.NewRepo(path)
-	roots, err := trust.Roots(ctx, source, trust.Config{Name: r.Name, Root: from})
-	if err != nil {
-		return nil, nil, err
-	}
-	for _, root := range roots {
-		r.Roots = append(r.Roots, roleIn(root))
-		r.Row.Roots = append(r.Row.Roots, ledger.Root{Stamp: txn.StampOf(r.Root()), Data: root.Raw})
-	}
-	verified, err := trust.Refresh(ctx, source, trust.Config{Name: r.Name, Root: r.Root().Data})
-	if err != nil {
-		return nil, nil, err
-	}
-	r.Targets, r.Snapshot, r.Timestamp = roleIn(verified.Targets), roleIn(verified.Snapshot), roleIn(verified.Timestamp)
-	r.Saved = r.Repo
-	return r, verified, nil
 }
 
 // firstRoot returns the oldest top-level root in the store that leads to the given one.
@@ -100,39 +68,39 @@ func firstRoot(ctx context.Context, tx *txn.Tx, root *trust.Root) []byte {
 func (plan *recoveryPlan) surveyTop(ctx context.Context, root *role.Role[role.Root]) (*txn.Repo, map[string]subrepo.Target, error) {
 	tx := plan.Tx
 	// The given root decides. Older ones are only history, kept if they end at the same place.
-	top, verified, err := verifyRepo(ctx, tx, layout.Top, root.Raw)
+	top, behind, err := survey(ctx, tx, plan.listing, layout.Top, root.Raw)
 	if err != nil {
 		return nil, nil, fmt.Errorf("the top-level repo: %w", err)
 	}
-	if whole, _, err := verifyRepo(ctx, tx, layout.Top, firstRoot(ctx, tx, root)); err == nil && slices.Equal(whole.Root().Data, top.Root().Data) {
+	if whole, _, err := survey(ctx, tx, plan.listing, layout.Top, firstRoot(ctx, tx, root)); err == nil && slices.Equal(whole.Root().Data, top.Root().Data) {
 		top = whole
 	}
-	delegations := verified.Targets.Signed.Delegations
-	if delegations == nil || delegations.SuccinctRoles == nil {
-		return nil, nil, fault.Verification.Errorf("the top-level targets role delegates to no bins")
+	plan.noteBehind(top, behind)
+	targets, err := strict.ReadTopTargets(top.Targets.Data)
+	if err != nil {
+		return nil, nil, fault.Verification.Errorf("the top-level repo: %w", err)
 	}
-	names, listed := delegations.SuccinctRoles.GetRoles(), map[string]subrepo.Target{}
-	err = parallel.Each(ctx, txn.Workers(), names, func(_ context.Context, _ int, name string) error {
-		bin, err := verified.Delegated(ctx, looseFiles(tx, layout.Top), verified.Targets, name)
-		if err != nil {
-			return fmt.Errorf("the top-level repo: %w", err)
+	listed := map[string]subrepo.Target{}
+	err = parallel.Each(ctx, txn.Workers(), targets.Bins.Names(), func(_ context.Context, _ int, name string) error {
+		bin, err := newest[role.Targets](ctx, tx, plan.listing, layout.Top, name, strict.Authority(targets.Registrar))
+		if err != nil || bin == nil {
+			return cmp.Or(err, fault.Verification.Errorf("the top-level repo has no %s that the key in its targets %d has signed", name, targets.Version))
 		}
-		targets, err := txn.TargetsIn(bin.Raw)
+		files, err := txn.TargetsIn(bin.Raw)
 		tx.Record(func(*ledger.Commit) {
 			plan.treeBins = append(plan.treeBins, ledger.Bin{
 				Name: name, Stamp: txn.StampOf(roleIn(bin)), Due: txn.DueAt(name, bin.Expires, tx.Config.Lifetimes.Online), Data: bin.Raw,
 			})
-			for path, target := range targets {
-				if delegations.SuccinctRoles.GetRolesForTarget(path)[0].Name == name {
+			for path, target := range files {
+				if targets.Bins.For(path) == name {
 					listed[path] = target
 				}
 			}
 		})
 		return err
 	})
-	owned, ownedErr := txn.TargetsIn(top.Targets.Data)
-	maps.Copy(listed, owned)
-	return top, listed, errors.Join(err, ownedErr)
+	maps.Copy(listed, targets.Owned)
+	return top, listed, err
 }
 
 func blobOf(target subrepo.Target) ledger.Blob {
@@ -140,39 +108,48 @@ func blobOf(target subrepo.Target) ledger.Blob {
 }
 
 // surveySubrepo verifies a sub-repo from the anchor with this hash.
-func surveySubrepo(ctx context.Context, tx *txn.Tx, path layout.Repo, want ledger.Blob) (*txn.Repo, error) {
+func surveySubrepo(ctx context.Context, tx *txn.Tx, l Listing, path layout.Repo, want ledger.Blob) (r *txn.Repo, behind bool, err error) {
 	anchor, err := tx.Tree.ReadBlob(ctx, path.Anchor(want.SHA256), want)
 	if txn.IsDamage(err) {
 		if b := storedBundle(ctx, tx, path); b != nil && ledger.BlobOf(b.Roots[0]) == want {
 			anchor, err = b.Roots[0], nil
 		}
+		for root := range Versions[role.Root](ctx, tx, l, path, metadata.ROOT, func(int64) bool { return err != nil }) {
+			if root != nil && ledger.BlobOf(root.Raw) == want {
+				anchor, err = root.Raw, nil
+			}
+		}
+	}
+	if err == nil {
+		r, behind, err = survey(ctx, tx, l, path, anchor)
 	}
 	if err != nil {
-		return nil, err
-	}
-	r, _, err := verifyRepo(ctx, tx, path, anchor)
-	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
 	first := &r.Row.Roots[0]
 	chained, err := tx.Tree.Holds(ctx, path.Role(metadata.ROOT, first.Version), anchor)
 	first.Anchor, first.Unchained = true, !chained && first.Version > 1
-	return r, err
+	return r, behind, err
+}
+
+// entriesIn returns, by subdir, the files that a package's targets role lists.
+func entriesIn(raw []byte) (map[string]ledger.Shard, error) {
+	targets, err := txn.TargetsIn(raw)
+	entries := map[string]ledger.Shard{}
+	for path, target := range targets {
+		if subdir, _, _ := strings.Cut(path, "/"); layout.CheckSubdir(subdir) == nil && path == layout.ShardTarget(subdir) {
+			entries[subdir] = ledger.Shard{Subdir: subdir, File: blobOf(target), Source: blobOf(targets[layout.SourceTarget(subdir)])}
+		}
+	}
+	return entries, err
 }
 
 // surveyShards fills in a package's shards, and returns its oddly named files.
-func surveyShards(ctx context.Context, tx *txn.Tx, r *txn.Repo) (odd []ledger.FileKey, err error) {
+func surveyShards(ctx context.Context, tx *txn.Tx, r *txn.Repo, entries map[string]ledger.Shard) (odd []ledger.FileKey, err error) {
 	name, _ := r.Row.Path.PackageName()
-	targets, err := txn.TargetsIn(r.Targets.Data)
-	if err != nil {
-		return nil, err
-	}
-	for _, path := range slices.Sorted(maps.Keys(targets)) {
-		subdir, _, _ := strings.Cut(path, "/")
-		if layout.CheckSubdir(subdir) != nil || path != layout.ShardTarget(subdir) {
-			continue
-		}
-		entry := ledger.Shard{Subdir: subdir, File: blobOf(targets[path]), Source: blobOf(targets[layout.SourceTarget(subdir)])}
+	r.Row.Shards = nil
+	for _, subdir := range slices.Sorted(maps.Keys(entries)) {
+		entry := entries[subdir]
 		source, err := describeShard(ctx, tx, &entry)
 		if err != nil {
 			return nil, err
@@ -187,7 +164,6 @@ func surveyShards(ctx context.Context, tx *txn.Tx, r *txn.Repo) (odd []ledger.Fi
 		}
 		r.Row.Shards = append(r.Row.Shards, entry)
 	}
-	slices.SortFunc(r.Row.Shards, func(a, b ledger.Shard) int { return strings.Compare(a.Subdir, b.Subdir) })
 	return odd, nil
 }
 
@@ -205,36 +181,4 @@ func describeShard(ctx context.Context, tx *txn.Tx, entry *ledger.Shard) (shard.
 	source, err := tx.Tree.ReadSource(ctx, *entry)
 	entry.Digest, entry.SourceDigest = digest[:], sha256.Sum256(source.Marshal())
 	return source, err
-}
-
-// surveySubdirs reads each subdir's info and patches from the catalog.
-func surveySubdirs(ctx context.Context, tx *txn.Tx, catalog *txn.Repo) (map[string]*ledger.Subdir, error) {
-	targets, err := txn.TargetsIn(catalog.Targets.Data)
-	if err != nil {
-		return nil, err
-	}
-	subdirs := map[string]*ledger.Subdir{}
-	for path, target := range targets {
-		subdir, _, _ := strings.Cut(path, "/")
-		if layout.CheckSubdir(subdir) != nil || path != layout.Index(subdir) {
-			continue
-		}
-		data, err := tx.Tree.ReadBlob(ctx, layout.Hashed(path, target.SHA256), blobOf(target))
-		if txn.IsDamage(err) {
-			data, err = tx.Tree.ReadBlob(ctx, path, blobOf(target))
-		}
-		if err != nil {
-			return nil, err
-		}
-		index, err := shard.DecodeIndex(data)
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", path, err)
-		}
-		createdAt, err := time.Parse(time.RFC3339, index.Info.CreatedAt)
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", path, err)
-		}
-		subdirs[subdir] = &ledger.Subdir{Extra: index.Info.Extra, CreatedAt: createdAt, Patch: blobOf(targets[layout.PatchTarget(subdir)])}
-	}
-	return subdirs, nil
 }

@@ -10,9 +10,11 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
+	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -28,7 +30,8 @@ func (tx *Tx) CheckPendingNotAhead(ctx context.Context) error {
 // ErrTreeAhead means that the store holds signed work that the ledger lacks.
 var ErrTreeAhead = errors.New("the tree is ahead of the ledger")
 
-func treeAheadError(evidence string) error {
+// TreeAheadError is an ErrTreeAhead that says what to do.
+func TreeAheadError(evidence string) error {
 	return fault.Verification.Errorf("refusing to sign, because %w: %s\n"+
 		"If the ledger is outdated, as after a restore, run 'tufshard recover'.\n"+
 		"If not, someone else has signed with this channel's keys: treat them as stolen, and run 'tufshard key rotate ROLE --revoke'", ErrTreeAhead, evidence)
@@ -37,6 +40,12 @@ func treeAheadError(evidence string) error {
 // CheckTree looks at the given repos, and at the two that would show an
 // outdated ledger whatever this transaction touches.
 func (tx *Tx) CheckTree(ctx context.Context, paths ...layout.Repo) error {
+	for _, role := range keyring.Roles {
+		if id := *tx.Channel.Secrets.Of(role); tx.Mode != Overruling && tx.Secrets.IsRevoked(id) {
+			return fault.Verification.Errorf("refusing to sign: the ledger's %s secret %s has been revoked since, so the ledger is outdated; "+
+				"run 'tufshard recover', or if the tree may hold a thief's work 'tufshard key rotate %[1]s --revoke'", role, id)
+		}
+	}
 	paths = append([]layout.Repo{layout.Top, layout.Catalog}, paths...)
 	return tx.EachRepo(ctx, paths, func(path layout.Repo, row *ledger.Repo) error { return tx.CheckNotAhead(ctx, path, row) })
 }
@@ -61,10 +70,15 @@ func (tx *Tx) CheckNotAhead(ctx context.Context, path layout.Repo, row *ledger.R
 		return nil
 	}
 	data, err := tx.Tree.ReadStored(ctx, path.Timestamp(), MaxRoleSize)
-	if err != nil || data == nil {
+	if err != nil {
 		return err
 	}
 	found := timestampOf(data, path.Name(tx.Channel.ID))
+	if row != nil && (found == nil || found.Version <= row.Timestamp.Version) {
+		if err := tx.checkNoNewerTargets(ctx, row); err != nil {
+			return err
+		}
+	}
 	if found == nil {
 		return nil
 	}
@@ -72,7 +86,7 @@ func (tx *Tx) CheckNotAhead(ctx context.Context, path layout.Repo, row *ledger.R
 		if tx.isSurelyForeign(ctx, found) {
 			return nil
 		}
-		return treeAheadError(fmt.Sprintf("%s is version %d, and the ledger has no such repo", path.Timestamp(), found.Version))
+		return TreeAheadError(fmt.Sprintf("%s is version %d, and the ledger has no such repo", path.Timestamp(), found.Version))
 	}
 	known, err := tx.Unpack(row)
 	if err != nil || found.Version < row.Timestamp.Version || bytes.Equal(data, known.Timestamp.Data) {
@@ -83,9 +97,31 @@ func (tx *Tx) CheckNotAhead(ctx context.Context, path layout.Repo, row *ledger.R
 		return err
 	}
 	if found.Verify(role.AuthorityOf(root.Signed, metadata.TIMESTAMP)) == nil {
-		return treeAheadError(fmt.Sprintf("%s is a version %d that the ledger, at %d, has not signed", path.Timestamp(), found.Version, row.Timestamp.Version))
+		return TreeAheadError(fmt.Sprintf("%s is a version %d that the ledger, at %d, has not signed", path.Timestamp(), found.Version, row.Timestamp.Version))
 	}
 	return tx.CheckNoNewerRoot(ctx, row)
+}
+
+// checkNoNewerTargets looks past the timestamp, which anyone can put back.
+func (tx *Tx) checkNoNewerTargets(ctx context.Context, row *ledger.Repo) error {
+	next := row.Path.Role(metadata.TARGETS, row.Targets.Version+1)
+	data, err := tx.Tree.ReadStored(ctx, next, trust.MaxRoleSize)
+	if err != nil || data == nil {
+		return err
+	}
+	known, err := tx.Unpack(row)
+	if err != nil {
+		return err
+	}
+	root, err := role.Decode[role.Root](known.Root().Data)
+	if err != nil {
+		return err
+	}
+	if found, err := role.Decode[role.Targets](data); err == nil && found.Repo == root.Repo && found.Version > row.Targets.Version &&
+		found.Verify(role.AuthorityOf(root.Signed, metadata.TARGETS)) == nil {
+		return TreeAheadError(next + " is a version that the ledger has not signed")
+	}
+	return nil
 }
 
 // isSurelyForeign reports whether a timestamp is known to lack the channel's signature.
@@ -110,7 +146,7 @@ func (tx *Tx) CheckNoNewerRoot(ctx context.Context, row *ledger.Repo) error {
 		return err
 	}
 	if found, err := role.Decode[role.Root](data); err == nil && found.Version > root.Version && found.Verify(role.AuthorityOf(root.Signed, metadata.ROOT)) == nil {
-		return treeAheadError(next + " is a root that the ledger has not signed")
+		return TreeAheadError(next + " is a root that the ledger has not signed")
 	}
 	return nil
 }

@@ -46,7 +46,7 @@ func (tx *Tx) Flush(ctx context.Context, pending *ledger.Pending) error {
 	case err != nil && errors.Is(stillPending(ctx), ledger.ErrStale):
 		return nil // another publisher has finished them
 	case errors.Is(err, store.ErrConflict):
-		return treeAheadError(err.Error())
+		return TreeAheadError(err.Error())
 	case err != nil:
 		return fmt.Errorf("writing to the store: %w; nothing is lost, and running the command again finishes the job", err)
 	}

@@ -3,6 +3,7 @@ package txn
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
@@ -41,7 +42,11 @@ func (r *Repo) IsNew() bool { return len(r.Saved.Roots) == 0 }
 
 // NewRepo begins a repo that the ledger lacks.
 func (tx *Tx) NewRepo(path layout.Repo) *Repo {
-	return &Repo{tx: tx, Repo: subrepo.Repo{Name: path.Name(tx.Channel.ID)}, Row: ledger.Repo{Path: path, Secrets: tx.Channel.Secrets}}
+	r := &Repo{tx: tx, Repo: subrepo.Repo{Name: path.Name(tx.Channel.ID)}, Row: ledger.Repo{Path: path, Secrets: tx.Channel.Secrets}}
+	if floor := tx.Channel.Floor; floor > 0 {
+		r.Row.Floors = map[string]int64{metadata.ROOT: floor, metadata.TARGETS: floor, metadata.SNAPSHOT: floor, metadata.TIMESTAMP: floor}
+	}
+	return r
 }
 
 // LoadRepo opens a repo that the ledger must have.
@@ -152,6 +157,9 @@ func (r *Repo) Pack() *ledger.Repo {
 	row := r.Row
 	row.Targets, row.Snapshot, row.Timestamp = StampOf(r.Targets), StampOf(r.Snapshot), StampOf(r.Timestamp)
 	row.Due = r.firstDue()
+	reached := map[string]int64{metadata.ROOT: r.Root().Version, metadata.TARGETS: r.Targets.Version, metadata.SNAPSHOT: r.Snapshot.Version, metadata.TIMESTAMP: r.Timestamp.Version}
+	row.Floors = maps.Clone(row.Floors)
+	maps.DeleteFunc(row.Floors, func(name string, floor int64) bool { return floor <= reached[name] })
 	if row.Path == layout.Top {
 		row.Bundle = r.Top().Bundle()
 	} else {

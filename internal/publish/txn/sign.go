@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/theupdateframework/go-tuf/v2/metadata"
+
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
@@ -43,12 +45,35 @@ func (r *Repo) Sign(ctx context.Context, want Roles, newTargets map[string]subre
 	}
 	signers, err := r.Signers(ctx, keys.Freshness)
 	if err == nil && signSnapshot {
+		r.Snapshot = r.Above(metadata.SNAPSHOT, r.Snapshot)
 		err = r.SignSnapshot(r.tx.Expiry(r.tx.Config.Lifetimes.Online), signers...)
 	}
 	if err != nil {
 		return err
 	}
+	r.Timestamp = r.Above(metadata.TIMESTAMP, r.Timestamp)
 	return r.SignTimestamp(r.tx.Expiry(r.tx.Config.Lifetimes.Timestamp), signers...)
+}
+
+// Above returns a role as the one to sign after.
+//
+// Invariant 2: a version that a thief or a newer ledger has published is never signed again.
+func (r *Repo) Above(name string, current subrepo.Role) subrepo.Role {
+	current.Version = max(current.Version, r.Row.Floors[name])
+	return current
+}
+
+// SignRoot adds the next root. One that must leave out versions becomes the anchor, since no client can follow to it.
+func (r *Repo) SignRoot(listed subrepo.RootKeys, expires time.Time, signers ...*keys.Signer) error {
+	next := subrepo.Repo{Name: r.Name, Roots: []subrepo.Role{r.Above(metadata.ROOT, r.Root())}}
+	if err := next.SignRoot(listed, expires, signers...); err != nil {
+		return err
+	}
+	if len(r.Roots) > 0 && next.Root().Version > r.Root().Version+1 {
+		r.MovesAnchor, r.Unchained = true, true
+	}
+	r.Roots = append(slices.Clip(r.Roots), next.Root())
+	return nil
 }
 
 // Signers returns the role's key, then the one that it replaces if that is at hand.
@@ -106,6 +131,7 @@ func (r *Repo) signTargets(ctx context.Context, targets map[string]subrepo.Targe
 	if err != nil {
 		return err
 	}
+	r.Targets = r.Above(metadata.TARGETS, r.Targets)
 	return r.SignTargets(targets, r.tx.Expiry(r.tx.Config.Lifetimes.Online), signers...)
 }
 
@@ -143,6 +169,12 @@ func DueAt(name string, expires time.Time, lifetime config.Duration) time.Time {
 	return expires.Add(-lifetime.Duration/2 - jitter)
 }
 
+// TooLate reports whether an expiry is far beyond what a lifetime gives, as after signing by a wrong clock.
+func (tx *Tx) TooLate(expires time.Time, lifetime config.Duration) bool {
+	const earliestYear = 2026 // before it, the clock that is wrong is this one
+	return tx.Now.Year() >= earliestYear && expires.After(tx.Expiry(lifetime).Add(lifetime.Duration/4+time.Hour))
+}
+
 // dueTimes is when each role is due, in the order of the members of Roles.
 // The roles that only offline keys can sign never are.
 func (r *Repo) dueTimes() [4]time.Time {
@@ -152,7 +184,6 @@ func (r *Repo) dueTimes() [4]time.Time {
 		DueAt(r.Name, r.Snapshot.Expires, l.Online), DueAt(r.Name, r.Timestamp.Expires, l.Timestamp),
 	}
 	if r.Row.Owned || r.Row.Path == layout.Top {
-		never := time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)
 		due[0], due[1] = never, never
 	}
 	return due
@@ -163,11 +194,16 @@ func (r *Repo) firstDue() time.Time {
 	return slices.MinFunc(due[:], time.Time.Compare)
 }
 
-// DueRoles returns the online roles that should be renewed by now.
+// DueRoles returns the online roles that should be renewed by now, or that last too long.
 func (r *Repo) DueRoles() Roles {
-	due := r.dueTimes()
-	return Roles{!r.tx.Now.Before(due[0]), !r.tx.Now.Before(due[1]), !r.tx.Now.Before(due[2]), !r.tx.Now.Before(due[3])}
+	due, l := r.dueTimes(), r.tx.Config.Lifetimes
+	isDue := func(i int, role subrepo.Role, lifetime config.Duration) bool {
+		return !due[i].Equal(never) && (!r.tx.Now.Before(due[i]) || r.tx.TooLate(role.Expires, lifetime))
+	}
+	return Roles{isDue(0, r.Root(), l.Root), isDue(1, r.Targets, l.Online), isDue(2, r.Snapshot, l.Online), isDue(3, r.Timestamp, l.Timestamp)}
 }
+
+var never = time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)
 
 // SignRelease signs new targets, and a new root if that is due and this host can, and saves the repo.
 func (r *Repo) SignRelease(ctx context.Context, targets map[string]subrepo.Target) error {

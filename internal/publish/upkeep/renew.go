@@ -4,6 +4,7 @@
 package upkeep
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -68,14 +69,24 @@ func Renew(ctx context.Context, p *txn.Publisher, all bool) (Renewal, error) {
 	return total.Renewal, errors.Join(err, reportStuck(p, total))
 }
 
-func reposToRenew(ctx context.Context, p *txn.Publisher, all bool) ([]layout.Repo, error) {
-	by := p.Clock()
-	if all {
-		by = by.AddDate(1000, 0, 0)
-	}
-	paths, err := p.Ledger.ReposDue(ctx, by)
+// reposToRenew also takes every owned package, whose owner's roles may have lapsed.
+func reposToRenew(ctx context.Context, p *txn.Publisher, all bool) (paths []layout.Repo, err error) {
+	tx := p.Begin(txn.Rehearsal, nil)
+	err = p.Ledger.EachRepo(ctx, func(row *ledger.Repo) error {
+		if row.Path != layout.Top && (all || row.Owned || !row.Due.After(tx.Now) || lastsTooLong(tx, row)) {
+			paths = append(paths, row.Path)
+		}
+		return nil
+	})
 	slices.Sort(paths)
-	return slices.DeleteFunc(paths, func(path layout.Repo) bool { return path == layout.Top }), err
+	return paths, err
+}
+
+// lastsTooLong reports whether any online role of a repo is [txn.Tx.TooLate].
+func lastsTooLong(tx *txn.Tx, row *ledger.Repo) bool {
+	l := tx.Config.Lifetimes
+	return tx.TooLate(row.Timestamp.Time(), l.Timestamp) || tx.TooLate(row.Snapshot.Time(), l.Online) ||
+		!row.Owned && row.Path != layout.Top && (tx.TooLate(row.Targets.Time(), l.Online) || tx.TooLate(row.Root().Time(), l.Root))
 }
 
 func renewPage(ctx context.Context, p *txn.Publisher, paths []layout.Repo, all bool, total *renewalLog) error {
@@ -178,7 +189,8 @@ func noteOfflineRoles(tx *txn.Tx, r *txn.Repo, tally *renewalLog) {
 
 func binsToRenew(ctx context.Context, tx *txn.Tx, top *txn.Repo, all bool, tally *renewalLog) (index.BinChanges, error) {
 	names, err := tx.Ledger.BinsDue(ctx, tx.Now)
-	if all {
+	_, last, lastErr := tx.Ledger.LastExpiries(ctx)
+	if err = cmp.Or(err, lastErr); all || tx.TooLate(last, tx.Config.Lifetimes.Online) {
 		names = tx.Channel.Bins().Names()
 	}
 	if err != nil || len(names) == 0 {

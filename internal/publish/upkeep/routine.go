@@ -1,6 +1,7 @@
 package upkeep
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -50,7 +51,9 @@ func (u *Routine) Renew(ctx context.Context) (more bool, err error) {
 	p := u.p
 	if len(u.due) == 0 {
 		first, err := p.Ledger.FirstDue(ctx)
-		if err != nil || p.Clock().Before(first.Add(min(u.shortestLifetime()/50, time.Hour))) {
+		last, _, lastErr := p.Ledger.LastExpiries(ctx)
+		tooLate := p.Begin(txn.Rehearsal, nil).TooLate(last, p.Config.Lifetimes.Timestamp)
+		if err = cmp.Or(err, lastErr); err != nil || !tooLate && p.Clock().Before(first.Add(min(u.shortestLifetime()/50, time.Hour))) {
 			return false, err
 		}
 		paths, err := reposToRenew(ctx, p, false)

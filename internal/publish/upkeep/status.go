@@ -1,20 +1,25 @@
 package upkeep
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
 	"math/bits"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish/rekey"
 	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo"
 )
@@ -37,6 +42,8 @@ type Status struct {
 	OwnersMustSign []string `json:"owners_must_sign"`
 	// RevokedAnchors are the owned packages whose anchors list a revoked freshness key.
 	RevokedAnchors []string `json:"revoked_anchors"`
+	// OfflineKeysHere are the files of current root and targets keys in the repo folder.
+	OfflineKeysHere []string `json:"offline_keys_here"`
 	// TreeAhead says how the store has signed work that the ledger lacks, if it has.
 	TreeAhead string `json:"tree_ahead"`
 	// Advice says what to do about all of this.
@@ -53,8 +60,10 @@ type Expiry struct {
 	Expires time.Time `json:"expires"`
 	Count   int       `json:"count"`
 	// Expiring counts those that expire within the time asked about, or have expired.
-	Expiring int    `json:"expiring"`
-	RenewBy  string `json:"renew_by"`
+	Expiring int `json:"expiring"`
+	// TooLate counts those that last far longer than their lifetime.
+	TooLate int    `json:"too_late"`
+	RenewBy string `json:"renew_by"`
 }
 
 // Pending is the work that has been begun and not ended.
@@ -115,7 +124,7 @@ func ReadStatus(ctx context.Context, p *txn.Publisher, warnWithin time.Duration)
 		ChannelID: channel.ID, Now: tx.Now.Truncate(time.Second), Subdirs: slices.Sorted(maps.Keys(channel.Subdirs)),
 		Bins: channel.BinCount, Expiries: slices.Clone(expiryKinds),
 	}}
-	for _, part := range []func(context.Context) error{t.countPending, t.countRepos, t.countBins, t.compareWithTree} {
+	for _, part := range []func(context.Context) error{t.countPending, t.countRepos, t.countBins, t.findOfflineKeys, t.compareWithTree} {
 		if err := part(ctx); err != nil {
 			return Status{}, err
 		}
@@ -234,6 +243,29 @@ func (t *tally) note(kind, of string, stamp ledger.Stamp) {
 	if !stamp.Time().After(t.horizon) {
 		e.Expiring++
 	}
+	l := t.Config.Lifetimes
+	lifetime := map[string]config.Duration{"offline_root": l.Root, "offline_targets": l.Root, "subrepo_root": l.Root, "timestamp": l.Timestamp}[kind]
+	if e.RenewBy != byOwner && t.TooLate(stamp.Time(), cmp.Or(lifetime, l.Online)) { // owners choose their own
+		e.TooLate++
+	}
+}
+
+func (t *tally) findOfflineKeys(ctx context.Context) error {
+	top, err := t.LoadRepo(ctx, layout.Top)
+	if err != nil {
+		return err
+	}
+	root, err := role.Decode[role.Root](top.Root().Data)
+	if err != nil {
+		return err
+	}
+	files, _ := (&keyring.Offline{Dir: t.Config.OfflineKeys()}).Files() // a folder that a monitor cannot read shows none
+	for _, file := range files {
+		if (file.ID == "" || root.Signed.Keys[file.ID] != nil) && !strings.EqualFold(filepath.Ext(file.Path), ".kms") {
+			t.OfflineKeysHere = append(t.OfflineKeysHere, file.Path)
+		}
+	}
+	return nil
 }
 
 func (t *tally) compareWithTree(ctx context.Context) error {
@@ -257,6 +289,14 @@ func (t *tally) advise() {
 		add("A ceremony is not finished. Unless it is running, run its command again.")
 	case t.Pending.Writes+len(t.Pending.Tasks) > 0:
 		add("Work is pending. Unless a publisher is running, run 'tufshard renew'.")
+	}
+	for _, e := range t.Expiries {
+		if e.TooLate > 0 {
+			add("Warning: of the kind %s, %d expire far later than the configured lifetime allows. Check the clock, then run '%s'.", strings.ReplaceAll(e.Kind, "_", " "), e.TooLate, e.RenewBy)
+		}
+	}
+	if len(t.OfflineKeysHere) > 0 {
+		add("Warning: offline keys lie on the publishing host, where a thief gets them with the secrets; move %s to another machine.", t.Config.OfflineKeys())
 	}
 	for _, name := range t.Pending.Claims {
 		add("The claim or transfer of %s is not finished; run its command again.", name)

@@ -109,9 +109,11 @@ func (l *Ledger) EachRepo(ctx context.Context, visit func(*Repo) error) error {
 	}
 }
 
-// ReposDue lists the repos that are due by a time.
-func (l *Ledger) ReposDue(ctx context.Context, by time.Time) ([]layout.Repo, error) {
-	return collect(ctx, l.db, sqlf(`SELECT path FROM repos WHERE due <= $1`, by.UnixMilli()), scanOne[layout.Repo])
+// LastExpiries returns the latest time until which any repo verifies as it is, and any bin.
+func (l *Ledger) LastExpiries(ctx context.Context) (repo, bin time.Time, err error) {
+	var repos, bins int64
+	err = l.db.QueryRowContext(ctx, `SELECT (SELECT MAX(expires) FROM repos), (SELECT MAX(expires) FROM bins)`).Scan(&repos, &bins)
+	return Stamp{Expires: repos}.Time(), Stamp{Expires: bins}.Time(), err
 }
 
 // Packages counts the packages, those with no records left included.

@@ -3,6 +3,7 @@ package ledger
 import (
 	"cmp"
 	"crypto/sha256"
+	"fmt"
 	"slices"
 	"time"
 
@@ -65,10 +66,24 @@ type Channel struct {
 	FormerSecrets []string `json:"former_secrets,omitzero"`
 	// RevokedSecrets are those of them that count as stolen or lost.
 	RevokedSecrets []string `json:"revoked_secrets,omitzero"`
+	// RevokedKeys are the offline keys that do, by the first digits of their IDs.
+	RevokedKeys []string `json:"revoked_keys,omitzero"`
+	// FirstRoot is the top-level root below which a broken chain has left out versions, if it has.
+	FirstRoot int64 `json:"first_root,omitzero"`
+	// Floor is the highest version in any sub-repo that a revocation has deleted. New ones begin above it.
+	Floor int64 `json:"floor,omitzero"`
 }
 
 // Bins returns how the top-level repo spreads its targets.
 func (c *Channel) Bins() toplevel.Bins { return toplevel.Bins{Prefix: c.BinPrefix, Count: c.BinCount} }
+
+// Revoked lists every secret and key that must never be current again.
+func (c *Channel) Revoked() []string {
+	return slices.Sorted(slices.Values(slices.Concat(c.RevokedSecrets, c.RevokedKeys)))
+}
+
+// ShortKeyID is a key's ID as RevokedKeys has it, which is as long as a secret's.
+func ShortKeyID(id string) string { return fmt.Sprintf("%.16s", id) }
 
 // NeedsNewRoot reports whether a rotation has yet to reach a sub-repo that the registry signs.
 func (c *Channel) NeedsNewRoot(r *Repo) bool {
@@ -166,6 +181,8 @@ type Repo struct {
 	Owned   bool    `msgpack:"owned,omitempty"`
 	// AnchorFreshness is the secret whose key an owned package's anchor lists, if its newest root lists another.
 	AnchorFreshness string `msgpack:"anchor_freshness,omitempty"`
+	// Floors has, by role, the highest version that someone else has published. The next is above it.
+	Floors map[string]int64 `msgpack:"floors,omitempty"`
 	// Shards is sorted by subdir.
 	Shards []Shard `msgpack:"shards,omitempty"`
 }

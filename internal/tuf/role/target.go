@@ -17,6 +17,11 @@ type Description struct {
 	Format  int      `json:"format"`
 	ID      string   `json:"id"`
 	Subdirs []string `json:"subdirs"`
+	// Revoked and FirstRoot are for a publisher that has lost its ledger, and for the audit.
+	Revoked   []string `json:"revoked,omitempty"`
+	FirstRoot int64    `json:"first_root,omitzero"`
+	// Floor is the version above which new sub-repos begin, since a revocation has deleted others up to it.
+	Floor int64 `json:"floor,omitzero"`
 }
 
 // ShardCustom is the custom value of a shard target.
