@@ -32,7 +32,7 @@ func ParsePublicKey(pem []byte) (PublicKey, error) {
 // unless the passphrase is empty.
 func (s *Signer) PrivatePEM(passphrase []byte) ([]byte, error) {
 	if s.private == nil {
-		return nil, errors.New("a key in a KMS cannot be exported")
+		return nil, errors.New("a key in an agent or a KMS cannot be exported")
 	}
 	der, err := cryptoutils.MarshalPrivateKeyToDER(s.private)
 	if err != nil {

@@ -5,8 +5,6 @@
 package keys
 
 import (
-	"bytes"
-	"context"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
@@ -18,9 +16,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/sigstore/sigstore/pkg/signature"
-	"github.com/sigstore/sigstore/pkg/signature/kms"
-	"github.com/sigstore/sigstore/pkg/signature/options"
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 )
 
@@ -95,7 +90,7 @@ func ed25519PublicKey(public ed25519.PublicKey) PublicKey {
 type Signer struct {
 	public PublicKey
 	sign   func(payload []byte) ([]byte, error)
-	// private is nil for a key in a KMS.
+	// private is nil for a key in an agent or a KMS.
 	private crypto.Signer
 }
 
@@ -150,36 +145,4 @@ func signerOpts(public crypto.PublicKey) crypto.SignerOpts {
 		return crypto.SHA256
 	}
 	return crypto.Hash(0)
-}
-
-// OpenKMS returns a key that stays in a KMS or an HSM. A program named
-// sigstore-kms-NAME on PATH serves the reference NAME://KEY. An RSA key must be
-// set up there to sign with PSS. ctx also bounds the signer's later calls.
-func OpenKMS(ctx context.Context, reference string) (*Signer, error) {
-	remote, err := kms.Get(ctx, reference, crypto.SHA256)
-	if err != nil {
-		return nil, err
-	}
-	key, err := remote.PublicKey(options.WithContext(ctx))
-	if err != nil {
-		return nil, fmt.Errorf("reading the public key from the KMS: %w", err)
-	}
-	public, err := NewPublicKey(key)
-	if err != nil {
-		return nil, err
-	}
-	verifier, err := signature.LoadVerifierWithOpts(key, options.WithHash(crypto.SHA256), options.WithRSAPSS(pssOptions))
-	if err != nil {
-		return nil, err
-	}
-	return &Signer{public: public, sign: func(payload []byte) ([]byte, error) {
-		sig, err := remote.SignMessage(bytes.NewReader(payload), options.WithContext(ctx), options.WithCryptoSignerOpts(signerOpts(key)))
-		if err != nil {
-			return nil, err
-		}
-		if err := verifier.VerifySignature(bytes.NewReader(sig), bytes.NewReader(payload)); err != nil {
-			return nil, fmt.Errorf("the KMS's signature is not valid %s: %w", public.key.Scheme, err)
-		}
-		return sig, nil
-	}}, nil
 }

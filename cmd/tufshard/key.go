@@ -28,7 +28,7 @@ func init() {
 				Action: generateKey,
 			},
 			{
-				Name: "public", ArgsUsage: "KEY", Usage: "print the public half of a key file, or of a KMS's NAME://KEY",
+				Name: "public", ArgsUsage: "KEY", Usage: "print the public half of a key file, ssh-agent://SHA256:FINGERPRINT, or a KMS's NAME://KEY",
 				Flags: []cli.Flag{passphraseFileFlag(), jsonFlag()}, Action: printPublicKey,
 			},
 			{

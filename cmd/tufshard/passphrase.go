@@ -89,7 +89,7 @@ func promptSecret(c *cli.Context, label string) ([]byte, error) {
 // keyFlags are those of the commands that sign with people's keys.
 func keyFlags() []cli.Flag {
 	return []cli.Flag{
-		&cli.StringSliceFlag{Name: "key", TakesFile: true, Usage: "also sign with `KEY`: a PEM file, or a KMS's NAME://KEY"},
+		&cli.StringSliceFlag{Name: "key", TakesFile: true, Usage: "also sign with `KEY`: a PEM file, ssh-agent://SHA256:FINGERPRINT, or a KMS's NAME://KEY"},
 		passphraseFileFlag(),
 	}
 }

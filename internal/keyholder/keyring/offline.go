@@ -16,7 +16,7 @@ import (
 )
 
 // Offline finds the keys of people: root, targets and owner keys. A reference
-// to one is a PEM file, a KMS's NAME://KEY, or a .kms file that holds such a name.
+// to one is a PEM file, an agent's or a KMS's NAME://KEY, or a .kms file that holds such a name.
 type Offline struct {
 	// Dir is searched for .key, .pem and .kms files. It need not exist.
 	Dir string
