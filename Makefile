@@ -5,9 +5,11 @@ VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo 
 STAMP := -X main.commit=$(COMMIT) -X main.version=$(VERSION)
 WHEELS := dist
 SCRIPTS := internal/dev/scripts
+# A module of its own, which ./... does not reach.
+KMS := packaging/tufshard-kms
 
 # Only the packages that have interop tests, so that no others are linked.
-INTEROP = $(sort $(dir $(shell grep -rl --include='*_test.go' --exclude-dir=.tools '^func TestInterop' .)))
+INTEROP = $(sort $(dir $(shell grep -rl --include='*_test.go' --exclude-dir=.tools --exclude-dir=$(notdir $(KMS)) '^func TestInterop' .)))
 
 # The race detector slows tenfold the inner loops of SQLite, zstd and Ed25519, which only compute.
 # Name no package here that synchronises for others, or the detector reports races that are none.
@@ -17,10 +19,13 @@ RACEFLAGS := -race -timeout 30m -gcflags=modernc.org/...=-d=checkptr=0 $(UNWATCH
 # Those must allocate in the general way, which tells the detector that memory is new.
 RACE = GOEXPERIMENT=nosizespecializedmalloc CGO_ENABLED=1 go test $(RACEFLAGS) $(TESTFLAGS)
 
-.PHONY: build test race race-quick demo interop bench lint cross wheel dist clean
+.PHONY: build kms test race race-quick demo interop bench lint cross wheel dist clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '$(STAMP)' -o bin/ ./cmd/tufshard
+
+kms:
+	CGO_ENABLED=0 go build -C $(KMS) -ldflags '-s -w' -o '$(CURDIR)/bin/' .
 
 test:
 	CGO_ENABLED=0 go test $(TESTFLAGS) ./...
@@ -40,6 +45,7 @@ demo: build
 # One package at a time, because a test restarts PostgreSQL.
 interop:
 	$(SCRIPTS)/with-services.sh -- env CGO_ENABLED=0 go test -tags interop -p 1 -count=1 -run '^TestInterop' $(TESTFLAGS) $(INTEROP)
+	CGO_ENABLED=0 go test -C $(KMS) -tags interop -vet=off -count=1 $(TESTFLAGS) .
 
 # Quiet, so that standard output is only the report.
 bench:

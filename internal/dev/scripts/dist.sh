@@ -31,6 +31,9 @@ for platform in ${PLATFORMS:-linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 w
 	VERSION=$version TUFSHARD_PROGRAM=${program[0]} TUFSHARD_WHEEL_PLATFORM=$tag \
 		"$tools/peers/bin/hatchling" build -t wheel -d dist
 	"$tools/peers/bin/python" packaging/build_conda.py dist/*-"$tag".whl "$subdir" dist
+	# Only in the archive: key holders need it, and the wheel and the conda package are for every user.
+	CGO_ENABLED=0 GOOS=${platform%/*} GOARCH=${platform#*/} \
+		go build -C packaging/tufshard-kms -trimpath -ldflags '-s -w' -o "$PWD/dist/$name/" .
 	for extra in README.md SECURITY.md LICENSE docs; do
 		if [ -e "$extra" ]; then cp -R "$extra" "dist/$name/"; fi
 	done

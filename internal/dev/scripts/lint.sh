@@ -33,6 +33,8 @@ on '*_test.go' awk '
 	END { exit bad }'
 
 export CGO_ENABLED=0 # as the program is built, so that the two share their compiled packages
-go vet -tags interop ./...
-"$tools/golangci/golangci-lint" run --allow-parallel-runners ./...
+for module in . packaging/tufshard-kms; do
+	go vet -C "$module" -tags interop ./...
+	(cd "$module" && "$tools/golangci/golangci-lint" run --allow-parallel-runners ./...)
+done
 exit "$status"
