@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs what the tests and linters need, at pinned versions, once.
 #
-#   tools.sh NAME...    python lint conda node postgres s3 kafka nginx releases
+#   tools.sh NAME...    python lint conda node postgres s3 kafka nginx moto softhsm releases
 #
 # Tools go into $TUFSHARD_TOOLS (.tools/ by default). System packages that are
 # missing come from apt. Other scripts source this file for the paths.
@@ -56,10 +56,10 @@ once() (
 pip_install() {
 	python3 -c 'import ensurepip' 2>/dev/null || apt_install python3-venv
 	python3 -m venv "$tools/$1"
-	"$tools/$1/bin/pip" install -q --disable-pip-version-check -r "$scripts/requirements-$1.txt"
+	"$tools/$1/bin/pip" install -q --disable-pip-version-check -r "$scripts/requirements-$1.txt" "${@:2}"
 }
 
-install_venv() { once "$1" "$(cat "$scripts/requirements-$1.txt")" pip_install "$1"; }
+install_venv() { once "$1" "$(cat "$scripts/requirements-$1.txt")" pip_install "$@"; }
 
 install_python() { install_venv peers; }
 
@@ -98,6 +98,11 @@ install_kafka() {
 }
 
 install_nginx() { has nginx || apt_install nginx-light; }
+
+# Apart from the peers, and not compiled: of all its services, only one is loaded.
+install_moto() { install_venv moto --no-compile; }
+
+install_softhsm() { if ! has softhsm2-util || ! has ssh-agent; then apt_install softhsm2 openssh-client; fi; }
 
 # build_release COMMIT unpacks a commit of this project, and builds its program there.
 build_release() {

@@ -12,6 +12,8 @@
 #   conda     TUFSHARD_TEST_CONDA (an environment with conda, pixi and mamba)
 #   node      NODE_PATH (where tuf-js is)
 #   nginx     TUFSHARD_TEST_NGINX (the program; tests start it)
+#   moto      TUFSHARD_TEST_MOTO (the URL of its AWS KMS)
+#   softhsm   TUFSHARD_TEST_SOFTHSM (its PKCS#11 module, kept if already set; tests start an ssh-agent)
 #   releases  TUFSHARD_TEST_RELEASES (a folder with each released commit, built, and apidiff)
 set -euo pipefail
 # shellcheck source-path=SCRIPTDIR source=tools.sh
@@ -21,9 +23,9 @@ secret() { python3 -c 'import secrets; print(secrets.token_hex(16))'; }
 
 # pick_ports sets a port for each listener, all different.
 pick_ports() {
-	read -r postgres_port s3_port kafka_port controller_port < <(python3 -c '
+	read -r postgres_port s3_port kafka_port controller_port moto_port < <(python3 -c '
 import socket
-held = [socket.create_server(("127.0.0.1", 0)) for _ in range(4)]
+held = [socket.create_server(("127.0.0.1", 0)) for _ in range(5)]
 print(*(s.getsockname()[1] for s in held))')
 }
 
@@ -116,6 +118,16 @@ start_nginx() {
 	export TUFSHARD_TEST_NGINX
 }
 
+start_moto() {
+	env -i AWS_ACCESS_KEY_ID=made-up AWS_SECRET_ACCESS_KEY=made-up AWS_EC2_METADATA_DISABLED=true HOME="$run" \
+		"$tools/moto/bin/python" "$scripts/moto_kms.py" "$moto_port" >"$run/moto.log" 2>&1 &
+	pids+=($!)
+	await moto $! listens "$moto_port"
+	export TUFSHARD_TEST_MOTO=http://127.0.0.1:$moto_port
+}
+
+start_softhsm() { export TUFSHARD_TEST_SOFTHSM=${TUFSHARD_TEST_SOFTHSM:-/usr/lib/softhsm/libsofthsm2.so}; }
+
 start_releases() { export TUFSHARD_TEST_RELEASES=$tools; }
 
 # The servers' data is thrown away, so they need no clean shutdown.
@@ -137,7 +149,7 @@ while [ $# -gt 0 ] && [ "$1" != -- ]; do
 done
 [ $# -ge 2 ] || die "usage: ${0##*/} [NAME...] -- COMMAND..."
 shift
-[ ${#names[@]} -gt 0 ] || names=(python conda node releases nginx postgres s3 kafka)
+[ ${#names[@]} -gt 0 ] || names=(python conda node releases nginx softhsm moto postgres s3 kafka)
 
 for name in "${names[@]}"; do
 	if [ "$name" != python ] || [ -z "${TUFSHARD_TEST_PYTHON:-}" ]; then install_tools "$name"; fi
