@@ -142,9 +142,7 @@ func TestAnAgentsBadAnswerIsNoSignature(t *testing.T) {
 	} {
 		testAgent{sign: c.sign}.serve(t, c.key)
 		_, err := must(keys.OpenKMS(t.Context(), inAgent(sshKey(c.key)))).Sign([]byte("role"))
-		if wantError(t, err, c.want); fault.KindOf(err) != fault.Input {
-			t.Errorf("%v is of kind %d", err, fault.KindOf(err))
-		}
+		wantError(t, err, c.want)
 	}
 }
 

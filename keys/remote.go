@@ -12,8 +12,6 @@ import (
 	"github.com/sigstore/sigstore/pkg/signature"
 	"github.com/sigstore/sigstore/pkg/signature/kms"
 	"github.com/sigstore/sigstore/pkg/signature/options"
-
-	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 // remoteKey is a key that another program holds.
@@ -50,11 +48,11 @@ func OpenKMS(ctx context.Context, reference string) (*Signer, error) {
 			return nil, ctx.Err()
 		}
 		if err != nil {
-			return nil, fault.Input.Wrap(err)
+			return nil, err
 		}
 		// The holder may have used another key, hash or padding, which every client would refuse.
 		if err := verifier.VerifySignature(bytes.NewReader(sig), bytes.NewReader(payload)); err != nil {
-			return nil, fault.Input.Errorf("the signature that came back is not valid %s: %w", public.key.Scheme, err)
+			return nil, fmt.Errorf("the signature that came back is not valid %s: %w", public.key.Scheme, err)
 		}
 		return sig, nil
 	}}, nil

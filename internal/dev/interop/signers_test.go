@@ -47,13 +47,13 @@ func (h holder) run(program string, args ...string) string {
 	return string(output)
 }
 
-// refused wants exit 2 with this message, and every file in the folders as it was.
-func (h holder) refused(message string, dirs []string, args ...string) {
+// refused wants this exit code and message, and every file in the folders as it was.
+func (h holder) refused(code int, message string, dirs []string, args ...string) {
 	h.t.Helper()
 	before := filesIn(h.t, dirs)
 	output, err := h.command(tufshard, args...).CombinedOutput()
-	if exit, ok := errors.AsType[*exec.ExitError](err); !ok || exit.ExitCode() != 2 || !bytes.Contains(output, []byte(message)) {
-		h.t.Fatalf("%q: %v, want exit 2 and %q:\n%s", args, err, message, output)
+	if exit, ok := errors.AsType[*exec.ExitError](err); !ok || exit.ExitCode() != code || !bytes.Contains(output, []byte(message)) {
+		h.t.Fatalf("%q: %v, want exit %d and %q:\n%s", args, err, code, message, output)
 	}
 	if !maps.Equal(before, filesIn(h.t, dirs)) {
 		h.t.Fatalf("%q changed files", args)
@@ -154,10 +154,10 @@ func TestInteropAgentAndAWS(t *testing.T) {
 		"--add-root-key", inAgent, "--add-root-key", inAWS, "--add-root-key", f.path("carol.pub"))
 	nobody.run(tufshard, "ceremony", "sign", file, "--offline-keys", filepath.Dir(old[0]))
 	bob.run(tufshard, "ceremony", "sign", file, "--key", inAWS)
-	nobody.refused("SSH_AUTH_SOCK is not set", watched, "ceremony", "sign", file, "--key", inAgent)
-	nobody.with("SSH_AUTH_SOCK="+f.path("gone")).refused("no ssh-agent answers", watched, "ceremony", "sign", file, "--key", inAgent)
-	alice.refused("refused to sign", watched, "ceremony", "sign", file, "--key", inAgent)
-	nobody.refused("too few signatures", watched, "ceremony", "finish", file, "--repo", f.repo)
+	nobody.refused(2, "SSH_AUTH_SOCK is not set", watched, "ceremony", "sign", file, "--key", inAgent)
+	nobody.with("SSH_AUTH_SOCK="+f.path("gone")).refused(2, "no ssh-agent answers", watched, "ceremony", "sign", file, "--key", inAgent)
+	alice.refused(1, "refused to sign", watched, "ceremony", "sign", file, "--key", inAgent)
+	nobody.refused(2, "too few signatures", watched, "ceremony", "finish", file, "--repo", f.repo)
 	check(t, os.WriteFile(consent, nil, 0o600))
 	alice.run(tufshard, "ceremony", "sign", file, "--key", inAgent)
 	f.operator("ceremony", "finish", file)
@@ -174,11 +174,11 @@ func TestInteropAgentAndAWS(t *testing.T) {
 	check(t, os.WriteFile(filepath.Join(filepath.Dir(old[0]), "alice.kms"), []byte(inAgent+"\n"), 0o600))
 	rotate := []string{"key", "rotate", "freshness", "--repo", f.repo, "--key", inAWS}
 	check(t, os.Remove(consent))
-	both.refused("refused to sign", watched, rotate...)
-	bob.refused("SSH_AUTH_SOCK is not set", watched, rotate...)
+	both.refused(1, "refused to sign", watched, rotate...)
+	bob.refused(2, "SSH_AUTH_SOCK is not set", watched, rotate...)
 	check(t, os.WriteFile(consent, nil, 0o600))
 	askMoto(t, "DisableKey", `{"KeyId": "`+id+`"}`)
-	both.refused("disabled", watched, rotate...)
+	both.refused(1, "disabled", watched, rotate...)
 	askMoto(t, "EnableKey", `{"KeyId": "`+id+`"}`)
 	both.run(tufshard, rotate...)
 	f.verify("a root that only the agent and AWS signed")
