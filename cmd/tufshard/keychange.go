@@ -137,7 +137,7 @@ func printNewFiles(c *cli.Context, files []string) {
 }
 
 func printOutcome(c *cli.Context, outcome rekey.Outcome, err error) error {
-	if err != nil {
+	if err != nil && !errors.Is(err, rekey.ErrNotWhole) {
 		for _, signed := range outcome.Since {
 			note(c, "%s", signed.Verdict())
 		}
@@ -146,7 +146,7 @@ func printOutcome(c *cli.Context, outcome rekey.Outcome, err error) error {
 		}
 		return err
 	}
-	return errors.Join(printResult(c, outcome, nil, func() { printChanges(c, outcome) }), outcome.Err())
+	return errors.Join(printResult(c, outcome, nil, func() { printChanges(c, outcome) }), err, outcome.Err())
 }
 
 func printChanges(c *cli.Context, outcome rekey.Outcome) {

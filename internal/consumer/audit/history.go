@@ -88,16 +88,22 @@ func (in *inspector) checkLaterFiles(ctx context.Context, v *verifiedRepo) {
 			later = 2
 		}
 	}
-	if recovered := v.Targets.Version + layout.VersionMargin; v.path == layout.Catalog && later == 0 {
-		if raw, _ := in.read(ctx, v.path.Role(metadata.TARGETS, recovered), trust.MaxRoleSize); v.vouchedFor(raw, recovered) != nil {
-			later = 2
-		}
+	if v.path == layout.Catalog && later < 2 && in.hasTargetsPastAGap(ctx, v) {
+		later = 2
 	}
 	if later == 2 {
 		in.setBack(v.path, in.catalog.newest(), "the tree has signed files that are two or more versions later")
 	} else if later == 1 {
 		in.Hint(finding.Behind, v.path.Timestamp(), finding.Renew, "it does not name targets %d yet, as when a publisher was stopped", v.Targets.Version+1)
 	}
+}
+
+// hasTargetsPastAGap looks beyond versions that gc has taken, or that recover has left out.
+func (in *inspector) hasTargetsPastAGap(ctx context.Context, v *verifiedRepo) bool {
+	return slices.ContainsFunc([]int64{2, 3, 4, 5, layout.VersionMargin, layout.VersionMargin + 1, layout.VersionMargin + 2, layout.VersionMargin + 3}, func(ahead int64) bool {
+		raw, _ := in.read(ctx, v.path.Role(metadata.TARGETS, v.Targets.Version+ahead), trust.MaxRoleSize)
+		return v.vouchedFor(raw, v.Targets.Version+ahead) != nil
+	})
 }
 
 // setBack reports a repo that shows an older state than publishing can explain. since is when the later one began.

@@ -77,11 +77,14 @@ func (in *inspector) checkSignedIndex(ctx context.Context, subdir string, signed
 // wasWithdrawn tells, of a package that an index lacks, whether it has left the subdir since it was signed, or has yet to come.
 func (in *inspector) wasWithdrawn(ctx context.Context, p *packageRepo, subdir string, signed *signedSubdir) bool {
 	v := in.inspect(p.path).readSubrepo(ctx, p.anchor)
-	if v == nil || !slices.Contains(signed.weekly.Shards, shard.Entry{Name: finding.PackageOf(p.path), Gone: true}) {
+	if v == nil {
 		return false
 	}
+	if !slices.Contains(signed.weekly.Shards, shard.Entry{Name: finding.PackageOf(p.path), Gone: true}) {
+		return in.hasTargetsPastAGap(ctx, v)
+	}
 	result := in.searchHistory(ctx, v, func(t *role.Targets) bool { return sumOf(t, layout.ShardTarget(subdir)) == [32]byte{} })
-	return result.later || result.complete
+	return result.later || !result.found && result.err == nil
 }
 
 // vouch checks that each entry of an index is a shard that its package has

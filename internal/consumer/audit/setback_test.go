@@ -7,6 +7,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/repair"
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
 )
 
@@ -57,5 +58,28 @@ func TestOneChangedFileIsOneFinding(t *testing.T) {
 			}
 		}
 		c.write(file, data)
+	}
+}
+
+func TestAWithdrawnPackageIsFoundPastAGap(t *testing.T) {
+	t.Parallel()
+	for _, gap := range []string{"gc", "recover"} {
+		t.Run(gap, func(t *testing.T) {
+			c, lib := newChannel(t), layout.Package("lib")
+			before := c.files()
+			if gap == "recover" {
+				must(repair.Recover(t.Context(), c.Dir, repair.RecoverOptions{Confirm: func(repair.Recovery) (bool, error) { return true, nil }}, c.Options()))
+			} else {
+				c.Add(record(linux, "lib", "3"))
+				c.write(lib.Role("targets", 2), nil)
+			}
+			c.retract(release.Remove, "lib")
+			if gap == "recover" { // which also empties the weekly file
+				must(repair.Recover(t.Context(), c.Dir, repair.RecoverOptions{Confirm: func(repair.Recovery) (bool, error) { return true, nil }}, c.Options()))
+			}
+			c.write(lib.Timestamp(), before[lib.Timestamp()])
+			c.write(lib.Bundle(), before[lib.Bundle()])
+			expect(t, c.audit(), "damage went_back lib tuf/packages/lib/timestamp.json")
+		})
 	}
 }

@@ -43,6 +43,24 @@ func UpdateRepodata(ctx context.Context, p *txn.Publisher, giveWay func()) error
 	return nil
 }
 
+// DeleteUnbuildableRepodata takes away what may be a thief's, where a lost shard keeps it from being replaced.
+func DeleteUnbuildableRepodata(ctx context.Context, p *txn.Publisher) error {
+	tx, err := p.Read(ctx)
+	if err != nil || !p.Config.RepodataJSON {
+		return err
+	}
+	for subdir := range tx.Channel.Subdirs {
+		if err = WriteRepodata(ctx, tx, subdir, func() {}, func(_, _ string) (bool, error) { return true, nil }); txn.IsDamage(err) {
+			p.Warnf("%s is deleted until the lost records are given again or removed", layout.Repodata(subdir))
+			err = deleteRepodata(ctx, p, subdir)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func deleteRepodata(ctx context.Context, p *txn.Publisher, subdir string) error {
 	if err := p.Store.Delete(ctx, []string{layout.Repodata(subdir), layout.Compressed(layout.Repodata(subdir))}); err != nil {
 		return err

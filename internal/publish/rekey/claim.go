@@ -172,9 +172,13 @@ func checkAnchors(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony) error {
 // takeBack anchors an owned package in a bridge of the registry's. The rotation
 // that follows signs it afresh.
 func takeBack(ctx context.Context, tx *txn.Tx, path layout.Repo) error {
+	name, _ := path.PackageName()
 	r, old, err := loadWithRoot(ctx, tx, path)
 	if err == nil && tx.Mode == txn.Overruling {
-		_, err = overruleNow(ctx, tx, r)
+		var foreign []string
+		if foreign, err = overruleNow(ctx, tx, r); slices.ContainsFunc(foreign, func(file string) bool { return listsOtherShards(ctx, tx, file, &r.Row) }) {
+			noteSetBack(tx, name)
+		}
 	}
 	if err != nil {
 		return err
@@ -189,7 +193,6 @@ func takeBack(ctx context.Context, tx *txn.Tx, path layout.Repo) error {
 		return fmt.Errorf("releasing %s: %w", path, err)
 	}
 	r.Save()
-	name, _ := path.PackageName()
 	for _, entry := range r.Row.Shards {
 		tx.Leave(ledger.ApplyPatches, ledger.Item{Name: name, Subdir: entry.Subdir})
 	}

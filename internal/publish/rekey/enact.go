@@ -18,7 +18,6 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/repair"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
-	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
 	"github.com/tufshard/tufshard/toplevel"
 )
@@ -184,10 +183,14 @@ func replaceBins(ctx context.Context, tx *txn.Tx, next toplevel.Bins) (map[strin
 // next root. Until a claim does, a mirror can withhold that root and keep the
 // package frozen with the revoked freshness key.
 
-// recordRevoked notes the secrets that a revocation replaces. For freshness
-// those include the earlier ones that are still listed, as the thief may have them too.
+// recordRevoked notes the secrets that a revocation replaces. Those include the role's others
+// that are at hand or still listed, as the thief may have them too.
 func recordRevoked(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.Ceremony, intent ledger.Ceremony) (err error) {
-	floor, err := repair.DescribedFloor(ctx, tx, c.Targets.Bins)
+	s, err := readSince(ctx, tx, top)
+	if err != nil {
+		return err
+	}
+	earlier, floor, err := s.revocations(ctx, tx, top)
 	if err != nil {
 		return err
 	}
@@ -200,14 +203,18 @@ func recordRevoked(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.C
 	}
 	revoked := map[string]bool{}
 	// An outdated ledger lacks earlier revocations, and the secrets that were current after it.
-	for _, id := range tx.Secrets.Revoked() {
+	for _, id := range earlier {
 		revoked[id] = !slices.Contains(tx.Channel.RevokedKeys, id)
 	}
-	if err := revokeKept(ctx, tx, top, c, intent, revoked); err != nil {
-		return err
-	}
 	for _, role := range keyring.Roles {
-		if *intent.Secrets.Of(role) != "" {
+		if next := *intent.Secrets.Of(role); next != "" {
+			atHand, err := tx.Secrets.All(ctx, role)
+			if err != nil {
+				return err
+			}
+			for _, secret := range atHand {
+				revoked[secret.ID()] = secret.ID() != next
+			}
 			revoked[*tx.Channel.Secrets.Of(role)] = true
 		}
 	}
@@ -223,25 +230,6 @@ func recordRevoked(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.C
 		}
 	}
 	return err
-}
-
-// revokeKept adds the secrets at hand whose keys the kept roles list, if this revocation replaces them.
-func revokeKept(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.Ceremony, intent ledger.Ceremony, revoked map[string]bool) error {
-	for role, listed := range map[keys.Role]subrepo.Quorum{keys.Freshness: c.Root().Keys.Freshness, keys.Registrar: c.Targets.Registrar} {
-		if *intent.Secrets.Of(role) == "" {
-			continue
-		}
-		secrets, err := tx.Secrets.All(ctx, role)
-		if err != nil {
-			return err
-		}
-		for _, secret := range secrets {
-			if slices.Contains(strict.IDs(listed), secret.Derive(role, top.Name).ID()) {
-				revoked[secret.ID()] = true
-			}
-		}
-	}
-	return nil
 }
 
 // RevokedAnchorAdvice says how to get a revoked key out of a package's anchor.

@@ -72,7 +72,7 @@ func TestAnyHistoryEndsOnTheHonestState(t *testing.T) {
 				}
 			}()
 			m.warm = m.newReader()
-			steps := []func(){m.release, m.release, m.withdraw, m.claim, m.rotate, m.renew, m.theft, m.loseLedger, m.putBack}
+			steps := []func(){m.release, m.release, m.withdraw, m.claim, m.rotate, m.renew, m.theft, m.recoverLedger, m.putBack}
 			for range 14 {
 				m.backUp()
 				m.Advance(time.Duration(1+m.random.IntN(3)) * time.Minute)
@@ -233,14 +233,13 @@ func (m *model) restoreLedger() *backup {
 	return &m.backups[i]
 }
 
-func (m *model) loseLedger() {
+func (m *model) recoverLedger() {
 	m.tell("recover")
 	var restored backup
 	if m.maybe() {
 		restored = *m.restoreLedger()
 	} else {
-		check(m.Close())
-		check(os.Remove(m.Config.Path("ledger.db")))
+		m.loseLedger()
 	}
 	check(m.Close())
 	before, warned := m.files(), len(m.Warnings())
@@ -274,7 +273,7 @@ func (m *model) putBack() {
 		m.t.Fatalf("audit found %+v after %v went back", findings, changed)
 	}
 	if len(changed) > 0 && m.maybe() {
-		m.loseLedger()
+		m.recoverLedger()
 	} else {
 		must(repair.Reindex(m.t.Context(), m.Publisher, repair.ReindexOptions{}))
 	}

@@ -95,6 +95,7 @@ type keyPlan struct {
 	// since lists what the ledger lacks, and lastRoot and lastTargets are the highest versions known beyond it.
 	since                 []Signed
 	lastRoot, lastTargets int64
+	revokedSince          []string
 	// next holds the secrets that are rotated to, and generated those of them that are not stored.
 	next, generated map[keys.Role]*keys.Secret
 }

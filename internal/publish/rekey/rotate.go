@@ -44,7 +44,7 @@ func completeRotation(ctx context.Context, p *txn.Publisher, outcome *Outcome) e
 		if swept, err := p.Ledger.Channel(ctx); err != nil {
 			return err
 		} else if swept.Rotation != nil {
-			rotation.Released = swept.Rotation.Released
+			rotation.Released, outcome.SetBack = swept.Rotation.Released, swept.Rotation.SetBack
 		}
 	}
 	if err := rotateSubrepos(ctx, p, channel, outcome); err != nil {
@@ -66,6 +66,9 @@ func completeRotation(ctx context.Context, p *txn.Publisher, outcome *Outcome) e
 	}))
 }
 
+// ErrNotWhole comes with the outcome of a revocation that has ended.
+var ErrNotWhole = errors.New("the keys are revoked, but the tree is not whole")
+
 // settle moves the anchors. A thief may also have altered files that are not
 // ahead of the ledger, so a revocation goes on to check them all. damage is
 // what that cannot repair, and what revoking again would not bring back.
@@ -79,7 +82,7 @@ func settle(ctx context.Context, p *txn.Publisher, revoke bool, outcome *Outcome
 		}
 		repaired, err := repair.ReindexLocked(ctx, p, repair.ReindexOptions{})
 		if outcome.Overruled = union(outcome.Overruled, repaired.Files); errors.Is(err, fault.Verification) {
-			damage, err = fmt.Errorf("the keys are revoked, but the tree is not whole: %w", err), nil
+			damage, err = fmt.Errorf("%w: %w", ErrNotWhole, err), index.DeleteUnbuildableRepodata(ctx, p)
 		}
 		return err
 	})

@@ -81,7 +81,7 @@ func (plan *keyPlan) store() ([]string, error) {
 // secretsNeededBy returns those of the current secrets that must be at hand.
 func secretsNeededBy(tx *txn.Tx, c *ceremony.Ceremony, intent ledger.Ceremony) ledger.Secrets {
 	needed := tx.Channel.Secrets
-	signsSubrepos := intent.Secrets != (ledger.Secrets{}) || len(intent.Released)+len(c.Claims) > 0 || tx.Channel.Rotation != nil
+	signsSubrepos := intent.Secrets != (ledger.Secrets{}) || len(intent.Released)+len(c.Claims) > 0 || c.Revoke && len(tx.Channel.Unrecovered) > 0 || tx.Channel.Rotation != nil
 	if !signsSubrepos {
 		needed.Content = ""
 		if c.FinalTargets().Bins == c.Targets.Bins && !c.Revoke { // the description lists what is revoked

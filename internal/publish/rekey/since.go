@@ -56,13 +56,22 @@ type since struct {
 	targets []strict.TopTargets
 	// lastRoot and lastTargets also count those that cannot be read as tufshard's own.
 	lastRoot, lastTargets int64
+	listing               repair.Listing
+}
+
+// revocations returns what this host and the tree know of revocations, which the ledger may lack.
+func (s since) revocations(ctx context.Context, tx *txn.Tx, top *txn.Repo) (revoked []string, floor int64, err error) {
+	targets, err := strict.ReadTopTargets(top.Targets.Data)
+	if err == nil {
+		revoked, floor, err = repair.Revocations(ctx, tx, s.listing, append([]strict.TopTargets{targets}, s.targets...))
+	}
+	return union(revoked, tx.Secrets.Revoked()), floor, err
 }
 
 func (s since) isEmpty() bool { return s.lastRoot+s.lastTargets == 0 }
 
 func readSince(ctx context.Context, tx *txn.Tx, top *txn.Repo) (s since, err error) {
-	listing, err := repair.List(ctx, tx.Store, layout.Top.Dir())
-	if err != nil {
+	if s.listing, err = repair.List(ctx, tx.Store, layout.Top.Dir()); err != nil {
 		return s, err
 	}
 	chain, err := repair.Chain(ctx, tx, layout.Top, top.Root().Data)
@@ -78,7 +87,7 @@ func readSince(ctx context.Context, tx *txn.Tx, top *txn.Repo) (s since, err err
 	isNewer := func(version int64) bool {
 		return version > top.Targets.Version && version-top.Targets.Version < ceremony.MaxSkip
 	}
-	for found, err := range repair.Versions[role.Targets](ctx, tx, listing, layout.Top, metadata.TARGETS, isNewer) {
+	for found, err := range repair.Versions[role.Targets](ctx, tx, s.listing, layout.Top, metadata.TARGETS, isNewer) {
 		if err != nil {
 			return s, err
 		}
@@ -123,6 +132,9 @@ func (plan *keyPlan) catchUp(ctx context.Context) error {
 		return nil
 	}
 	s, err := readSince(ctx, plan.Tx, plan.top)
+	if err == nil {
+		plan.revokedSince, _, err = s.revocations(ctx, plan.Tx, plan.top)
+	}
 	var witness ceremony.Witness
 	if err == nil && request.Memory != nil {
 		witness, err = request.Memory.Witness(plan.ring, slices.Concat(c.Roots, s.roots))
@@ -195,9 +207,9 @@ func (plan *keyPlan) checkCaughtUp(ledgerRoot strict.Root, ledgerTargets strict.
 	return nil
 }
 
-// isRevoked knows of a secret or a key from the ledger, or from this host's marks.
+// isRevoked knows of a secret or a key from the ledger, the tree or this host's marks.
 func (plan *keyPlan) isRevoked(id string) bool {
-	return slices.Contains(plan.Channel.Revoked(), id) || plan.Secrets.IsRevoked(id)
+	return slices.Contains(plan.Channel.Revoked(), id) || slices.Contains(plan.revokedSince, id) || plan.Secrets.IsRevoked(id)
 }
 
 // keepOwners brings the ledger's owned packages to what the kept targets and their owners have

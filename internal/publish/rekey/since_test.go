@@ -12,6 +12,7 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/treetest"
 	"github.com/tufshard/tufshard/keys"
 )
 
@@ -129,14 +130,11 @@ func TestARevocationOutlastsTheLedger(t *testing.T) {
 			oldKey := must(strict.ReadRoot(w.Root)).Keys.Targets.Keys[0]
 			if w.change(rotation(true, "content")); lost == "marks" {
 				w.change(rotation(true, "targets"))
-				for _, mark := range must(filepath.Glob(filepath.Join(w.Dir, "keys", "online", "*.revoked"))) {
-					check(os.Remove(mark))
-				}
+				w.loseMarks()
 			} else {
 				w.takeFrom(before, ".")
 			}
-			check(w.Close())
-			check(os.Remove(w.Config.Path("ledger.db")))
+			w.loseLedger()
 			check(w.recover())
 			w.Publisher = w.Open(nil)
 
@@ -163,4 +161,61 @@ func TestALedgerFromBeforeARevocationSignsNothing(t *testing.T) {
 	wantError(t, w.publish(record("app", "2")), fault.Verification, "has been revoked since")
 	_, err := w.try(rotation(true, "registrar"))
 	wantError(t, err, fault.Input, "key rotate content registrar --revoke")
+}
+
+func (w *world) loseMarks() {
+	for _, mark := range must(filepath.Glob(filepath.Join(w.Dir, "keys", "online", "*.revoked"))) {
+		check(os.Remove(mark))
+	}
+}
+
+func TestARebuiltHostLearnsOfRevocationsFromTheTree(t *testing.T) {
+	w := newWorld(t)
+	restore := w.saveLedger()
+	w.change(rotation(true, "content", "targets"))
+	restore()
+	w.loseMarks()
+	_, err := w.try(rotation(true, "freshness"))
+	wantError(t, err, fault.Input, "key rotate content freshness --revoke")
+	_, err = w.try(revokeSecrets())
+	wantError(t, err, fault.Input, "has been revoked")
+	w.change(rotation(true, "registrar", "content", "freshness", "targets"))
+	w.healthy(w.newReader(), "app", "lib")
+}
+
+func TestASecretThatTheLedgerLacksIsRevokedToo(t *testing.T) {
+	w := newWorld(t)
+	restore := w.saveLedger()
+	live := w.change(rotation(false, "content")).Secrets.Content
+	restore()
+	if w.change(rotation(true, "content")); !w.Secrets.IsRevoked(live) {
+		t.Error("the secret that was in use is not revoked")
+	}
+}
+
+func TestARevocationNamesAPackageThatWasReleasedSince(t *testing.T) {
+	w := newWorld(t)
+	w.owned("app")
+	restore := w.saveLedger()
+	w.change(rekey.Request{Release: []string{"app"}})
+	check(w.publish(record("app", "2")))
+	restore()
+	request := revokeSecrets()
+	request.Ask = func(rekey.Signed) (bool, error) { return true, nil }
+	if outcome := w.change(request); !slices.Equal(outcome.SetBack, []string{"app"}) {
+		t.Errorf("got %+v", outcome)
+	}
+}
+
+func TestARevocationThatCannotRepairAllLeavesNothingOfTheThief(t *testing.T) {
+	w := newWorld(t)
+	thief := w.stolen(true)
+	lost := treetest.ShardFile(t, w.Channel, layout.Noarch, "lib")
+	check(thief.publish(record("evil", "1"), record("lib", "666")))
+	check(os.Remove(w.file(lost)))
+	outcome, err := w.try(revokeSecrets())
+	wantError(t, err, rekey.ErrNotWhole, "records of lib are lost")
+	if _, err := os.Stat(w.file("noarch/repodata.json")); err == nil || !slices.Equal(outcome.SetBack, []string{"evil", "lib"}) {
+		t.Errorf("repodata.json: %v; set back: %v", err, outcome.SetBack)
+	}
 }

@@ -46,8 +46,12 @@ func sweep(ctx context.Context, p *txn.Publisher, outcome *Outcome) error {
 			return nil
 		})
 	}
-	if err != nil {
+	channel, channelErr := p.Ledger.Channel(ctx)
+	if err = cmp.Or(err, channelErr); err != nil {
 		return err
+	}
+	for name := range channel.Unrecovered {
+		byRepo[layout.Package(name)] = slices.Clip(byRepo[layout.Package(name)])
 	}
 	return txn.InPages(p, "checking the tree", slices.Sorted(maps.Keys(byRepo)), ledger.RepoPage, func(page []layout.Repo) error {
 		var swept Outcome
@@ -56,7 +60,7 @@ func sweep(ctx context.Context, p *txn.Publisher, outcome *Outcome) error {
 			return sweepPage(ctx, tx, page, byRepo, &swept)
 		})
 		if err == nil {
-			outcome.Overruled, outcome.SetBack = union(outcome.Overruled, swept.Overruled), union(outcome.SetBack, swept.SetBack)
+			outcome.Overruled = union(outcome.Overruled, swept.Overruled)
 		}
 		return err
 	})
@@ -81,7 +85,7 @@ func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[l
 		}
 		tx.Record(func(*ledger.Commit) {
 			if deleted = append(deleted, foreign...); setBack {
-				swept.SetBack = append(swept.SetBack, name)
+				noteSetBack(tx, name)
 			}
 			for _, file := range foreign {
 				if _, version, _ := layout.Versioned(file); row == nil && version < repair.MaxVersion {
@@ -91,6 +95,14 @@ func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[l
 		})
 		return nil
 	})
+	// The bins still list what recover has left out, under keys that may be revoked.
+	for _, repo := range page {
+		if name, _ := repo.PackageName(); err == nil && tx.Channel.Unrecovered[name] != nil {
+			delete(tx.Channel.Unrecovered, name)
+			noteSetBack(tx, name)
+			err = repair.Restart(ctx, tx, repo, tx.Channel.Floor)
+		}
+	}
 	if swept.Overruled = slices.Clone(deleted); len(deleted) > 0 {
 		tx.Commit.Pending.Deletes = [][]string{deleted}
 	}
@@ -103,6 +115,13 @@ func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[l
 		tx.Journal("revoke", fmt.Sprintf("overruled %d files", len(swept.Overruled)))
 	}
 	return err
+}
+
+// noteSetBack keeps a name in the ledger, so that a revocation that is resumed still tells of it.
+func noteSetBack(tx *txn.Tx, name string) {
+	if rotation := tx.Channel.Rotation; rotation != nil {
+		rotation.SetBack = union(rotation.SetBack, []string{name})
+	}
 }
 
 // listsOtherShards reports whether a file is a targets role that may differ from the ledger's in more than its version.

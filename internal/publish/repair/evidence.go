@@ -3,6 +3,7 @@ package repair
 import (
 	"cmp"
 	"context"
+	"encoding/hex"
 	"errors"
 	"iter"
 	"slices"
@@ -12,6 +13,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/store"
@@ -19,7 +21,6 @@ import (
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 	"github.com/tufshard/tufshard/subrepo"
-	"github.com/tufshard/tufshard/toplevel"
 )
 
 // Anyone who can write to the store can put back a timestamp and a bundle, or delete
@@ -141,25 +142,36 @@ func survey(ctx context.Context, tx *txn.Tx, l Listing, path layout.Repo, from [
 	return r, mismatch != nil, nil
 }
 
+// describedBy returns a description without the members that make no sense.
 func describedBy(target subrepo.Target) (role.Description, error) {
-	return role.CustomOf[role.Description](role.NewTarget(layout.DescriptionTarget, 0, target.SHA256, target.Custom))
+	d, err := role.CustomOf[role.Description](role.NewTarget(layout.DescriptionTarget, 0, target.SHA256, target.Custom))
+	d.Floor %= MaxVersion
+	d.Revoked = slices.DeleteFunc(d.Revoked, func(id string) bool {
+		_, err := hex.DecodeString(id)
+		return err != nil || id == "" || id != ledger.ShortKeyID(id)
+	})
+	return d, err
 }
 
-// DescribedFloor returns the floor that the tree gives and an outdated ledger may lack. No
-// signature is checked, since a floor that is too high does no harm.
-func DescribedFloor(ctx context.Context, tx *txn.Tx, bins toplevel.Bins) (int64, error) {
-	listing, err := List(ctx, tx.Store, layout.Top.Dir())
-	if err != nil {
-		return 0, err
+// Revocations returns what the registrars of these targets roles have described as revoked, and
+// the highest floor. It reads every version, since the newest may be a thief's.
+func Revocations(ctx context.Context, tx *txn.Tx, l Listing, delegations []strict.TopTargets) (revoked []string, floor int64, _ error) {
+	registrars := map[string][]subrepo.Quorum{}
+	for _, targets := range delegations {
+		bin := targets.Bins.For(layout.DescriptionTarget)
+		registrars[bin] = append(registrars[bin], targets.Registrar)
 	}
-	for bin, err := range Versions[role.Targets](ctx, tx, listing, layout.Top, bins.For(layout.DescriptionTarget), func(int64) bool { return true }) {
-		if err != nil {
-			return 0, err
-		}
-		targets, _ := txn.TargetsIn(bin.Raw)
-		if described, err := describedBy(targets[layout.DescriptionTarget]); err == nil {
-			return described.Floor % MaxVersion, nil
+	for name, quorums := range registrars {
+		for bin, err := range Versions[role.Targets](ctx, tx, l, layout.Top, name, func(int64) bool { return true }) {
+			if err != nil {
+				return nil, 0, err
+			}
+			targets, _ := txn.TargetsIn(bin.Raw)
+			if d, err := describedBy(targets[layout.DescriptionTarget]); err == nil &&
+				slices.ContainsFunc(quorums, func(q subrepo.Quorum) bool { return bin.Verify(strict.Authority(q)) == nil }) {
+				revoked, floor = slices.Compact(slices.Sorted(slices.Values(append(revoked, d.Revoked...)))), max(floor, d.Floor)
+			}
 		}
 	}
-	return 0, nil
+	return revoked, floor, nil
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/repair"
 	"github.com/tufshard/tufshard/internal/publish/treetest"
+	"github.com/tufshard/tufshard/internal/state/config"
 )
 
 func deleteFiles(t *testing.T, c *publishtest.Channel, patterns ...string) {
@@ -37,7 +38,7 @@ func TestRecoverSignsNoRollback(t *testing.T) {
 		deleted []string
 		says    string
 	}{
-		"the timestamp is put back":       {nil, "names older files"},
+		"the timestamp is put back":       {nil, "names other files"},
 		"the later files are deleted too": {[]string{lib.Dir() + "/[23].*"}, "its files were set back"},
 	} {
 		for _, withdrawn := range []string{"lib/1", "lib"} {
@@ -86,7 +87,7 @@ func TestRecoverTakesNothingOfAnotherChannel(t *testing.T) {
 }
 
 func TestRecoverRefusesATopLevelThatDoesNotVerify(t *testing.T) {
-	for _, deleted := range [][]string{{"*.targets.json", "bundle*"}, {"*.snapshot.json", "bundle*"}, {"*.bin-*0.json*"}} {
+	for _, deleted := range [][]string{{"*.targets.json", "bundle*"}, {"*.snapshot.json", "bundle*"}, {"*.bin-*0.json*"}, {"2.bin-*"}} {
 		c := publishtest.New(t)
 		c.Add(treetest.Chain...)
 		for _, pattern := range deleted {
@@ -104,7 +105,7 @@ func TestOneLostPackageDoesNotHoldUpTheRest(t *testing.T) {
 	c.Add(treetest.Chain...)
 	warm := treetest.Watch(t, c)
 	warm.Verified(t, "app", "lib", "base")
-	deleteFiles(t, c, "tuf/packages/app/*.targets.json", "tuf/packages/app/bundle*")
+	deleteFiles(t, c, "tuf/packages/app")
 	loseLedger(t, c)
 	try := func(restart ...string) (repair.Recovery, error) {
 		defer func() { c.Publisher = c.Open(nil) }()
@@ -125,5 +126,39 @@ func TestOneLostPackageDoesNotHoldUpTheRest(t *testing.T) {
 	c.Add(treetest.Record(treetest.Linux, "app", "2"))
 	if got := treetest.Agreed(t, c, warm, "app", "lib", "base"); len(got) != 4 || got["linux-64/app-1-0.conda"] != "" {
 		t.Errorf("got %v", got)
+	}
+}
+
+func TestASecondRecoveryStillKnowsOfALaterRelease(t *testing.T) {
+	c, lib := publishtest.New(t), layout.Package("lib")
+	c.Add(treetest.Chain...)
+	timestamp, bundle := c.File(lib.Timestamp()), c.File(lib.Bundle())
+	c.Advance(time.Minute)
+	c.Add(treetest.Record(treetest.Linux, "lib", "2"))
+	deleteFiles(t, c, lib.Dir()+"/2.*", treetest.ShardFile(t, c, treetest.Linux, "lib"), "linux-64/repodata.json*")
+	c.Put(lib.Timestamp(), timestamp)
+	c.Put(lib.Bundle(), bundle)
+	loseLedger(t, c)
+	for range 2 {
+		if result, _ := repair.Recover(t.Context(), c.Dir, repair.RecoverOptions{Confirm: agree}, c.Options()); !slices.Equal(result.Unrecovered, []string{"lib"}) {
+			t.Fatalf("got %+v", result)
+		}
+	}
+}
+
+func TestRecoverKeepsAReleaseThatTheCatalogLacks(t *testing.T) {
+	c := publishtest.New(t)
+	c.Add(treetest.Chain...)
+	timestamp, bundle := c.File(layout.Catalog.Timestamp()), c.File(layout.Catalog.Bundle())
+	c.Advance(time.Minute)
+	c.Add(treetest.Record(treetest.Linux, "lib", "2"))
+	deleteFiles(t, c, "tuf/catalog/3.*")
+	c.Put(layout.Catalog.Timestamp(), timestamp)
+	c.Put(layout.Catalog.Bundle(), bundle)
+	c.Config.Lifetimes.Online.Duration *= 2
+	treetest.Succeed(t, os.WriteFile(c.Config.Path(config.FileName), treetest.Checked(c.Config.Marshal())(t), 0o600))
+	loseLedger(t, c)
+	if result := recoverChannel(t, c); result.Records != 4 || !strings.Contains(fmt.Sprint(result.Differences), "its own newer release") {
+		t.Errorf("got %+v", result)
 	}
 }

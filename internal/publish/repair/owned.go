@@ -38,7 +38,7 @@ func AdoptOwned(ctx context.Context, tx *txn.Tx, path layout.Repo, anchor subrep
 	case claimed && (errors.Is(err, fault.Verification) || err == nil && (found.Targets.Version <= known.Targets.Version || found.Root().Version < known.Root().Version)):
 		return nil
 	case err != nil:
-		return fmt.Errorf("the claim of %s cannot be kept: %w; copy its files back from a mirror", name, err)
+		return fmt.Errorf("the claim of %s cannot be kept: %w; copy its files back from a mirror, or run 'tufshard owner release %[1]s'", name, err)
 	case tx.Mode == txn.Rehearsal:
 		return nil
 	}

@@ -119,8 +119,12 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options txn
 		}
 		result.Adopted = true
 		if len(result.Unrecovered) > 0 {
-			err = fault.Verification.Errorf("the rest is recovered, but not %s; copy their files back from a mirror and run recover again, "+
-				"or give up their records with 'tufshard recover --restart NAME'", text.Few(result.Unrecovered))
+			err = txn.UnrecoveredError(result.Unrecovered...)
+		}
+		for _, name := range plan.restart {
+			if _, owned := plan.owned[layout.Package(name).AnchorTarget()]; owned {
+				err = errors.Join(err, fault.Verification.Errorf("the offline key still anchors %s in its owner's lost files; run 'tufshard owner release %[1]s'", name))
+			}
 		}
 		return errors.Join(err, finishRecovery(ctx, p, plan))
 	})

@@ -144,11 +144,10 @@ func (plan *recoveryPlan) floors(path layout.Repo) map[string]int64 {
 	return floors
 }
 
-// restartPackage gives a name a new anchor and no records, above every version that it may have had.
-func (plan *recoveryPlan) restartPackage(ctx context.Context, tx *txn.Tx, path layout.Repo) error {
-	r := tx.NewRepo(path)
-	r.Row.Floors = plan.floors(path)
-	r.Row.Floors[metadata.ROOT] = plan.highest[path][metadata.ROOT] + layout.VersionMargin - 1
+// Restart gives a name a new anchor and no records, well above the highest version that it is known to have had.
+func Restart(ctx context.Context, tx *txn.Tx, path layout.Repo, highest int64) error {
+	r, floor := tx.NewRepo(path), highest+layout.VersionMargin-1
+	r.Row.Floors = map[string]int64{metadata.ROOT: floor, metadata.TARGETS: floor, metadata.SNAPSHOT: floor, metadata.TIMESTAMP: floor + tx.Now.Unix()}
 	return r.SignRelease(ctx, map[string]subrepo.Target{})
 }
 
@@ -172,9 +171,17 @@ func (plan *recoveryPlan) adoptChannel(ctx context.Context, tx *txn.Tx) error {
 	// Secrets and keys have IDs of one form, and either list keeps them from coming back.
 	tx.Channel.RevokedSecrets = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(plan.revoked))), func(id string) bool { return slices.Contains(tx.Channel.RevokedKeys, id) })
 	for _, name := range plan.restart {
-		if err := plan.restartPackage(ctx, tx, layout.Package(name)); err != nil {
+		path := layout.Package(name)
+		if err := Restart(ctx, tx, path, slices.Max(append(slices.Collect(maps.Values(plan.highest[path])), tx.Channel.Floor))); err != nil {
 			return err
 		}
+	}
+	unrecovered := map[string]map[string]ledger.Blob{}
+	for _, name := range plan.unrecovered {
+		unrecovered[name] = plan.catalogShards(name)
+	}
+	if tx.Channel.Unrecovered = nil; len(unrecovered) > 0 {
+		tx.Channel.Unrecovered = unrecovered
 	}
 	for _, path := range slices.Sorted(maps.Keys(plan.rows)) {
 		if err := plan.listAfresh(tx, plan.rows[path]); err != nil {

@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -82,11 +83,24 @@ func (plan *recoveryPlan) surveyIndex(ctx context.Context, path string, target s
 	return err
 }
 
+// catalogShards returns, by subdir, the shard that the catalog gives a package, or zero.
+func (plan *recoveryPlan) catalogShards(name string) map[string]ledger.Blob {
+	if shards, left := plan.Channel.Unrecovered[name]; left { // the catalog has been signed without it since
+		return shards
+	}
+	shards := map[string]ledger.Blob{}
+	for subdir, index := range plan.indexes {
+		shards[subdir] = ledger.Blob{SHA256: repodata.Entry(index, name).SHA256}
+	}
+	return shards
+}
+
 // heedCatalog gives a package the catalog's shards where those are the newer. It says how the two differ, if they do.
 func (plan *recoveryPlan) heedCatalog(ctx context.Context, r *txn.Repo, entries map[string]ledger.Shard) (differs string, changed bool, err error) {
 	name, _ := r.Row.Path.PackageName()
-	for _, subdir := range slices.Sorted(maps.Keys(plan.indexes)) {
-		listed := repodata.Entry(plan.indexes[subdir], name).SHA256
+	inCatalog := plan.catalogShards(name)
+	for _, subdir := range slices.Sorted(maps.Keys(inCatalog)) {
+		listed := inCatalog[subdir].SHA256
 		if listed == entries[subdir].File.SHA256 {
 			continue
 		}
@@ -120,8 +134,13 @@ func (plan *recoveryPlan) heedCatalog(ctx context.Context, r *txn.Repo, entries 
 // signedBefore reports whether the catalog's shard, or its lack of one, is an earlier state of the package.
 // A publisher that was stopped leaves that behind, and only for a release that came after the index.
 func (plan *recoveryPlan) signedBefore(ctx context.Context, r *txn.Repo, subdir string, listed [32]byte) (bool, error) {
-	signedBy := r.Targets.Expires.Add(time.Second - plan.Config.Lifetimes.Online.Duration)
-	if !r.Row.Owned && signedBy.Before(plan.subdirs[subdir].CreatedAt) {
+	created := cmp.Or(plan.subdirs[subdir], &ledger.Subdir{}).CreatedAt
+	// The setting may have been raised since, and the catalog shows what it was at most.
+	lifetime := min(plan.Config.Lifetimes.Online.Duration, plan.rows[layout.Catalog].Targets.Time().Sub(created)+time.Second)
+	if signedBy := r.Targets.Expires.Add(2*time.Second - lifetime); !r.Row.Owned && signedBy.Before(created) {
+		return false, nil
+	}
+	if name, _ := r.Row.Path.PackageName(); plan.Channel.Unrecovered[name] != nil {
 		return false, nil
 	}
 	hadShard := listed == [32]byte{} && plan.wasDropped(ctx, r, subdir)

@@ -3,7 +3,6 @@ package repair
 import (
 	"cmp"
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"maps"
@@ -48,6 +47,8 @@ type recoveryPlan struct {
 	odd      map[ledger.FileKey]string
 	indexes  map[string]shard.Index
 	listing  Listing
+	// owned has the offline-signed anchors.
+	owned map[string]subrepo.Target
 	// resign holds the packages whose rows have other shards than their targets list.
 	resign map[layout.Repo]bool
 	// rebuilt has the shards that were lost, by path.
@@ -195,7 +196,7 @@ func (plan *recoveryPlan) differ(path layout.Repo, format string, args ...any) {
 func (plan *recoveryPlan) noteBehind(r *txn.Repo, behind bool) {
 	if behind {
 		plan.outrunTimestamps(r.Row.Path)
-		plan.differ(r.Row.Path, "its timestamp is missing, or names older files than the tree has; the newest are taken: targets %d", r.Targets.Version)
+		plan.differ(r.Row.Path, "its timestamp is missing, or names other files than the newest in the tree; those are taken: targets %d", r.Targets.Version)
 	}
 	if highest := slices.Max(append(plan.listing[r.Row.Path][metadata.ROOT], 0)); highest > r.Root().Version {
 		plan.differ(r.Row.Path, "the tree has a file for root %d, but no signed chain past root %d", highest, r.Root().Version)
@@ -220,6 +221,9 @@ func (plan *recoveryPlan) choosePackages(ctx context.Context, listed map[string]
 	for _, path := range slices.Concat(slices.Collect(maps.Keys(plan.known)), slices.Collect(maps.Keys(plan.highest))) {
 		all[path] = true
 	}
+	for name := range plan.Channel.Unrecovered {
+		all[layout.Package(name)] = true
+	}
 	for _, index := range plan.indexes {
 		for _, entry := range index.Shards {
 			all[layout.Package(entry.Name)] = true
@@ -231,8 +235,7 @@ func (plan *recoveryPlan) choosePackages(ctx context.Context, listed map[string]
 	if err != nil {
 		return err
 	}
-	owned, err := txn.TargetsIn(top.Targets.Data)
-	if err != nil {
+	if plan.owned, err = txn.TargetsIn(top.Targets.Data); err != nil {
 		return err
 	}
 	paths := slices.Sorted(maps.Keys(all))
@@ -240,7 +243,7 @@ func (plan *recoveryPlan) choosePackages(ctx context.Context, listed map[string]
 		damaged := map[string]bool{}
 		err := parallel.Each(ctx, txn.Workers(), paths, func(ctx context.Context, _ int, path layout.Repo) error {
 			name, _ := path.PackageName()
-			_, isOwned := owned[path.AnchorTarget()]
+			_, isOwned := plan.owned[path.AnchorTarget()]
 			err := plan.chooseSubrepo(ctx, path, blobOf(listed[path.AnchorTarget()]), isOwned, try == 1)
 			switch {
 			case txn.IsDamage(err) && try == 1:
@@ -277,6 +280,9 @@ func (plan *recoveryPlan) chooseSubrepo(ctx context.Context, path layout.Repo, l
 	var odd []ledger.FileKey
 	var catalogSays string
 	var resign bool
+	if err == nil {
+		err = plan.checkNothingLost(ctx, found, owned)
+	}
 	if err == nil && path != layout.Catalog {
 		var entries map[string]ledger.Shard
 		found.Row.Owned = owned
@@ -302,6 +308,21 @@ func (plan *recoveryPlan) chooseSubrepo(ctx context.Context, path layout.Repo, l
 	}
 	plan.noteBehind(found, behind)
 	return plan.choose(ctx, path, found, odd, resign)
+}
+
+// checkNothingLost tells of later work than a sub-repo's files show. Only an owner could sign that again.
+func (plan *recoveryPlan) checkNothingLost(ctx context.Context, r *txn.Repo, owned bool) error {
+	lost := plan.checkNamed(r, metadata.TARGETS, r.Targets.Version)
+	if owned {
+		return lost
+	} else if lost != nil {
+		plan.differ(r.Row.Path, "its newest records may be missing: %v", lost)
+	}
+	moved, err := takeLaterAnchor(ctx, plan.Tx, r)
+	if moved {
+		plan.differ(r.Row.Path, "the top-level repo was set back to an earlier anchor; root %d is taken", r.Roots[0].Version)
+	}
+	return err
 }
 
 // surveyFromAnchor never goes back to an anchor that the ledger has replaced,
@@ -358,11 +379,7 @@ func (plan *recoveryPlan) readDescription(description subrepo.Target) error {
 	if described.BaseURL != plan.Config.BaseURL {
 		plan.differ(layout.Top, "base_url is %q in the tree, and will become the config's %q", described.BaseURL, plan.Config.BaseURL)
 	}
-	plan.Channel.FirstRoot, plan.Channel.Floor = max(plan.Channel.FirstRoot, described.FirstRoot), max(plan.Channel.Floor, described.Floor%MaxVersion)
-	for _, id := range described.Revoked {
-		if _, err := hex.DecodeString(id); err == nil && id != "" && id == ledger.ShortKeyID(id) {
-			plan.revoked = append(plan.revoked, id)
-		}
-	}
+	plan.Channel.FirstRoot, plan.Channel.Floor = max(plan.Channel.FirstRoot, described.FirstRoot), max(plan.Channel.Floor, described.Floor)
+	plan.revoked = append(plan.revoked, described.Revoked...)
 	return nil
 }

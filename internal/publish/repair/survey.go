@@ -77,7 +77,7 @@ func (plan *recoveryPlan) surveyTop(ctx context.Context, root *role.Role[role.Ro
 	}
 	plan.noteBehind(top, behind)
 	targets, err := strict.ReadTopTargets(top.Targets.Data)
-	if err != nil {
+	if err = cmp.Or(err, plan.checkNamed(top, metadata.TARGETS, top.Targets.Version)); err != nil {
 		return nil, nil, fault.Verification.Errorf("the top-level repo: %w", err)
 	}
 	listed := map[string]subrepo.Target{}
@@ -87,6 +87,7 @@ func (plan *recoveryPlan) surveyTop(ctx context.Context, root *role.Role[role.Ro
 			return cmp.Or(err, fault.Verification.Errorf("the top-level repo has no %s that the key in its targets %d has signed", name, targets.Version))
 		}
 		files, err := txn.TargetsIn(bin.Raw)
+		err = cmp.Or(err, plan.checkNamed(top, name, bin.Version))
 		tx.Record(func(*ledger.Commit) {
 			plan.treeBins = append(plan.treeBins, ledger.Bin{
 				Name: name, Stamp: txn.StampOf(roleIn(bin)), Due: txn.DueAt(name, bin.Expires, tx.Config.Lifetimes.Online), Data: bin.Raw,
@@ -101,6 +102,25 @@ func (plan *recoveryPlan) surveyTop(ctx context.Context, root *role.Role[role.Ro
 	})
 	maps.Copy(listed, targets.Owned)
 	return top, listed, err
+}
+
+// checkNamed fails if a repo's snapshot proves that a role had a later version than was found.
+// One that no timestamp names yet may be from a publisher that was stopped.
+func (plan *recoveryPlan) checkNamed(r *txn.Repo, name string, found int64) error {
+	snapshot, err := role.Decode[role.Snapshot](r.Snapshot.Data)
+	if err != nil {
+		return err
+	}
+	named := snapshot.Signed.Meta[name+".json"]
+	if named == nil || named.Version <= found {
+		return nil
+	}
+	file := r.Row.Path.Role(name, named.Version)
+	if timestamp, err := role.Decode[role.Timestamp](r.Timestamp.Data); err == nil && timestamp.Signed.Meta["snapshot.json"].Version < snapshot.Version {
+		plan.differ(r.Row.Path, "%s is LOST, unless a publisher was stopped before it wrote that; version %d is taken", file, found)
+		return nil
+	}
+	return fault.Verification.Errorf("%s was published, and is lost; copy it back from a mirror or a backup", file)
 }
 
 func blobOf(target subrepo.Target) ledger.Blob {
@@ -130,6 +150,18 @@ func surveySubrepo(ctx context.Context, tx *txn.Tx, l Listing, path layout.Repo,
 	chained, err := tx.Tree.Holds(ctx, path.Role(metadata.ROOT, first.Version), anchor)
 	first.Anchor, first.Unchained = true, !chained && first.Version > 1
 	return r, behind, err
+}
+
+// takeLaterAnchor finds a revocation that the bins no longer show: only an anchor is stored under its hash.
+func takeLaterAnchor(ctx context.Context, tx *txn.Tx, r *txn.Repo) (moved bool, _ error) {
+	for i := len(r.Roots) - 1; i > 0; i-- {
+		if isAnchor, err := tx.Tree.Holds(ctx, r.Row.Path.Anchor(sha256.Sum256(r.Roots[i].Data)), r.Roots[i].Data); err != nil || isAnchor {
+			r.Roots, r.Row.Roots[i].Anchor = r.Roots[i:], true
+			r.Saved.Roots = r.Roots
+			return true, err
+		}
+	}
+	return false, nil
 }
 
 // entriesIn returns, by subdir, the files that a package's targets role lists.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -35,6 +36,12 @@ func TreeAheadError(evidence string) error {
 	return fault.Verification.Errorf("refusing to sign, because %w: %s\n"+
 		"If the ledger is outdated, as after a restore, run 'tufshard recover'.\n"+
 		"If not, someone else has signed with this channel's keys: treat them as stolen, and run 'tufshard key rotate ROLE --revoke'", ErrTreeAhead, evidence)
+}
+
+// UnrecoveredError says what to do about packages that recover has left out.
+func UnrecoveredError(names ...string) error {
+	return fault.Verification.Errorf("%s could not be recovered with the rest; copy the files back from a mirror and run 'tufshard recover' again, "+
+		"or give up the records with 'tufshard recover --restart NAME'", text.Few(names))
 }
 
 // CheckTree looks at the given repos, and at the two that would show an
@@ -68,6 +75,9 @@ func (tx *Tx) UnlessOvertaken(ctx context.Context, err error) error {
 func (tx *Tx) CheckNotAhead(ctx context.Context, path layout.Repo, row *ledger.Repo) error {
 	if tx.Mode == Overruling {
 		return nil
+	}
+	if name, _ := path.PackageName(); tx.Channel.Unrecovered[name] != nil {
+		return UnrecoveredError(name)
 	}
 	data, err := tx.Tree.ReadStored(ctx, path.Timestamp(), MaxRoleSize)
 	if err != nil {

@@ -295,6 +295,9 @@ func (t *tally) advise() {
 			add("Warning: of the kind %s, %d expire far later than the configured lifetime allows. Check the clock, then run '%s'.", strings.ReplaceAll(e.Kind, "_", " "), e.TooLate, e.RenewBy)
 		}
 	}
+	if len(t.Channel.Unrecovered) > 0 {
+		add("Warning: %v.", txn.UnrecoveredError(slices.Sorted(maps.Keys(t.Channel.Unrecovered))...))
+	}
 	if len(t.OfflineKeysHere) > 0 {
 		add("Warning: offline keys lie on the publishing host, where a thief gets them with the secrets; move %s to another machine.", t.Config.OfflineKeys())
 	}

@@ -72,6 +72,9 @@ type Channel struct {
 	FirstRoot int64 `json:"first_root,omitzero"`
 	// Floor is the highest version in any sub-repo that a revocation has deleted. New ones begin above it.
 	Floor int64 `json:"floor,omitzero"`
+	// Unrecovered are the packages that the top-level repo lists and recover could not adopt,
+	// with the shards that the catalog gave them, by subdir.
+	Unrecovered map[string]map[string]Blob `json:"unrecovered,omitzero"`
 }
 
 // Bins returns how the top-level repo spreads its targets.
@@ -124,6 +127,8 @@ type Rotation struct {
 	Revoked  []string `json:"revoked,omitzero"`
 	// Released are the packages whose roots still accept their former owners.
 	Released []layout.Repo `json:"released,omitzero"`
+	// SetBack names the packages whose later work a revocation has deleted.
+	SetBack []string `json:"set_back,omitzero"`
 }
 
 // Subdir is the channel-wide state of one subdir.
