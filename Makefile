@@ -35,7 +35,7 @@ race:
 
 # What shares memory between goroutines. The command line's scripts reach that in the other packages.
 race-quick:
-	$(RACE) ./client/... ./publisher $(addprefix ./internal/,base/... reader/... state/... server/... tuf/trust \
+	$(RACE) -skip '^TestSameAsGoTUF$$' ./client/... ./publisher $(addprefix ./internal/,base/... reader/... state/... server/... tuf/trust \
 		conda/ingest publish/txn consumer/proxy consumer/verify consumer/condaplugin)
 	$(RACE) -run '^TestScripts$$' ./cmd/tufshard
 

@@ -78,7 +78,10 @@ func queueInputs(c *cli.Context) error {
 		odd := batch.OddFiles[0]
 		return usageError(c, "the file name %q does not parse to its package, %s, which --server and --stage require", odd.FileName, odd.Name)
 	}
-	for packages := range batch.Chunks() { // the service has only its own log for these
+	for packages, err := range batch.Chunks() { // the service has only its own log for these
+		if err != nil {
+			return err
+		}
 		for _, pkg := range packages {
 			for subdir, records := range pkg.Shards {
 				if flaws := installable.Doubtful(records); len(flaws) > 0 {

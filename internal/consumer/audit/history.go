@@ -91,9 +91,10 @@ func (in *inspector) checkLaterFiles(ctx context.Context, v *verifiedRepo) {
 	if v.path == layout.Catalog && later < 2 && in.hasTargetsPastAGap(ctx, v) {
 		later = 2
 	}
-	if later == 2 {
+	switch later {
+	case 2:
 		in.setBack(v.path, in.catalog.newest(), "the tree has signed files that are two or more versions later")
-	} else if later == 1 {
+	case 1:
 		in.Hint(finding.Behind, v.path.Timestamp(), finding.Renew, "it does not name targets %d yet, as when a publisher was stopped", v.Targets.Version+1)
 	}
 }

@@ -134,8 +134,8 @@ func surveySubrepo(ctx context.Context, tx *txn.Tx, l Listing, path layout.Repo,
 		if b := storedBundle(ctx, tx, path); b != nil && ledger.BlobOf(b.Roots[0]) == want {
 			anchor, err = b.Roots[0], nil
 		}
-		for root := range Versions[role.Root](ctx, tx, l, path, metadata.ROOT, func(int64) bool { return err != nil }) {
-			if root != nil && ledger.BlobOf(root.Raw) == want {
+		for root, unreadable := range Versions[role.Root](ctx, tx, l, path, metadata.ROOT, func(int64) bool { return err != nil }) {
+			if unreadable == nil && ledger.BlobOf(root.Raw) == want {
 				anchor, err = root.Raw, nil
 			}
 		}
