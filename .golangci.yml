@@ -5,6 +5,7 @@ run:
 
 linters:
   default: standard
+  disable: [govet] # lint.sh runs go vet itself
   enable:
     - bodyclose
     - depguard

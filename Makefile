@@ -1,3 +1,5 @@
+# No test or benchmark may ask a real machine for its role.
+export AWS_EC2_METADATA_DISABLED := true
 export GOTOOLCHAIN := go1.27.3
 
 COMMIT := $(shell git rev-parse --short=12 HEAD 2>/dev/null)
@@ -35,8 +37,8 @@ race:
 
 # What shares memory between goroutines. The command line's scripts reach that in the other packages.
 race-quick:
-	$(RACE) -skip '^TestSameAsGoTUF$$' ./client/... ./publisher $(addprefix ./internal/,base/... reader/... state/... server/... tuf/trust \
-		conda/ingest publish/txn consumer/proxy consumer/verify consumer/condaplugin)
+	$(RACE) -skip '^TestSameAsGoTUF$$' ./client/... $(addprefix ./internal/,base/... reader/... state/... server/... tuf/trust \
+		publish/txn consumer/proxy consumer/verify consumer/condaplugin)
 	$(RACE) -run '^TestScripts$$' ./cmd/tufshard
 
 demo: build

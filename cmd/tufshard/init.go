@@ -23,7 +23,7 @@ func init() {
 			switchFlag("no-repodata-json", "write only shards, and no repodata.json"),
 			&cli.StringFlag{Name: "store", Value: defaults.Store, Usage: "publish to `LOCATION`: a folder, relative to DIR, or s3://bucket/prefix"},
 			&cli.StringFlag{Name: "s3-endpoint", Usage: "`URL` of an S3-compatible server"},
-			&cli.StringFlag{Name: "ledger", Value: defaults.Ledger, Usage: "keep the ledger at `LOCATION`: a file, relative to DIR, or a postgres:// URL"},
+			&cli.StringFlag{Name: "ledger", Value: defaults.Ledger, Usage: "keep the ledger at `LOCATION`: a file, relative to DIR, a postgres:// URL, or s3://bucket/prefix"},
 			passphraseFileFlag(), noPassphraseFlag(), jsonFlag(),
 		},
 		Action: runInit,

@@ -36,7 +36,7 @@ func init() {
 				Flags: []cli.Flag{repoFlag(), offlineKeysFlag(), jsonFlag()}, Before: noArguments, Action: listKeys,
 			},
 			{
-				Name: "rotate", ArgsUsage: "ROLE...", Usage: "replace the keys of root, targets, registrar, content or freshness",
+				Name: "rotate", ArgsUsage: "ROLE...", Usage: "replace the keys of root, targets, registrar, content or freshness, or the secret of a ledger in a bucket",
 				Description: "root, targets and freshness need the root keys; targets and registrar need the targets keys.\n" +
 					"If it is interrupted, the same command finishes it.",
 				Flags: slices.Concat(revokeFlags(), []cli.Flag{

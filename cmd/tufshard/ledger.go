@@ -15,9 +15,9 @@ import (
 
 func init() {
 	register(&cli.Command{
-		Name: "ledger", Category: forPublishers, Usage: "read the ledger's journal, or move the ledger to PostgreSQL",
+		Name: "ledger", Category: forPublishers, Usage: "read the ledger's journal, or move the ledger",
 		Subcommands: []*cli.Command{{
-			Name: "move", Usage: "move an SQLite ledger into an empty PostgreSQL database or schema", ArgsUsage: "URL",
+			Name: "move", Usage: "move the ledger to s3://bucket/prefix, an empty PostgreSQL database or schema, or back to a file", ArgsUsage: "PLACE",
 			Description: "Leave the password out of the postgres:// URL, and give it in PGPASSWORD or a .pgpass file.",
 			Flags:       []cli.Flag{repoFlag()}, Action: moveLedger,
 		}, {
@@ -33,13 +33,17 @@ func init() {
 
 func moveLedger(c *cli.Context) error {
 	if c.NArg() != 1 {
-		return usageError(c, "give one postgres:// URL")
+		return usageError(c, "give one s3:// or postgres:// URL, or a file")
 	}
 	return withPublisher(c, func(p *txn.Publisher) error {
-		if err := publish.MoveLedger(c.Context, p, c.Args().First()); err != nil {
+		secret, err := publish.MoveLedger(c.Context, p, c.Args().First())
+		if secret != "" {
+			printNewFiles(c, []string{secret})
+		}
+		if err != nil {
 			return err
 		}
-		say(c, "Moved the ledger, and changed %s. Restart the service; %s and spool/ are no longer used.", config.FileName, p.Config.Ledger)
+		say(c, "Moved the ledger, and changed %s. Give that to every job, and restart the service; the old ledger is no longer used.", config.FileName)
 		return nil
 	})
 }

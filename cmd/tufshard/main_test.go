@@ -47,6 +47,7 @@ func TestScripts(t *testing.T) {
 			// No channel of this machine's may reach a test.
 			env.Setenv("HOME", env.WorkDir+"/home")
 			env.Setenv("TUFSHARD_SYSTEM_CHANNELS", env.WorkDir+"/system.toml")
+			env.Setenv("AWS_EC2_METADATA_DISABLED", "true")
 			// The race detector otherwise sleeps a second in every process.
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil

@@ -34,6 +34,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/ledger/sealed"
 	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/keys"
 	"github.com/tufshard/tufshard/subrepo"
@@ -56,7 +57,7 @@ type InitOptions struct {
 // It never overwrites a repo or any part of one.
 func Init(ctx context.Context, wanted InitOptions, options txn.Options) (id string, err error) {
 	c := wanted.Config
-	if err := errors.Join(c.Check(), toplevel.Bins{Prefix: index.FirstBinPrefix, Count: wanted.Bins}.Check()); err != nil {
+	if err := errors.Join(c.Check(), c.CheckLedgerIsPrivate(), toplevel.Bins{Prefix: index.FirstBinPrefix, Count: wanted.Bins}.Check()); err != nil {
 		return "", fault.Input.Wrap(err)
 	}
 	if err := checkUnused(ctx, c); err != nil {
@@ -71,13 +72,21 @@ func Init(ctx context.Context, wanted InitOptions, options txn.Options) (id stri
 	if err := os.MkdirAll(c.Dir, 0o755); err != nil {
 		return "", err
 	}
+	random := make([]byte, 16)
+	_, _ = rand.Read(random) // never fails
+	if id = hex.EncodeToString(random); store.IsBucket(c.Ledger) {
+		c.ChannelID = id
+		if _, err := keyring.NewOnline(c).Generate(keyring.Ledger); err != nil {
+			return "", err
+		}
+	}
 	p, err := txn.OpenParts(ctx, c, options, true)
 	if err != nil {
 		return "", err
 	}
 	defer func() { err = errors.Join(err, p.Close()) }()
-	err = p.Exclusively(ctx, func() (err error) {
-		if id, err = create(ctx, p, wanted.Bins, passphrase); err != nil {
+	err = p.Exclusively(ctx, func() error {
+		if err := create(ctx, p, id, wanted.Bins, passphrase); err != nil {
 			return err
 		}
 		return release.FinishLocked(ctx, p)
@@ -87,7 +96,7 @@ func Init(ctx context.Context, wanted InitOptions, options txn.Options) (id stri
 
 func checkUnused(ctx context.Context, c config.Config) error {
 	paths := []string{c.Path(config.FileName), c.RootFile(), c.OnlineKeys(), c.OfflineKeys()}
-	if !ledger.IsPostgres(c.Ledger) {
+	if !strings.Contains(c.Ledger, "://") {
 		paths = append(paths, c.Path(c.Ledger))
 	}
 	for _, path := range paths {
@@ -101,7 +110,7 @@ func checkUnused(ctx context.Context, c config.Config) error {
 	if err != nil {
 		return err
 	}
-	return tree.List(ctx, "", func(e store.Entry) error {
+	err = tree.List(ctx, "", func(e store.Entry) error {
 		folder, file, _ := strings.Cut(e.Path, "/")
 		switch _, isRole := layout.RepoOfFile(e.Path); {
 		case isRole:
@@ -112,34 +121,51 @@ func checkUnused(ctx context.Context, c config.Config) error {
 		}
 		return nil
 	})
+	if err == nil && store.IsBucket(c.Ledger) {
+		err = checkNoLedgerInBucket(ctx, c)
+	}
+	if err != nil {
+		return err
+	}
+	return txn.TryBuckets(ctx, c, tree)
+}
+
+func checkNoLedgerInBucket(ctx context.Context, c config.Config) error {
+	bucket, err := c.OpenLedgerBucket(ctx)
+	if err != nil {
+		return err
+	}
+	tag, err := bucket.Tag(ctx, sealed.Head)
+	if tag != "" {
+		return fault.Input.Errorf("%s already holds a ledger, and init never overwrites one", c.Ledger)
+	}
+	return err
 }
 
 // create makes the keys, commits the channel, and writes root.json and the
 // config. The store is still untouched, and any later command can finish it.
-func create(ctx context.Context, p *txn.Publisher, bins int, passphrase []byte) (string, error) {
+func create(ctx context.Context, p *txn.Publisher, id string, bins int, passphrase []byte) error {
 	if _, err := p.Ledger.Channel(ctx); err == nil {
-		return "", fault.Input.Errorf("the ledger already holds a channel, and init never overwrites one")
+		return fault.Input.Errorf("the ledger already holds a channel, and init never overwrites one")
 	} else if !errors.Is(err, ledger.ErrEmpty) {
-		return "", err
+		return err
 	}
-	id := make([]byte, 16)
-	_, _ = rand.Read(id) // never fails
 	tx := p.Begin(txn.Normal, &ledger.Channel{
-		ID: hex.EncodeToString(id), BinPrefix: index.FirstBinPrefix, BinCount: bins, Subdirs: map[string]*ledger.Subdir{layout.Noarch: {}},
+		ID: id, TriedBucket: txn.BucketsOf(p.Config), BinPrefix: index.FirstBinPrefix, BinCount: bins, Subdirs: map[string]*ledger.Subdir{layout.Noarch: {}},
 	})
 	for _, role := range keyring.Roles {
 		secret, err := p.Secrets.Generate(role)
 		if err != nil {
-			return "", err
+			return err
 		}
 		*tx.Channel.Secrets.Of(role) = secret.ID()
 	}
 	top := tx.NewRepo(layout.Top)
 	if err := signOfflineRoles(ctx, tx, top, passphrase); err != nil {
-		return "", err
+		return err
 	}
 	if err := signFirstBins(ctx, tx, top); err != nil {
-		return "", err
+		return err
 	}
 	tx.Journal("init", "channel "+tx.Channel.ID)
 	settings, err := p.Config.Marshal()
@@ -153,7 +179,7 @@ func create(ctx context.Context, p *txn.Publisher, bins int, passphrase []byte) 
 		// A PostgreSQL URL may hold a password.
 		err = keyring.CreateFile(p.Config.Path(config.FileName), settings, 0o600)
 	}
-	return tx.Channel.ID, err
+	return err
 }
 
 func signOfflineRoles(ctx context.Context, tx *txn.Tx, top *txn.Repo, passphrase []byte) error {

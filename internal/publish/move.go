@@ -1,45 +1,110 @@
 package publish
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
+	"path/filepath"
+	"strings"
+	"time"
 
+	"github.com/tufshard/tufshard/internal/base/atomicfile"
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
-// MoveLedger moves an SQLite ledger, with its queue and spool, to PostgreSQL,
-// and puts the URL in the config. The publisher is of no use afterwards.
-func MoveLedger(ctx context.Context, p *txn.Publisher, url string) error {
-	if p.Ledger.Shared() || !ledger.IsPostgres(url) {
-		return fault.Input.Errorf("a ledger moves from SQLite to a postgres:// URL")
+// MoveLedger moves a ledger, with its queue and spool, and puts the new place in the config.
+// It returns the file of a secret that it has made. The publisher is of no use afterwards.
+func MoveLedger(ctx context.Context, p *txn.Publisher, place string) (newSecret string, _ error) {
+	next := p.Config
+	next.Ledger = place
+	toFile, fromFile := !strings.Contains(place, "://"), !strings.Contains(p.Config.Ledger, "://")
+	if toFile && fromFile || place == p.Config.Ledger || !toFile && !ledger.IsPostgres(place) && !store.IsBucket(place) {
+		return "", fault.Input.Errorf("a ledger moves to a postgres:// or s3:// URL, or from one of those to a file")
 	}
-	save, err := p.Config.WithLedger(url)
-	if err != nil {
-		return err
+	channel, err := p.Ledger.Channel(ctx)
+	if err = cmp.Or(err, fault.Input.Wrap(next.CheckLedgerIsPrivate())); err == nil && store.IsBucket(place) {
+		next.ChannelID = channel.ID
+		newSecret, err = prepareBucket(ctx, p, next)
 	}
-	to, err := ledger.Open(ctx, url, true)
 	if err != nil {
-		return err
+		return "", err
+	}
+	save, err := next.WithLedger(place)
+	if err != nil {
+		return newSecret, err
+	}
+	to, err := p.OpenLedger(ctx, next, true)
+	if err != nil {
+		return newSecret, err
 	}
 	defer to.Close()
-	err = p.Exclusively(ctx, func() error { return p.Ledger.MoveTo(ctx, to, func() error { return copySpool(ctx, p, to) }) })
+	err = p.Exclusively(ctx, func() error {
+		return to.InTurn(ctx, func() error {
+			return p.Ledger.MoveTo(ctx, to, func() error {
+				if !fromFile {
+					return nil // its spool is a table
+				}
+				return copySpool(ctx, p, to)
+			})
+		})
+	})
 	if errors.Is(err, ledger.ErrOccupied) {
-		return fault.Input.Errorf("%w; name an empty database, or an empty schema with ?search_path=", err)
+		return newSecret, fault.Input.Errorf("%w; name an empty one, such as a PostgreSQL schema with ?search_path=", err)
 	} else if err != nil {
-		return err
+		return newSecret, err
 	}
 	if err := save(); err != nil {
-		return fmt.Errorf("the ledger has moved, but its URL is not in the config, so put it there: %w", err)
+		return newSecret, fmt.Errorf("the ledger has moved, but its place is not in the config, so put it there: %w", err)
 	}
-	return nil
+	if toFile {
+		err = unpackSpool(ctx, next, to)
+	}
+	return newSecret, err
 }
 
-// copySpool copies the entries of a spool on a folder into a shared ledger.
+func prepareBucket(ctx context.Context, p *txn.Publisher, next config.Config) (newSecret string, _ error) {
+	secrets, err := p.Secrets.All(ctx, keyring.Ledger)
+	if err = cmp.Or(err, txn.TryBuckets(ctx, next, p.Store)); err != nil || len(secrets) > 0 {
+		return "", err
+	}
+	if !p.Secrets.HasFolder() {
+		return "", fault.Input.Errorf("a ledger in a bucket needs a secret; put one from 'tufshard key generate --secret' in TUFSHARD_LEDGER_SECRET")
+	}
+	secret, err := p.Secrets.Generate(keyring.Ledger)
+	if err != nil {
+		return "", err
+	}
+	return p.Secrets.File(keyring.Ledger, secret.ID()), nil
+}
+
+// unpackSpool is the reverse of copySpool.
+func unpackSpool(ctx context.Context, c config.Config, l *ledger.Ledger) error {
+	names, err := l.SpooledBefore(ctx, time.Now().AddDate(100, 0, 0))
+	if err != nil || len(names) == 0 {
+		return err
+	}
+	err = os.MkdirAll(c.Path(txn.SpoolDir), 0o700)
+	for _, name := range names {
+		if err == nil {
+			err = atomicfile.Write(filepath.Join(c.Path(txn.SpoolDir), name), atomicfile.Options{Mode: 0o644, Durable: true},
+				func(w io.Writer) error { return l.Unspool(ctx, name, w) })
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return l.DropSpooled(ctx, names)
+}
+
+// copySpool copies the entries of a spool on a folder into a ledger.
 func copySpool(ctx context.Context, p *txn.Publisher, to *ledger.Ledger) error {
 	folder, err := store.OpenFolder(p.Config.Path(txn.SpoolDir))
 	if err != nil {

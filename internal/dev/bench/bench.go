@@ -39,6 +39,7 @@ var sections = []section{
 	{name: "maintain", run: maintainSection},
 	{name: "service", run: serviceSection},
 	{name: "archives", run: archivesSection},
+	{name: "bucket", run: bucketSection},
 	{name: "scale", run: scaleSection, optIn: true},
 }
 

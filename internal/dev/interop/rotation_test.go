@@ -108,8 +108,8 @@ func TestInteropPythonTUFRecoversFromAFastForward(t *testing.T) {
 		t.Fatal(err)
 	}
 	f.operator("key", "rotate", "registrar", "content", "--revoke")
-	if err := f.python(f.path("warm")); err == nil || !strings.Contains(err.Error(), "BadVersionNumberError") {
-		t.Errorf("before revoking freshness: %v", err)
+	if err := f.python(f.path("warm")); err != nil {
+		t.Errorf("the revocation did not sign above the thief's versions: %v", err)
 	}
 	f.operator("key", "rotate", "freshness", "--revoke")
 	if err := f.python(f.path("warm")); err != nil {

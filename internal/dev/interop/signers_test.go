@@ -178,7 +178,7 @@ func TestInteropAgentAndAWS(t *testing.T) {
 	bob.refused(2, "SSH_AUTH_SOCK is not set", watched, rotate...)
 	check(t, os.WriteFile(consent, nil, 0o600))
 	askMoto(t, "DisableKey", `{"KeyId": "`+id+`"}`)
-	both.refused(1, "disabled", watched, rotate...)
+	both.refused(2, "disabled", watched, rotate...)
 	askMoto(t, "EnableKey", `{"KeyId": "`+id+`"}`)
 	both.run(tufshard, rotate...)
 	f.verify("a root that only the agent and AWS signed")

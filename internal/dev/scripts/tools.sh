@@ -89,7 +89,8 @@ postgres_bin() {
 
 install_postgres() { postgres_bin >/dev/null || apt_install postgresql; }
 
-install_s3() { once s3 "$versitygw" env GOBIN="$tools/s3" go install "$versitygw"; }
+# Unoptimised, since it takes longer to compile than it ever runs.
+install_s3() { once s3 "$versitygw" env GOBIN="$tools/s3" go install -gcflags='github.com/...=-N -l' "$versitygw"; }
 
 install_kafka() {
 	has mvn || apt_install default-jre-headless maven

@@ -32,6 +32,9 @@ const (
 // Roles lists the online secrets.
 var Roles = []keys.Role{keys.Registrar, keys.Content, keys.Freshness}
 
+// Ledger is the role of the secret that seals a ledger in a bucket, and signs nothing.
+const Ledger keys.Role = "ledger"
+
 // ErrMissing means that no source has the secret.
 var ErrMissing = errors.New("not on this host")
 
@@ -58,6 +61,7 @@ func NewOnline(c config.Config) *Online {
 		dir: c.OnlineKeys(),
 		commands: map[keys.Role][]string{
 			keys.Registrar: c.Secrets.RegistrarCommand, keys.Content: c.Secrets.ContentCommand, keys.Freshness: c.Secrets.FreshnessCommand,
+			Ledger: c.Secrets.LedgerCommand,
 		},
 		found: map[string]*keys.Secret{}, misses: map[string]miss{},
 	}
@@ -128,6 +132,12 @@ func (o *Online) Generate(role keys.Role) (*keys.Secret, error) {
 		return nil, err
 	}
 	return secret, o.Save(role, secret)
+}
+
+// HasFolder reports whether this host keeps secrets in files. A job that is given them in variables does not.
+func (o *Online) HasFolder() bool {
+	files, _ := fs.Glob(os.DirFS(o.dir), "*.secret")
+	return len(files) > 0
 }
 
 // Save stores a secret in a file of its own.

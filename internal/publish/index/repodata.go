@@ -104,7 +104,12 @@ func buildRepodata(ctx context.Context, tx *txn.Tx, subdir string, giveWay func(
 		return repodata.Files{}, err
 	}
 	done := 0
+	previous := readPrevious(ctx, tx, subdir, index)
+	defer previous.Close()
 	read := func(ctx context.Context, entry shard.Entry) (shard.Shard, error) {
+		if records, found, err := previous.shard(entry.Name); found {
+			return records, err
+		}
 		return readIndexed(ctx, tx, subdir, entry)
 	}
 	owned, err := ownedNames(ctx, tx)

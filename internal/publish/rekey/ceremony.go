@@ -67,6 +67,9 @@ func (o Outcome) Err() error {
 // Change does a whole ceremony with the keys at hand, and changes nothing
 // unless they are enough. If the same was interrupted, it finishes that instead.
 func Change(ctx context.Context, p *txn.Publisher, request Request, ring *keyring.Offline) (outcome Outcome, err error) {
+	if request.rotates(string(keyring.Ledger)) {
+		return rotateLedger(ctx, p, request)
+	}
 	if outcome.Resumed, err = isUnderWay(ctx, p, request); err != nil {
 		return outcome, err
 	}

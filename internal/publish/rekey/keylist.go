@@ -74,7 +74,7 @@ func ListKeys(ctx context.Context, p *txn.Publisher, ring *keyring.Offline) ([]K
 	for _, role := range keyring.Roles {
 		list = append(list, secretsOf(ctx, tx, role, slices.Collect(maps.Keys(roleOfSecret[role])), uses, anchors)...)
 	}
-	return list, err
+	return append(list, ledgerSecrets(ctx, p)...), err
 }
 
 func offlineKeys(ctx context.Context, tx *txn.Tx, ring *keyring.Offline) (list []KeyInfo, err error) {

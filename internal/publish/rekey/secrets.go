@@ -3,8 +3,11 @@ package rekey
 import (
 	"context"
 	"errors"
+	"os"
 	"slices"
 	"strings"
+
+	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
@@ -20,6 +23,10 @@ func (plan *keyPlan) chooseSecrets(ctx context.Context) error {
 			return fault.Input.Errorf("unknown role %q: use %s", role, strings.Join(Roles, ", "))
 		}
 	}
+	generatesKeys := plan.request.rotates(metadata.ROOT) && len(plan.request.Root.Add) == 0 || plan.request.rotates(metadata.TARGETS) && len(plan.request.Targets.Add) == 0
+	if _, noFolder := os.Stat(plan.ring.Dir); generatesKeys && noFolder != nil && isJob(plan.Publisher) {
+		return fault.Input.Errorf("a new key would vanish with this job's disk; name one with --new-key")
+	}
 	for _, id := range plan.request.NewSecrets {
 		if err := plan.takeSecret(ctx, id); err != nil {
 			return err
@@ -30,7 +37,7 @@ func (plan *keyPlan) chooseSecrets(ctx context.Context) error {
 			continue
 		}
 		if plan.next[role] == nil {
-			secret, err := keys.NewSecret()
+			secret, err := newSecret(plan.Publisher, role)
 			if err != nil {
 				return err
 			}
@@ -40,6 +47,17 @@ func (plan *keyPlan) chooseSecrets(ctx context.Context) error {
 		plan.intent.Roles = append(plan.intent.Roles, string(role))
 	}
 	return nil
+}
+
+// isJob reports whether this host's disk may be gone after the command.
+func isJob(p *txn.Publisher) bool { return p.Ledger.InBucket() && !p.Secrets.HasFolder() }
+
+func newSecret(p *txn.Publisher, role keys.Role) (*keys.Secret, error) {
+	if isJob(p) {
+		return nil, fault.Input.Errorf("a new %s secret would vanish with this job's disk; make one with 'tufshard key generate --secret', "+
+			"store it beside the old one, and give its ID with --new-secret", role)
+	}
+	return keys.NewSecret()
 }
 
 func (plan *keyPlan) takeSecret(ctx context.Context, id string) error {

@@ -7,12 +7,14 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // writeArchives spools local archives, and those that undo takes from the store, and owes them to the store.
@@ -31,21 +33,21 @@ func writeArchives(ctx context.Context, tx *txn.Tx, archives []ingest.Archive) e
 		if err != nil {
 			return err
 		}
-		writeSpooled(tx, layout.Archive(archive.Subdir, archive.FileName), spooled)
+		writeSpooled(tx, layout.Archive(archive.Subdir, archive.FileName), spooled, sum[:])
 	}
 	if len(local) == 0 {
 		return nil
 	}
-	names, err := tx.Spool.Put(ctx, local)
+	names, err := tx.Outbox.Put(ctx, local)
 	for i, name := range names {
-		writeSpooled(tx, layout.Archive(local[i].Subdir, local[i].FileName), name)
+		writeSpooled(tx, layout.Archive(local[i].Subdir, local[i].FileName), name, local[i].SHA256[:])
 	}
 	return err
 }
 
 // writeSpooled owes the store a file that the spool holds.
-func writeSpooled(tx *txn.Tx, path, spooled string) {
-	tx.Commit.Pending.Writes = append(tx.Commit.Pending.Writes, ledger.Write{Phase: int(txn.PhaseArchives), Path: path, Spooled: spooled})
+func writeSpooled(tx *txn.Tx, path, spooled string, sum []byte) {
+	tx.Commit.Pending.Writes = append(tx.Commit.Pending.Writes, ledger.Write{Phase: int(txn.PhaseArchives), Path: path, Spooled: spooled, SHA256: sum})
 }
 
 // keepOverwritten keeps for undo, until gc, the archives that are about to get other bytes.
@@ -61,7 +63,7 @@ func keepOverwritten(ctx context.Context, tx *txn.Tx, all []*draft) error {
 			}
 			if path := layout.ReplacedArchive(key.Subdir, sum); !kept[path] {
 				kept[path] = true
-				writeSpooled(tx, path, spooled)
+				writeSpooled(tx, path, spooled, nil)
 				tx.Retire(layout.Package(d.name), path)
 			}
 		}
@@ -76,6 +78,77 @@ func spoolStored(ctx context.Context, tx *txn.Tx, path string) (spooled string, 
 	}
 	defer content.Close()
 	spooled, hash := rand.Text(), sha256.New()
-	err = tx.Spool.Receive(ctx, spooled, io.TeeReader(content, hash))
+	err = tx.Outbox.Receive(ctx, spooled, io.TeeReader(content, hash))
 	return spooled, [32]byte(hash.Sum(nil)), err
+}
+
+// sendAhead sends the archives that one change has added to a draft. Those of a queued change are in the spool.
+func (d *draft) sendAhead(ctx context.Context, before *draft, c change) error {
+	if _, inBucket := d.Store.(store.Bucket); !inBucket {
+		return nil
+	}
+	for key, archive := range d.archives {
+		if archive == before.archives[key] || archive.Path == "" {
+			continue
+		}
+		local := archive.Path
+		if _, queued := c.(*queuedChange); queued {
+			fetched, release, err := d.Spool.Fetch(ctx, []string{archive.Path})
+			if err != nil {
+				return err
+			}
+			defer release()
+			local = fetched(archive.Path)
+		}
+		if beside, err := d.SendAhead(ctx, archive, local); err != nil {
+			return err
+		} else if beside != "" {
+			d.Retire(layout.Package(d.name), beside)
+		}
+	}
+	return nil
+}
+
+// sendLargeAhead sends, before a command takes its turn, the large archives that it is going to publish.
+func sendLargeAhead(ctx context.Context, p *txn.Publisher, batch *ingest.Batch, options AddOptions) error {
+	if _, inBucket := p.Store.(store.Bucket); !inBucket || options.DryRun {
+		return nil
+	}
+	for packages, err := range batch.Chunks() {
+		var changes []change
+		for _, pkg := range packages {
+			if slices.ContainsFunc(pkg.Archives, IsLarge) {
+				changes = append(changes, addition{Package: pkg, replace: options.Replace})
+			}
+		}
+		if err == nil && len(changes) > 0 {
+			err = sendArchivesOf(ctx, p, changes)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// IsLarge reports whether others should not have to wait for an archive to be sent.
+func IsLarge(archive ingest.Archive) bool { return archive.Size > store.PartSize/4 }
+
+func sendArchivesOf(ctx context.Context, p *txn.Publisher, changes []change) error {
+	tx, err := p.Read(ctx)
+	if err != nil {
+		return err
+	}
+	drafted, err := new(command).draftAll(ctx, tx, changes)
+	if err != nil || errors.Join(drafted.errs...) != nil {
+		return err // the command itself will refuse those
+	}
+	for _, d := range drafted.all {
+		for _, archive := range d.archives {
+			if _, err := p.SendAhead(ctx, archive, archive.Path); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }

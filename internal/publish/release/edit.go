@@ -109,6 +109,9 @@ func (c *command) draftAll(ctx context.Context, tx *txn.Tx, changes []change) (d
 			if err == nil && (tx.Mode != txn.Rehearsal || c.rehearsed != nil) {
 				result.edits[i], err = next.editsSince(ctx, d)
 			}
+			if err == nil && tx.Mode != txn.Rehearsal {
+				err = next.sendAhead(ctx, d, changes[i])
+			}
 			if result.errs[i] = err; err == nil {
 				d = next
 			}

@@ -46,6 +46,9 @@ func Publish(ctx context.Context, p *txn.Publisher, batch *ingest.Batch, options
 			p.Warnf("the input's base_url for %s, %s, is not carried over; set base_url in the config if the archives stay there", subdir, given.BaseURL)
 		}
 	}
+	if err := sendLargeAhead(ctx, p, batch, options); err != nil {
+		return Report{}, err
+	}
 	return runCommand(ctx, p, options.DryRun, func(report *Report) (err error) {
 		*report, err = run.all(ctx)
 		return err

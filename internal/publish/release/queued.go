@@ -245,7 +245,7 @@ func (q Queued) Sign(ctx context.Context, except map[string]bool) (adopted map[s
 	for _, d := range drafts {
 		for _, archive := range d.archives {
 			adopted[archive.Path] = true
-			writeSpooled(q.tx, layout.Archive(archive.Subdir, archive.FileName), archive.Path)
+			writeSpooled(q.tx, layout.Archive(archive.Subdir, archive.FileName), archive.Path, archive.SHA256[:])
 		}
 		clear(d.archives)
 	}

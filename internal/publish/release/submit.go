@@ -14,6 +14,7 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -23,6 +24,12 @@ func Submit(ctx context.Context, p *txn.Publisher, submissions []*owner.Submissi
 	var changes []change
 	for _, one := range slices.SortedStableFunc(slices.Values(submissions), OlderFirst) {
 		changes = append(changes, submitted{Submission: one, replace: options.Replace})
+	}
+	if _, inBucket := p.Store.(store.Bucket); inBucket && !options.DryRun &&
+		slices.ContainsFunc(submissions, func(s *owner.Submission) bool { return slices.ContainsFunc(s.Archives, IsLarge) }) {
+		if err := sendArchivesOf(ctx, p, changes); err != nil {
+			return Report{}, err
+		}
 	}
 	return runCommand(ctx, p, options.DryRun, func(report *Report) error {
 		return p.Run(ctx, txn.ModeFor(options.DryRun), func(tx *txn.Tx) (err error) {

@@ -110,7 +110,7 @@ func (run *repairRun) findLostShards(ctx context.Context, from []*ingest.Batch) 
 			if len(run.lost) == 0 {
 				return nil
 			}
-			err := release.ReadStored(ctx, run.Store, []string{path.Base(file)}, ingest.Options{Subdir: subdir, Verbatim: true},
+			err := txn.ReadStored(ctx, run.Store, []string{path.Base(file)}, ingest.Options{Subdir: subdir, Verbatim: true},
 				func(batch *ingest.Batch) error { return run.offer(ctx, batch) })
 			if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fault.Input) {
 				return err

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -85,6 +86,9 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options txn
 			return result, fault.Input.Errorf("%s is an audit of channel %s, and root.json is of %s", wanted.Since, since.ChannelID, id)
 		}
 	}
+	if options.AbandonUnreadable = true; c.ChannelID != "" && c.ChannelID != id {
+		return result, fault.Input.Errorf("the config is of channel %s, and root.json of %s", c.ChannelID, id)
+	}
 	_, statErr := os.Stat(c.Path(c.Ledger))
 	p, err := txn.OpenParts(ctx, c, options, true)
 	if err != nil {
@@ -93,7 +97,7 @@ func Recover(ctx context.Context, dir string, wanted RecoverOptions, options txn
 	agreed := false
 	defer func() {
 		err = errors.Join(err, p.Close())
-		if !agreed && !p.Ledger.Shared() && errors.Is(statErr, fs.ErrNotExist) {
+		if !agreed && !strings.Contains(c.Ledger, "://") && errors.Is(statErr, fs.ErrNotExist) {
 			err = errors.Join(err, os.Remove(c.Path(c.Ledger)))
 		}
 	}()

@@ -176,7 +176,7 @@ func (plan *recoveryPlan) wasDropped(ctx context.Context, r *txn.Repo, subdir st
 func (plan *recoveryPlan) rebuildShards(ctx context.Context, names map[string]bool) error {
 	for subdir := range plan.subdirs {
 		for _, file := range []string{layout.Repodata(subdir), layout.Compressed(layout.Repodata(subdir))} {
-			err := release.ReadStored(ctx, plan.Store, []string{path.Base(file)}, ingest.Options{Subdir: subdir, Verbatim: true}, func(batch *ingest.Batch) error {
+			err := txn.ReadStored(ctx, plan.Store, []string{path.Base(file)}, ingest.Options{Subdir: subdir, Verbatim: true}, func(batch *ingest.Batch) error {
 				for packages, err := range batch.Chunks() {
 					if err != nil {
 						return err

@@ -63,7 +63,7 @@ func (tx *Tx) UnlessOvertaken(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
-	if current, readErr := tx.Ledger.Channel(ctx); readErr == nil && current.Revision != tx.Channel.Revision {
+	if current, readErr := tx.currentChannel(ctx); readErr == nil && current.Revision != tx.Channel.Revision {
 		return ledger.ErrStale
 	}
 	return err

@@ -53,7 +53,7 @@ func (tx *Tx) Flush(ctx context.Context, pending *ledger.Pending) error {
 	if err := tx.Ledger.ClearPending(ctx, tx.Channel.Revision); err != nil {
 		return err
 	}
-	return tx.Spool.Drop(ctx, spooledIn(pending))
+	return tx.dropSpooled(ctx, spooledIn(pending))
 }
 
 func reposWrittenBy(pending *ledger.Pending) []layout.Repo {
@@ -81,21 +81,17 @@ func spooledIn(pending *ledger.Pending) []string {
 // Invariant 3: each phase is durable before the next begins, so what is named
 // is written before what names it. The order of deletion is upkeep's deletionRank.
 func (tx *Tx) writeAndDelete(ctx context.Context, pending *ledger.Pending, guard func(context.Context) error) error {
-	local, release, err := tx.Spool.Fetch(ctx, spooledIn(pending))
-	if err != nil {
+	if err := tx.writeSpooled(ctx, pending, guard); err != nil {
 		return err
 	}
-	defer release()
 	phases := make([][]store.File, phaseCount)
 	for _, w := range pending.Writes {
 		if w.Phase < 0 || w.Phase >= len(phases) {
 			return fmt.Errorf("the ledger owes a write of unknown phase %d; upgrade tufshard", w.Phase)
 		}
-		file := store.File{Path: w.Path, Data: w.Data, Replace: w.Replace || tx.Mode == Overruling}
-		if w.Spooled != "" {
-			file = store.File{Path: w.Path, Source: local(w.Spooled), Link: true, Replace: true}
+		if w.Spooled == "" {
+			phases[w.Phase] = append(phases[w.Phase], store.File{Path: w.Path, Data: w.Data, Replace: w.Replace || tx.Mode == Overruling})
 		}
-		phases[w.Phase] = append(phases[w.Phase], file)
 	}
 	phases = slices.DeleteFunc(phases, func(files []store.File) bool { return len(files) == 0 })
 	if err := tx.Store.Write(ctx, phases, guard); err != nil {

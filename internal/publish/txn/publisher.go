@@ -33,6 +33,8 @@ type Options struct {
 	Progress func(job string, done, total int)
 	// Store stands in for the config's.
 	Store store.Store
+	// AbandonUnreadable takes a ledger in a bucket that cannot be read for one that is lost.
+	AbandonUnreadable bool
 }
 
 // Publisher is an open repo, which every job takes. It is safe for concurrent use.
@@ -43,6 +45,8 @@ type Publisher struct {
 	Store   store.Store
 	Secrets *keyring.Online
 	Spool   Spool
+	// Outbox spools what only this process is going to write. It is Spool, unless the ledger is in a bucket.
+	Outbox Spool
 	// Graph has what was committed since hints were last written.
 	Graph   graph.Cache
 	patches patchCache
@@ -85,10 +89,10 @@ func OpenParts(ctx context.Context, c config.Config, options Options, create boo
 			return nil, err
 		}
 	}
-	if p.Ledger, err = ledger.Open(ctx, c.Path(c.Ledger), create); err != nil {
+	if p.Ledger, err = p.OpenLedger(ctx, c, create); err != nil {
 		return nil, err
 	}
-	if p.Spool, err = newSpool(p); err != nil {
+	if err = p.openSpools(); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
 	return p, nil
@@ -106,8 +110,8 @@ func (p *Publisher) Exclusively(ctx context.Context, operation func() error) err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if p.Ledger.Shared() {
-		return operation()
+	if p.Ledger.Shared() || p.Ledger.InBucket() {
+		return p.Ledger.InTurn(ctx, operation)
 	}
 	lock := flock.New(p.Config.Path(p.Config.Ledger) + ".lock")
 	defer lock.Close()

@@ -38,13 +38,20 @@ type Spool interface {
 // SpoolDir is the spool's folder in a repo whose ledger is not shared.
 const SpoolDir = "spool"
 
-func newSpool(p *Publisher) (Spool, error) {
-	if p.Ledger.Shared() {
-		return ledgerSpool{p.Ledger}, nil
+func (p *Publisher) openSpools() (err error) {
+	if p.Spool = (ledgerSpool{p.Ledger}); p.Ledger.Shared() {
+		p.Outbox = p.Spool
+		return nil
 	}
-	dir := p.Config.Path(SpoolDir)
-	folder, err := store.OpenFolder(dir)
-	return folderSpool{dir, folder}, err
+	own := folderSpool{dir: p.Config.Path(SpoolDir)}
+	if p.Ledger.InBucket() {
+		own.dir = filepath.Join(p.Ledger.Scratch(), SpoolDir)
+	}
+	own.folder, err = store.OpenFolder(own.dir)
+	if p.Outbox = own; !p.Ledger.InBucket() {
+		p.Spool = own
+	}
+	return err
 }
 
 // withArchive passes a file's bytes to use, and fails unless they have the archive's hash.

@@ -92,7 +92,7 @@ func (p *Publisher) RunAlone(ctx context.Context, m Mode, plan func(*Tx) error) 
 }
 
 func (p *Publisher) attempt(ctx context.Context, m Mode, plan func(*Tx) error) error {
-	channel, err := p.Ledger.Channel(ctx)
+	channel, err := p.currentChannel(ctx)
 	if err != nil {
 		return err
 	}
@@ -118,6 +118,13 @@ func (p *Publisher) attempt(ctx context.Context, m Mode, plan func(*Tx) error) e
 	return tx.CarryOut(ctx)
 }
 
+func (p *Publisher) currentChannel(ctx context.Context) (*ledger.Channel, error) {
+	if err := p.Ledger.Refresh(ctx); err != nil {
+		return nil, err
+	}
+	return p.Ledger.Channel(ctx)
+}
+
 // Begin begins a transaction that its caller must carry out or drop, with none of Run's checks.
 func (p *Publisher) Begin(m Mode, channel *ledger.Channel) *Tx {
 	return &Tx{Publisher: p, Mode: m, Now: p.Clock().UTC(), Channel: channel, Tree: Tree{p: p}, Commit: ledger.Commit{
@@ -131,6 +138,12 @@ func (p *Publisher) Begin(m Mode, channel *ledger.Channel) *Tx {
 // it owes the store, and only then is the store written. After a crash,
 // FinishEarlierWrites writes those same bytes.
 func (tx *Tx) CarryOut(ctx context.Context) error {
+	if buckets := BucketsOf(tx.Config); buckets != tx.Channel.TriedBucket {
+		if err := TryBuckets(ctx, tx.Config, tx.Store); err != nil {
+			return err
+		}
+		tx.Channel.TriedBucket = buckets
+	}
 	if err := tx.Ledger.Commit(ctx, &tx.Commit); err != nil {
 		return err
 	}
@@ -218,7 +231,7 @@ func (p *Publisher) WorkOff(ctx context.Context, kind ledger.TaskKind, do func(*
 // Read returns a transaction that only reads, and that sees the files of a commit
 // which another publisher is still writing.
 func (p *Publisher) Read(ctx context.Context) (*Tx, error) {
-	channel, err := p.Ledger.Channel(ctx)
+	channel, err := p.currentChannel(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
-	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
@@ -46,7 +46,7 @@ func (s source) files(ctx context.Context, subdir string, wanted func(name strin
 // read passes the files of a subdir to use. What is invalid among them is skipped.
 func (s source) read(ctx context.Context, files []string, options ingest.Options, use func(*ingest.Batch) error) error {
 	if s.dir == "" {
-		return release.ReadStored(ctx, s.Store, files, options, use)
+		return txn.ReadStored(ctx, s.Store, files, options, use)
 	}
-	return release.ReadLocal(ctx, filepath.Join(s.dir, options.Subdir), files, options, use)
+	return txn.ReadLocal(ctx, filepath.Join(s.dir, options.Subdir), files, options, use)
 }

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net/url"
+	"path"
 	"path/filepath"
 	"strings"
 	"time"
@@ -37,7 +38,9 @@ type Config struct {
 
 	Version      int       `toml:"version"`
 	Store        string    `toml:"store" comment:"The published tree: a folder, or s3://bucket/prefix."`
-	Ledger       string    `toml:"ledger" comment:"An SQLite file, or a postgres:// URL."`
+	Ledger       string    `toml:"ledger" comment:"An SQLite file, a postgres:// URL, or s3://bucket/prefix."`
+	ChannelID    string    `toml:"channel_id,omitempty" comment:"A ledger in a bucket must be this channel's."`
+	LedgerLease  *Duration `toml:"ledger_lease,omitempty" comment:"How long a job that has died keeps its turn at a ledger in a bucket."`
 	URL          string    `toml:"url,omitempty" comment:"Where users find the channel. It is only shown to them."`
 	BaseURL      string    `toml:"base_url" comment:"If set, archives are hosted at base_url/SUBDIR/FILE and not in the tree."`
 	RepodataJSON bool      `toml:"repodata_json" comment:"Write repodata.json for clients without shards."`
@@ -67,6 +70,7 @@ type Secrets struct {
 	RegistrarCommand []string `toml:"registrar_command,omitempty"`
 	ContentCommand   []string `toml:"content_command,omitempty"`
 	FreshnessCommand []string `toml:"freshness_command,omitempty"`
+	LedgerCommand    []string `toml:"ledger_command,omitempty"`
 }
 
 // Default returns the settings of a new repo in dir.
@@ -107,6 +111,14 @@ func (c Config) Check() error {
 	if c.Store == "" || c.Ledger == "" {
 		return errors.New("store and ledger must not be empty")
 	}
+	if c.LedgerLease != nil && c.LedgerLease.Duration < time.Second {
+		return errors.New("ledger_lease must be at least 1s")
+	}
+	if store.IsBucket(c.Ledger) {
+		if err := c.CheckLedgerIsPrivate(); err != nil {
+			return err
+		}
+	}
 	if c.MaxRemove != nil && *c.MaxRemove < 0 {
 		return errors.New("max_remove must not be negative")
 	}
@@ -129,6 +141,21 @@ func (c Config) Check() error {
 	}
 	if inside, err := filepath.Rel(tree, secrets); err == nil && filepath.IsLocal(inside) {
 		return fmt.Errorf("store %q holds the repo's keys, and would publish them", c.Store)
+	}
+	return nil
+}
+
+// CheckLedgerIsPrivate refuses a ledger that would be published with the tree.
+func (c Config) CheckLedgerIsPrivate() error {
+	normal := func(location string) string {
+		if store.IsBucket(location) {
+			return "s3:" + path.Clean(location[len("s3:/"):]) + "/"
+		}
+		absolute, _ := filepath.Abs(c.Path(location))
+		return filepath.ToSlash(absolute) + "/"
+	}
+	if strings.HasPrefix(normal(c.Ledger), normal(c.Store)) {
+		return fmt.Errorf("the ledger %.200q lies under the published store; keep it apart, best in a bucket with permissions of its own", c.Ledger)
 	}
 	return nil
 }
@@ -165,6 +192,15 @@ func (c Config) OnlineKeys() string { return c.Path("keys/online") }
 func (c Config) OfflineKeys() string { return c.Path("keys/offline") }
 
 // OpenStore opens the published tree.
-func (c Config) OpenStore(ctx context.Context) (store.Store, error) {
-	return store.Open(ctx, c.Path(c.Store), store.S3Options{Endpoint: c.S3.Endpoint, Region: c.S3.Region})
+func (c Config) OpenStore(ctx context.Context) (store.Store, error) { return c.open(ctx, c.Store) }
+
+// OpenLedgerBucket opens the place of a ledger that is in a bucket.
+func (c Config) OpenLedgerBucket(ctx context.Context) (store.Bucket, error) {
+	opened, err := c.open(ctx, c.Ledger)
+	bucket, _ := opened.(store.Bucket)
+	return bucket, err
+}
+
+func (c Config) open(ctx context.Context, location string) (store.Store, error) {
+	return store.Open(ctx, c.Path(location), store.S3Options{Endpoint: c.S3.Endpoint, Region: c.S3.Region})
 }

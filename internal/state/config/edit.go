@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"regexp"
 	"slices"
 
@@ -21,6 +22,9 @@ func (c Config) WithLedger(location string) (save func() error, err error) {
 	line, err := toml.Marshal(map[string]string{"ledger": location})
 	if err != nil {
 		return nil, err
+	}
+	if id := []byte("channel_id = '" + c.ChannelID + "'\n"); c.ChannelID != "" && !bytes.Contains(text, []byte(c.ChannelID)) {
+		line = append(line, id...)
 	}
 	if old := regexp.MustCompile(`(?m)^[ \t]*["']?ledger["']?[ \t]*=.*\n?`).FindIndex(text); old != nil && !inTable(text[:old[0]]) {
 		text = slices.Concat(text[:old[0]], line, text[old[1]:])

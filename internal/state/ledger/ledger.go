@@ -1,5 +1,5 @@
 // Package ledger is the publisher's trusted record of what it has signed, in
-// SQLite or PostgreSQL.
+// SQLite, which may be kept in a bucket, or in PostgreSQL.
 //
 // It is a state machine with one revision number. A publisher reads, decides,
 // and hands in a [Commit], which fails with [ErrStale] if another got there
@@ -31,6 +31,7 @@ var ErrEmpty = errors.New("the ledger is missing or holds no channel")
 type Ledger struct {
 	db     *sql.DB
 	shared bool
+	bucket *inBucket // nil for any other
 	// writing queues this process's writers of SQLite, which would otherwise poll for its lock.
 	writing  sync.Mutex
 	arrivals arrivals
@@ -52,7 +53,7 @@ func Open(ctx context.Context, location string, create bool) (*Ledger, error) {
 	if l.shared {
 		l.db, err = openPostgres(location)
 	} else {
-		l.db, err = openSQLite(location, create)
+		l.db, err = openSQLite(location, create, "page_size(16384)", "journal_mode(WAL)", "synchronous(FULL)")
 	}
 	if err != nil {
 		return nil, err
@@ -65,7 +66,7 @@ func Open(ctx context.Context, location string, create bool) (*Ledger, error) {
 	return l, nil
 }
 
-func openSQLite(file string, create bool) (*sql.DB, error) {
+func openSQLite(file string, create bool, pragmas ...string) (*sql.DB, error) {
 	if _, err := os.Stat(file); errors.Is(err, os.ErrNotExist) && !create {
 		return nil, ErrEmpty
 	}
@@ -75,7 +76,7 @@ func openSQLite(file string, create bool) (*sql.DB, error) {
 	}
 	dsn := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(file), "/"), RawQuery: url.Values{
 		"_txlock": {"immediate"},
-		"_pragma": {"busy_timeout(60000)", "page_size(16384)", "journal_mode(WAL)", "synchronous(FULL)"},
+		"_pragma": append([]string{"busy_timeout(60000)"}, pragmas...),
 	}.Encode()}
 	return sql.Open("sqlite", dsn.String())
 }
@@ -106,11 +107,13 @@ func PostgresConfig(location string) (*pgxpool.Config, error) {
 	return pool, nil
 }
 
-// Shared reports whether processes on other hosts can use this ledger too.
+// Shared reports whether the ledger is in PostgreSQL, where processes on many hosts use it at once.
 func (l *Ledger) Shared() bool { return l.shared }
 
 // Close releases the database.
-func (l *Ledger) Close() error { return l.db.Close() }
+func (l *Ledger) Close() error {
+	return errors.Join(l.db.Close(), os.RemoveAll(l.Scratch()))
+}
 
 func (l *Ledger) lockForWriting() (unlock func()) {
 	if l.shared {
@@ -121,6 +124,10 @@ func (l *Ledger) lockForWriting() (unlock func()) {
 }
 
 func (l *Ledger) transact(ctx context.Context, work func(*sql.Tx) error) error {
+	return l.write(ctx, true, func() error { return l.transactHere(ctx, work) })
+}
+
+func (l *Ledger) transactHere(ctx context.Context, work func(*sql.Tx) error) error {
 	defer l.lockForWriting()()
 	tx, err := l.db.BeginTx(ctx, nil)
 	if err != nil {
@@ -142,13 +149,22 @@ type query struct {
 func sqlf(text string, args ...any) query { return query{text, args} }
 
 // exec runs one statement that writes, and counts the rows that it touched.
-func (l *Ledger) exec(ctx context.Context, q query) (int64, error) {
-	defer l.lockForWriting()()
-	result, err := l.db.ExecContext(ctx, q.text, q.args...)
-	if err != nil {
-		return 0, fmt.Errorf("writing to the ledger: %w", err)
-	}
-	return result.RowsAffected()
+func (l *Ledger) exec(ctx context.Context, q query) (int64, error) { return l.execAs(ctx, true, q) }
+
+// note is exec for what says that work is done. A ledger in a bucket may lose that, and the work is then done again.
+func (l *Ledger) note(ctx context.Context, q query) (int64, error) { return l.execAs(ctx, false, q) }
+
+func (l *Ledger) execAs(ctx context.Context, durable bool, q query) (n int64, err error) {
+	err = l.write(ctx, durable, func() error {
+		defer l.lockForWriting()()
+		result, err := l.db.ExecContext(ctx, q.text, q.args...)
+		if err != nil {
+			return fmt.Errorf("writing to the ledger: %w", err)
+		}
+		n, err = result.RowsAffected()
+		return err
+	})
+	return n, err
 }
 
 // querier is the database or a transaction.

@@ -5,75 +5,111 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 )
 
-var errMoved = errors.New("this ledger has been moved to PostgreSQL; set ledger in tufshard.toml to its URL")
+var errMoved = errors.New("this ledger has been moved; set ledger in tufshard.toml to its new place")
 
 // ErrOccupied means that a ledger cannot be moved into one that holds a channel.
-var ErrOccupied = errors.New("the database already holds a channel")
+var ErrOccupied = errors.New("that place already holds a channel's ledger")
 
-// MoveTo copies an SQLite ledger into an empty PostgreSQL one, and then makes
-// the file unusable, also to processes that have it open: two live ledgers
-// would sign one version twice. While writers are held off, before does
-// whatever else the move needs.
-func (l *Ledger) MoveTo(ctx context.Context, to *Ledger, before func() error) error {
-	if l.shared || !to.shared {
-		return errors.New("a ledger moves only from SQLite to PostgreSQL")
+// renamed are the tables without which a ledger that has moved is of no use.
+var renamed = []string{"channel", "changes", "tokens"}
+
+// tablesIn lists what the migrations make, and which of those tables count their rows.
+func tablesIn(migrations []string) (counts map[string]bool) {
+	counts = map[string]bool{}
+	for _, match := range regexp.MustCompile(`CREATE TABLE (\w+) \(\s*(id \{serial\})?`).FindAllStringSubmatch(strings.Join(migrations, ""), -1) {
+		counts[match[1]] = match[2] != ""
 	}
-	return l.transact(ctx, func(from *sql.Tx) error {
+	return counts
+}
+
+// MoveTo copies the ledger into an empty one, and then makes it unusable, also to
+// processes that have it open: two live ledgers would sign one version twice.
+// While writers are held off, before does whatever else the move needs.
+func (l *Ledger) MoveTo(ctx context.Context, to *Ledger, before func() error) error {
+	if to.wasMoved(ctx) {
+		if err := to.transact(ctx, func(tx *sql.Tx) error { return empty(ctx, tx) }); err != nil {
+			return err
+		}
+	}
+	return l.transact(ctx, func(from *sql.Tx) (err error) {
 		if _, err := to.Channel(ctx); !errors.Is(err, ErrEmpty) {
 			return errors.Join(ErrOccupied, err)
 		}
-		tables, err := collect(ctx, from, sqlf(`SELECT name FROM sqlite_master
-			WHERE type = 'table' AND name NOT IN ('schema_version', 'sqlite_sequence')`), scanOne[string])
+		for _, table := range renamed { // first, since in PostgreSQL that is what holds writers off
+			if _, err := from.ExecContext(ctx, `ALTER TABLE `+table+` RENAME TO moved_`+table); err != nil {
+				return err
+			}
+		}
+		if l.shared {
+			_, err = from.ExecContext(ctx, `SET LOCAL idle_in_transaction_session_timeout = 0`)
+		}
 		if err == nil {
 			err = before()
 		}
-		if err == nil {
-			err = to.transact(ctx, func(tx *sql.Tx) error { return copyTables(ctx, from, tx, tables) })
+		if err != nil {
+			return err
 		}
-		for _, table := range []string{"channel", "changes", "tokens"} {
-			if err == nil {
-				_, err = from.ExecContext(ctx, `ALTER TABLE `+table+` RENAME TO moved_`+table)
-			}
-		}
-		return err
+		return to.transact(ctx, func(tx *sql.Tx) error { return copyTables(ctx, from, tx, l.shared, to.shared) })
 	})
 }
 
 func (l *Ledger) wasMoved(ctx context.Context) bool {
 	var n int
-	return !l.shared && l.db.QueryRowContext(ctx, `SELECT COUNT(*) FROM moved_channel`).Scan(&n) == nil
+	return l.db.QueryRowContext(ctx, `SELECT COUNT(*) FROM moved_channel`).Scan(&n) == nil
 }
 
-func copyTables(ctx context.Context, from, to *sql.Tx, tables []string) error {
-	for _, table := range tables {
-		if err := copyTable(ctx, from, to, table); err != nil {
+// empty makes a ledger that was moved away fit to take one again.
+func empty(ctx context.Context, tx *sql.Tx) error {
+	var script string
+	for _, table := range renamed {
+		script += `ALTER TABLE moved_` + table + ` RENAME TO ` + table + `;`
+	}
+	for table := range tablesIn(migrations) {
+		script += `DELETE FROM ` + table + `;`
+	}
+	_, err := tx.ExecContext(ctx, script)
+	return err
+}
+
+func copyTables(ctx context.Context, from, to *sql.Tx, fromPostgres, toPostgres bool) error {
+	// IDs go on rising, even past those of rows that were deleted.
+	read, write := `SELECT COALESCE(MAX(seq), 0) FROM sqlite_sequence WHERE name = $1`, []string{`DELETE FROM sqlite_sequence WHERE name = $1 AND $2 > 0`, `INSERT INTO sqlite_sequence VALUES ($1, $2)`}
+	if fromPostgres {
+		read = `SELECT COALESCE(pg_sequence_last_value(pg_get_serial_sequence($1, 'id')), 0)`
+	}
+	if toPostgres {
+		write = []string{`SELECT setval(pg_get_serial_sequence($1, 'id'), $2)`}
+	}
+	for table, counts := range tablesIn(migrations) {
+		source, last := table, int64(0)
+		if slices.Contains(renamed, table) {
+			source = "moved_" + table
+		}
+		err := copyTable(ctx, from, to, source, table)
+		if err == nil && counts {
+			err = from.QueryRowContext(ctx, read, source).Scan(&last)
+		}
+		for _, statement := range write {
+			if err == nil && last > 0 {
+				_, err = to.ExecContext(ctx, statement, table, last)
+			}
+		}
+		if err != nil {
 			return fmt.Errorf("copying %s: %w", table, err)
 		}
 	}
-	// IDs go on rising, even past those of rows that were deleted.
-	type counter struct {
-		table string
-		last  int64
-	}
-	counters, err := collect(ctx, from, sqlf(`SELECT name, seq FROM sqlite_sequence WHERE seq > 0`), func(rows *sql.Rows) (c counter, err error) {
-		err = rows.Scan(&c.table, &c.last)
-		return c, err
-	})
-	if err != nil {
-		return err
-	}
-	return execEach(ctx, to, `SELECT setval(pg_get_serial_sequence($1, 'id'), $2)`, counters,
-		func(c counter) ([]any, error) { return []any{c.table, c.last}, nil })
+	return nil
 }
 
-func copyTable(ctx context.Context, from, to *sql.Tx, table string) error {
+func copyTable(ctx context.Context, from, to *sql.Tx, source, table string) error {
 	const rowsPerInsert = 64
-	rows, err := from.QueryContext(ctx, `SELECT * FROM `+table)
+	rows, err := from.QueryContext(ctx, `SELECT * FROM `+source)
 	if err != nil {
 		return err
 	}

@@ -60,6 +60,9 @@ func (l *Ledger) Pending(ctx context.Context, revision int64) (*Pending, error) 
 // StillPending returns ErrStale once anyone has finished this revision's writes.
 // From then on newer writes may follow, and these must not be made again.
 func (l *Ledger) StillPending(ctx context.Context, revision int64) error {
+	if err := l.Refresh(ctx); err != nil {
+		return err
+	}
 	var pending bool
 	err := l.db.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM pending WHERE revision = $1)`, revision).Scan(&pending)
 	if err == nil && !pending {
@@ -70,6 +73,6 @@ func (l *Ledger) StillPending(ctx context.Context, revision int64) error {
 
 // ClearPending records that this revision's writes are durable in the store.
 func (l *Ledger) ClearPending(ctx context.Context, revision int64) error {
-	_, err := l.exec(ctx, sqlf(`DELETE FROM pending WHERE revision = $1`, revision))
+	_, err := l.note(ctx, sqlf(`DELETE FROM pending WHERE revision = $1`, revision))
 	return err
 }

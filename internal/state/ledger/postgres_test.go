@@ -51,4 +51,10 @@ func TestInteropMove(t *testing.T) {
 	second := open(t, sqliteFile(t))
 	commit(t, second, Commit{Channel: &Channel{ID: "second"}})
 	is(t, second.MoveTo(ctx, to, func() error { return nil }), ErrOccupied)
+
+	check(t, to.MoveTo(ctx, from, func() error { return nil }))
+	equal(t, must(from.Channel(ctx)), channel)
+	equal(t, enqueue(t, from, Change{Name: "d"}).ID, forgotten.ID+2)
+	_, err = to.Channel(ctx)
+	is(t, err, errMoved)
 }

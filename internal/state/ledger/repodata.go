@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -30,12 +31,17 @@ func (l *Ledger) Repodata(ctx context.Context, subdir string) (Repodata, error) 
 // ClaimRepodata announces a write, and returns ErrStale if a newer one has been
 // announced. A writer calls it again just before it replaces the file.
 func (l *Ledger) ClaimRepodata(ctx context.Context, subdir string, index time.Time) error {
-	result, err := l.db.ExecContext(ctx, `INSERT INTO repodata VALUES ($1, $2, 0)
-		ON CONFLICT (subdir) DO UPDATE SET claimed = excluded.claimed WHERE repodata.claimed <= excluded.claimed`, subdir, index.UnixMilli())
-	if err != nil {
-		return err
+	if l.bucket != nil { // where a claim is not saved at once, but a newer index is
+		if err := l.Refresh(ctx); err != nil {
+			return err
+		}
+		if channel, err := l.Channel(ctx); err != nil || channel.Subdirs[subdir].CreatedAt.After(index) {
+			return cmp.Or(err, ErrStale)
+		}
 	}
-	if n, err := result.RowsAffected(); err != nil || n == 1 {
+	n, err := l.note(ctx, sqlf(`INSERT INTO repodata VALUES ($1, $2, 0)
+		ON CONFLICT (subdir) DO UPDATE SET claimed = excluded.claimed WHERE repodata.claimed <= excluded.claimed`, subdir, index.UnixMilli()))
+	if err != nil || n == 1 {
 		return err
 	}
 	return ErrStale
@@ -44,13 +50,13 @@ func (l *Ledger) ClaimRepodata(ctx context.Context, subdir string, index time.Ti
 // RepodataWritten records a finished write. One that was overtaken may have put
 // older bytes back, if a bucket could not tell, so it has the file written again.
 func (l *Ledger) RepodataWritten(ctx context.Context, subdir string, index time.Time) error {
-	_, err := l.db.ExecContext(ctx, `UPDATE repodata SET written = CASE WHEN claimed = $2 THEN claimed ELSE 0 END WHERE subdir = $1`, subdir, index.UnixMilli())
+	_, err := l.note(ctx, sqlf(`UPDATE repodata SET written = CASE WHEN claimed = $2 THEN claimed ELSE 0 END WHERE subdir = $1`, subdir, index.UnixMilli()))
 	return err
 }
 
 // ForgetRepodata records that a subdir has no repodata.json.
 func (l *Ledger) ForgetRepodata(ctx context.Context, subdir string) error {
-	_, err := l.db.ExecContext(ctx, `DELETE FROM repodata WHERE subdir = $1`, subdir)
+	_, err := l.exec(ctx, sqlf(`DELETE FROM repodata WHERE subdir = $1`, subdir))
 	return err
 }
 

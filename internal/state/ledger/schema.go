@@ -65,7 +65,7 @@ func (l *Ledger) migrate(ctx context.Context) error {
 	if l.shared {
 		types, prepare = postgresTypes, `SELECT pg_advisory_xact_lock(hashtext('tufshard schema'));`+prepare
 	}
-	return l.transact(ctx, func(tx *sql.Tx) error {
+	return l.transactHere(ctx, func(tx *sql.Tx) error {
 		if _, err := tx.ExecContext(ctx, prepare); err != nil {
 			return err
 		}

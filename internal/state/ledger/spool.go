@@ -13,6 +13,10 @@ import (
 // Spool keeps a file in the database, where every host can reach it.
 // The name must be new, and nothing may use it until Spool has returned.
 func (l *Ledger) Spool(ctx context.Context, name string, content io.Reader, now time.Time) error {
+	return l.InTurn(ctx, func() error { return l.spoolParts(ctx, name, content, now) })
+}
+
+func (l *Ledger) spoolParts(ctx context.Context, name string, content io.Reader, now time.Time) error {
 	var buffer bytes.Buffer
 	for part := 1; ; part++ {
 		buffer.Reset()
@@ -20,7 +24,7 @@ func (l *Ledger) Spool(ctx context.Context, name string, content io.Reader, now 
 		if _, err := buffer.ReadFrom(io.LimitReader(content, partSize)); err != nil {
 			return err
 		}
-		_, err := l.exec(ctx, sqlf(`INSERT INTO spool VALUES ($1, $2, $3, $4)`, name, part, now.UnixMilli(), buffer.Bytes()))
+		_, err := l.note(ctx, sqlf(`INSERT INTO spool VALUES ($1, $2, $3, $4)`, name, part, now.UnixMilli(), buffer.Bytes()))
 		if err != nil || buffer.Len() < partSize {
 			return err
 		}

@@ -72,6 +72,8 @@ type Channel struct {
 	FirstRoot int64 `json:"first_root,omitzero"`
 	// Floor is the highest version in any sub-repo that a revocation has deleted. New ones begin above it.
 	Floor int64 `json:"floor,omitzero"`
+	// TriedBucket stands for the store setting whose conditional writes were last tried.
+	TriedBucket string `json:"tried_bucket,omitzero"`
 	// Unrecovered are the packages that the top-level repo lists and recover could not adopt,
 	// with the shards that the catalog gave them, by subdir.
 	Unrecovered map[string]map[string]Blob `json:"unrecovered,omitzero"`
@@ -274,6 +276,8 @@ type Write struct {
 	Data  []byte `msgpack:"d"`
 	// Spooled names the spool entry that holds the bytes instead of Data.
 	Spooled string `msgpack:"o,omitempty"`
+	// SHA256 is a spooled file's, by which it is found in the store if the spool has lost it.
+	SHA256  []byte `msgpack:"h,omitempty"`
 	Replace bool   `msgpack:"r,omitempty"`
 }
 

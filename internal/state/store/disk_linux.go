@@ -54,3 +54,13 @@ func uninterrupted(call func() (int, error)) (int, error) {
 		}
 	}
 }
+
+// OnNetwork reports whether a folder is on NFS or SMB, where locks are not what SQLite assumes.
+func OnNetwork(dir string) bool {
+	var info unix.Statfs_t
+	return unix.Statfs(dir, &info) == nil && isNetworkType(uint32(info.Type))
+}
+
+func isNetworkType(magic uint32) bool {
+	return magic == unix.NFS_SUPER_MAGIC || magic == unix.SMB_SUPER_MAGIC || magic == unix.SMB2_SUPER_MAGIC || magic == unix.CIFS_SUPER_MAGIC
+}

@@ -28,8 +28,13 @@ type memoryFile struct{ *bytes.Reader }
 
 func (memoryFile) Close() error { return nil }
 
+type content interface {
+	io.ReadCloser
+	io.ReaderAt
+}
+
 // content opens the bytes to write, and gives their length.
-func (f *File) content() (io.ReadSeekCloser, int64, error) {
+func (f *File) content() (content, int64, error) {
 	if f.Source == "" {
 		return memoryFile{bytes.NewReader(f.Data)}, int64(len(f.Data)), nil
 	}

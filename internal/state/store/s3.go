@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"sync"
 
 	"github.com/minio/minio-go/v7"
 
@@ -17,6 +18,8 @@ type bucket struct {
 	client minio.Core
 	name   string
 	prefix string // empty, or ends in a slash
+	// offered has, by path, the tag and checksum of what Offer has sent and Write has yet to meet.
+	offered sync.Map
 }
 
 // isNoSuchKey does not take a missing bucket for a missing file.

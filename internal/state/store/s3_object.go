@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"os"
 
 	"github.com/minio/minio-go/v7"
 )
@@ -16,7 +17,10 @@ type Object struct {
 	body     io.ReadCloser
 	bodyAt   int64 // where body will read next
 	position int64 // where the caller wants to
+	stalls   int
 }
+
+const maxStalls = 2
 
 // ETag is the bucket's tag for these bytes, without quotes.
 func (o *Object) ETag() string { return o.info.ETag }
@@ -32,7 +36,9 @@ func (o *Object) Read(buffer []byte) (int, error) {
 	}
 	n, err := o.body.Read(buffer)
 	o.position += int64(n)
-	o.bodyAt = o.position
+	if o.bodyAt = o.position; errors.Is(err, os.ErrDeadlineExceeded) && o.stalls < maxStalls {
+		o.stalls, o.bodyAt, err = o.stalls+1, -1, nil // the next read asks for the rest
+	}
 	return n, err
 }
 

@@ -2,20 +2,21 @@ package store
 
 import (
 	"cmp"
+	"context"
+	"net"
 	"net/url"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/minio/minio-go/v7"
-	"github.com/minio/minio-go/v7/pkg/credentials"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 )
 
 // S3Options says how to reach a bucket. What is empty comes from the usual AWS
-// variables, and keys also from the shared credentials file. No instance
-// metadata service is ever asked.
+// variables, and keys from AWS's usual chain.
 type S3Options struct {
 	// Endpoint is the URL of a compatible server; Amazon's by default.
 	Endpoint     string
@@ -23,9 +24,11 @@ type S3Options struct {
 	AccessKey    string
 	SecretKey    string
 	SessionToken string
+	// Stall is how long a request may make no progress. The default is 30 s.
+	Stall time.Duration
 }
 
-func openBucket(location string, options S3Options) (Store, error) {
+func openBucket(ctx context.Context, location string, options S3Options) (Store, error) {
 	name, prefix, _ := strings.Cut(location, "/")
 	if err := s3utils.CheckValidBucketName(name); err != nil {
 		return nil, fault.Input.Errorf("the store must be s3://bucket/prefix: %w", err)
@@ -34,14 +37,14 @@ func openBucket(location string, options S3Options) (Store, error) {
 	if err != nil {
 		return nil, fault.Input.Errorf("the store must be s3://bucket/prefix: %w", err)
 	}
-	client, err := options.client()
+	client, err := options.client(ctx)
 	if err != nil {
 		return nil, err
 	}
 	return &bucket{client: minio.Core{Client: client}, name: name, prefix: prefix}, nil
 }
 
-func (o S3Options) client() (*minio.Client, error) {
+func (o S3Options) client(ctx context.Context) (*minio.Client, error) {
 	region := cmp.Or(o.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"))
 	endpoint, err := url.Parse(cmp.Or(o.Endpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"),
 		"https://s3.amazonaws.com"))
@@ -53,7 +56,7 @@ func (o S3Options) client() (*minio.Client, error) {
 	if region == "" && !s3utils.IsAmazonEndpoint(*endpoint) {
 		region = "us-east-1" // what compatible servers expect; Amazon is asked instead
 	}
-	keys, err := o.keys()
+	keys, err := o.keys(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -63,25 +66,32 @@ func (o S3Options) client() (*minio.Client, error) {
 		return nil, err
 	}
 	transport.MaxIdleConnsPerHost = 2 * s3Workers
+	dial := transport.DialContext
+	transport.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dial(ctx, network, address)
+		if err != nil {
+			return nil, err
+		}
+		return impatientConn{conn, cmp.Or(o.Stall, 30*time.Second)}, nil
+	}
 	client, err := minio.New(endpoint.Host, &minio.Options{
 		Creds: keys, Secure: secure, Region: region, Transport: transport,
 	})
 	return client, fault.Input.Wrap(err)
 }
 
-func (o S3Options) keys() (*credentials.Credentials, error) {
-	if o.AccessKey != "" && o.SecretKey != "" {
-		return credentials.NewStaticV4(o.AccessKey, o.SecretKey, o.SessionToken), nil
-	}
-	if o.AccessKey != "" || o.SecretKey != "" {
-		return nil, fault.Input.Errorf("S3 needs both an access key and a secret key")
-	}
-	keys := credentials.NewChainCredentials([]credentials.Provider{
-		&credentials.EnvAWS{}, &credentials.FileAWSCredentials{},
-	})
-	if value, err := keys.GetWithContext(nil); err != nil || value.AccessKeyID == "" {
-		return nil, fault.Input.Errorf("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, " +
-			"or put a profile in ~/.aws/credentials")
-	}
-	return keys, nil
+// impatientConn fails when no byte has moved either way for a time, however long the request is.
+type impatientConn struct {
+	net.Conn
+	stall time.Duration
+}
+
+func (c impatientConn) Read(buffer []byte) (int, error) {
+	_ = c.SetDeadline(time.Now().Add(c.stall))
+	return c.Conn.Read(buffer)
+}
+
+func (c impatientConn) Write(data []byte) (int, error) {
+	_ = c.SetDeadline(time.Now().Add(c.stall))
+	return c.Conn.Write(data)
 }

@@ -75,3 +75,10 @@ func TestInteropS3Served(t *testing.T) {
 		}
 	}
 }
+
+func TestInteropS3ConditionsAndParts(t *testing.T) {
+	location, options := storetest.Bucket(t)
+	bucket := openS3(t, location, options).(store.Bucket)
+	check(t, bucket.CheckConditions(t.Context(), ""))
+	testLargeFile(t, bucket)
+}

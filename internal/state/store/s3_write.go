@@ -2,20 +2,12 @@ package store
 
 import (
 	"context"
-	"crypto/md5"
-	"encoding/base64"
-	"encoding/hex"
 	"errors"
-	"io"
 	"io/fs"
 	"math/rand/v2"
-	"net/http"
 	"slices"
 	"time"
 
-	"github.com/minio/minio-go/v7"
-
-	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 )
 
@@ -25,7 +17,8 @@ const (
 	maxAttempts  = 20
 )
 
-var errRaced = errors.New("other writers keep changing it; run the command again")
+// ErrRaced means that a conditional write has lost to another writer.
+var ErrRaced = errors.New("other writers keep changing it; run the command again")
 
 func (b *bucket) Write(ctx context.Context, phases [][]File, guard func(context.Context) error) error {
 	if _, err := checkPhases(phases); err != nil {
@@ -58,7 +51,7 @@ func (b *bucket) Write(ctx context.Context, phases [][]File, guard func(context.
 // untilWon starts an attempt over while it loses to other writers.
 func untilWon(ctx context.Context, attempt func() error) error {
 	for n := 1; ; n++ {
-		if err := attempt(); !errors.Is(err, errRaced) || n == maxAttempts {
+		if err := attempt(); !errors.Is(err, ErrRaced) || n == maxAttempts {
 			return err
 		}
 		select {
@@ -73,6 +66,7 @@ func untilWon(ctx context.Context, attempt func() error) error {
 type upload struct {
 	*File
 	etag string // of the object to replace; empty when there must be none
+	sum  string // of what was put
 	done bool
 }
 
@@ -80,7 +74,7 @@ func (b *bucket) create(ctx context.Context, u *upload) error {
 	u.etag = ""
 	// Small files are nearly always new. An archive is worth asking about first.
 	if u.Source == "" {
-		if err := b.put(ctx, u); !errors.Is(err, errRaced) {
+		if err := b.put(ctx, u); !errors.Is(err, ErrRaced) {
 			return err
 		}
 	}
@@ -105,11 +99,8 @@ func (b *bucket) create(ctx context.Context, u *upload) error {
 // puts after the guard's answer makes these puts fail.
 func (b *bucket) replace(ctx context.Context, batch []*upload, guard func(context.Context) error) error {
 	batch = slices.DeleteFunc(slices.Clone(batch), func(u *upload) bool { return u.done })
-	err := parallel.Each(ctx, s3Workers, batch, func(_ context.Context, _ int, u *upload) error {
-		info, err := b.client.StatObject(ctx, b.name, b.prefix+u.Path, minio.StatObjectOptions{})
-		if u.etag = info.ETag; isNoSuchKey(err) {
-			return nil
-		}
+	err := parallel.Each(ctx, s3Workers, batch, func(_ context.Context, _ int, u *upload) (err error) {
+		u.etag, err = b.Tag(ctx, u.Path)
 		return u.failed(err)
 	})
 	if err == nil && guard != nil {
@@ -123,44 +114,4 @@ func (b *bucket) replace(ctx context.Context, batch []*upload, guard func(contex
 		u.done = err == nil
 		return u.failed(err)
 	})
-}
-
-// put is one conditional request, and fails with errRaced when the condition does.
-func (b *bucket) put(ctx context.Context, u *upload) error {
-	content, size, err := u.content()
-	if err != nil {
-		return err
-	}
-	defer content.Close()
-	sum, err := checksum(content)
-	if err != nil || u.Replace && u.etag == hex.EncodeToString(sum) {
-		return err
-	}
-	options := minio.PutObjectOptions{
-		ContentType: layout.ContentType(u.Path), CacheControl: layout.CacheControl(u.Path),
-		DisableContentSha256: true, // Content-MD5 is signed instead, which every server understands
-	}
-	if u.etag == "" {
-		options.SetMatchETagExcept("*")
-	} else {
-		options.SetMatchETag(u.etag)
-	}
-	// The wrapper lets the client rewind for a retry, but not close.
-	body := struct{ io.ReadSeeker }{content}
-	_, err = b.client.PutObject(ctx, b.name, b.prefix+u.Path, body, size, base64.StdEncoding.EncodeToString(sum), "", options)
-	response := minio.ToErrorResponse(err)
-	if response.StatusCode == http.StatusPreconditionFailed || response.Code == "ConditionalRequestConflict" || isNoSuchKey(err) {
-		return errRaced
-	}
-	return err
-}
-
-// checksum is S3's guard against damage in transit, and usually its ETag.
-func checksum(content io.ReadSeeker) ([]byte, error) {
-	hash := md5.New()
-	if _, err := io.Copy(hash, content); err != nil {
-		return nil, err
-	}
-	_, err := content.Seek(0, io.SeekStart)
-	return hash.Sum(nil), err
 }

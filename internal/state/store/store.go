@@ -50,14 +50,17 @@ type Store interface {
 	Delete(ctx context.Context, paths []string) error
 }
 
+// IsBucket reports whether a location is an s3:// URL.
+func IsBucket(location string) bool { return strings.HasPrefix(strings.ToLower(location), "s3://") }
+
 // Open returns the store at a folder or at s3://bucket/prefix. It modifies nothing.
-func Open(_ context.Context, location string, options S3Options) (Store, error) {
+func Open(ctx context.Context, location string, options S3Options) (Store, error) {
 	scheme, rest, isURL := strings.Cut(location, "://")
 	switch {
 	case !isURL:
 		return OpenFolder(location)
 	case strings.EqualFold(scheme, "s3"):
-		return openBucket(rest, options)
+		return openBucket(ctx, rest, options)
 	}
 	return nil, fault.Input.Errorf("a store is a folder or s3://bucket/prefix, not a %.20q URL", scheme)
 }

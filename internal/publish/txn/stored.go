@@ -1,4 +1,4 @@
-package release
+package txn
 
 import (
 	"context"
