@@ -3,6 +3,7 @@ package publish_test
 import (
 	"bytes"
 	"context"
+	"encoding/json/v2"
 	"errors"
 	"fmt"
 	"maps"
@@ -21,12 +22,14 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/publish/queue"
 	"github.com/tufshard/tufshard/internal/publish/rekey"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/repair"
 	"github.com/tufshard/tufshard/internal/publish/treetest"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
+	"github.com/tufshard/tufshard/internal/server/service"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/ledger/sealed"
@@ -342,6 +345,34 @@ func TestALedgerMovesToABucketAndBack(t *testing.T) {
 		journal := publishtest.Must(c.Ledger.Journal(t.Context(), 100))
 		if has, err := c.Spool.Has(t.Context(), "upload"); !has || int(journal[0].ID) != i+3 || len(journal) != i+3 {
 			t.Errorf("at %s, the spool has the upload: %v (%v); the journal is %+v", place, has, err, journal)
+		}
+	}
+}
+
+func TestAServerLearnsOfARevokedToken(t *testing.T) {
+	m := newTeam(t)
+	treetest.Succeed(t, m.job().Ledger.AddToken(t.Context(), ledger.Token{ID: "A", Name: "ci", Hash: []byte{1}}, "me"))
+	server := m.job()
+	treetest.Succeed(t, m.job().Ledger.RevokeToken(t.Context(), "ci", "me", time.Now()))
+	if _, err := server.Ledger.LiveToken(t.Context(), "A"); !errors.Is(err, ledger.ErrNoToken) {
+		t.Errorf("got %v", err)
+	}
+	_, err := service.Open(t.Context(), m.disk(), service.Options{})
+	wantError(t, err, fault.Input, "ledger move")
+}
+
+func TestALargeUploadIsSentAheadUnlessItIsStaged(t *testing.T) {
+	m := newTeam(t)
+	archive := publishtest.Must(os.ReadFile(treetest.ArchiveOf(t, "big", "1", 9<<20)))
+	for _, state := range []ledger.ChangeState{ledger.Staged, ledger.Queued} {
+		p, spooled := m.job(), string(state)
+		treetest.Succeed(t, p.Spool.Receive(t.Context(), spooled, bytes.NewReader(archive)))
+		change := publishtest.Must(p.Ledger.Enqueue(t.Context(), ledger.Change{
+			State: state, Kind: queue.KindArchive, Name: "big", Spooled: []string{spooled}, Request: publishtest.Must(json.Marshal(queue.Upload{File: "big-1-0.conda"})),
+		}))
+		refused, err := queue.Parse(t.Context(), m.job(), change.ID)
+		if sent := len(m.Objects("public/c/linux-64/big")) > 0; refused != nil || err != nil || sent != (state == ledger.Queued) {
+			t.Errorf("%s: refused %v, sent ahead %v: %v", state, refused, sent, err)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package bench
 
 import (
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 
@@ -11,15 +12,15 @@ import (
 
 const (
 	smallBucketNames = 2000
-	// bucketReleases are enough for one of them to write the ledger's base again.
-	bucketReleases = 8
+	// mostBucketReleases are enough for one of them to write the small ledger's base again.
+	mostBucketReleases = 60
 )
 
 // bucketSection releases one build at a time with the tree and the ledger in buckets, which are
 // on loopback with no delay. Each release is a new process, and nothing of the ledger stays on disk.
 func bucketSection(r *run) error {
 	rows := [][]string{{"Names", "Time", "Requests", "Tree up", "Tree down", "Ledger up", "Ledger down", "Most ledger up"}}
-	for _, names := range []int{min(smallBucketNames, r.Names), r.Names} {
+	for _, names := range slices.Compact([]int{min(smallBucketNames, r.Names), r.Names}) {
 		config := synth.Config{Seed: r.Seed, Names: names, Records: r.Records * names / r.Names}
 		row, err := r.releaseInBuckets(config)
 		if err != nil {
@@ -48,14 +49,15 @@ func (r *run) releaseInBuckets(config synth.Config) (row []string, err error) {
 	}
 	var times result
 	var counts [5][]float64 // requests, and bytes in the order of the table
-	for i := range bucketReleases {
+	for i, rebased := 0, config.Names > smallBucketNames; i < r.Runs || !rebased && i < mostBucketReleases; i++ {
 		server.TakeRequests()
-		got, err := r.release(c, i*config.Names/bucketReleases)
+		got, err := r.release(c, i*37%config.Names)
 		if err != nil {
 			return nil, err
 		}
 		var sums [len(counts)]float64
 		for _, request := range server.TakeRequests() {
+			rebased = rebased || request.Method == http.MethodPut && strings.Contains(request.Key, "ledger-base")
 			column := map[bool]int{false: 1, true: 3}[strings.HasPrefix(request.Key, "private")]
 			sums[0], sums[column], sums[column+1] = sums[0]+1, sums[column]+float64(request.Up), sums[column+1]+float64(request.Down)
 		}

@@ -40,6 +40,9 @@ func Parse(ctx context.Context, p *txn.Publisher, id int64) (refused *ledger.Cha
 			err = fault.Input.Errorf("the service has lost the upload; send it again")
 		}
 	}
+	if err == nil && change.State == ledger.Queued {
+		err = release.SendLargeUploads(ctx, p, edit)
+	}
 	if IsUploadsFault(err) && ctx.Err() == nil {
 		return refuseUpload(ctx, p, change, err)
 	} else if err != nil {

@@ -152,3 +152,28 @@ func sendArchivesOf(ctx context.Context, p *txn.Publisher, changes []change) err
 	}
 	return nil
 }
+
+// SendLargeUploads sends an edit's large archives to their places, where those are free, so that the signer need not wait for that.
+func SendLargeUploads(ctx context.Context, p *txn.Publisher, edit Edit) error {
+	bucket, inBucket := p.Store.(store.Bucket)
+	for _, a := range edit.Archives {
+		if !inBucket || p.Config.BaseURL != "" || a.Spooled == "" || edit.Release != nil || !IsLarge(ingest.Archive{Size: a.Content.Size}) {
+			continue
+		}
+		// Only an owner's signature may put a file in an owned package's place.
+		name := layout.Namesake(a.FileName)
+		rows, err := p.Ledger.PackageRepos(ctx, name)
+		if row := rows[layout.Package(name)]; err != nil || row != nil && row.Owned {
+			return err
+		}
+		local, release, err := p.Spool.Fetch(ctx, []string{a.Spooled})
+		if err != nil {
+			return err
+		}
+		_, err = bucket.Offer(ctx, layout.Archive(a.Subdir, a.FileName), local(a.Spooled))
+		if release(); err != nil && !errors.Is(err, store.ErrRefused) { // signing will refuse that
+			return err
+		}
+	}
+	return nil
+}

@@ -165,6 +165,9 @@ func openChannel(ctx context.Context, s *Service, name string, settings config.C
 	if name != "" {
 		c.Log = c.Log.With("channel", name)
 	}
+	if store.IsBucket(settings.Ledger) && !s.options.NoUploads {
+		return nil, fault.Input.Errorf("the service needs its ledger on a disk or in PostgreSQL; see 'tufshard ledger move'")
+	}
 	tree, err := settings.OpenStore(ctx)
 	if err != nil {
 		return nil, err

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"modernc.org/sqlite"
 
@@ -28,7 +29,8 @@ type inBucket struct {
 	// turns counts those who are inside InTurn.
 	turns int
 	// unsaved is set by the writes that may be lost, since another job would do their work again.
-	unsaved bool
+	unsaved   bool
+	refreshed time.Time
 }
 
 // OpenInBucket opens a file that has been loaded, and may be empty.
@@ -112,6 +114,21 @@ func (l *Ledger) Refresh(ctx context.Context) error {
 	l.bucket.mu.Lock()
 	defer l.bucket.mu.Unlock()
 	return l.refresh(ctx, l.bucket.turns > 0)
+}
+
+// refreshEverySecond is for a server that only reads, and must still learn of a revoked token.
+func (l *Ledger) refreshEverySecond(ctx context.Context) (err error) {
+	if l.bucket == nil {
+		return nil
+	}
+	l.bucket.mu.Lock()
+	defer l.bucket.mu.Unlock()
+	if now := time.Now(); now.Sub(l.bucket.refreshed) > time.Second {
+		if err = l.refresh(ctx, l.bucket.turns > 0); err == nil {
+			l.bucket.refreshed = now
+		}
+	}
+	return err
 }
 
 func (l *Ledger) refresh(ctx context.Context, inTurn bool) error {

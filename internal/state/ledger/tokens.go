@@ -68,6 +68,9 @@ func (l *Ledger) Tokens(ctx context.Context) ([]Token, error) {
 
 // LiveToken returns the token with an ID, unless it is revoked.
 func (l *Ledger) LiveToken(ctx context.Context, id string) (Token, error) {
+	if err := l.refreshEverySecond(ctx); err != nil {
+		return Token{}, err
+	}
 	found, err := collect(ctx, l.db, sqlf(selectTokens+`WHERE id = $1 AND revoked = 0`, id), scanToken)
 	return only(found, err, ErrNoToken)
 }

@@ -199,7 +199,7 @@ func (f *File) swap(ctx context.Context, secret *keys.Secret, h head, data []byt
 }
 
 // WantsRebase reports whether the head has grown so much that a new base would save traffic.
-func (f *File) WantsRebase() bool { return f.headSize > max(128<<10, f.baseSize/12) }
+func (f *File) WantsRebase() bool { return f.headSize > max(128<<10, f.baseSize/16) }
 
 // Rebase is Save with a new base, under a secret that may be another.
 func (f *File) Rebase(ctx context.Context, secret *keys.Secret, data []byte) error {
