@@ -6,6 +6,7 @@ import (
 	"encoding/json/v2"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"net/http"
 	"os"
@@ -153,7 +154,9 @@ func TestTheNextJobFinishesForOneThatDied(t *testing.T) {
 			t.Fatalf("it did not die at %s", at)
 		}
 		treetest.Checked(upkeep.Renew(t.Context(), m.job(), false))(t)
-		m.wantHealthy("app")
+		if m.wantHealthy("app"); len(m.Objects("public/c/linux-64/replaced/")) != i+2 {
+			t.Errorf("after dying at %s, the archives for undo are %v", at, slices.Collect(maps.Keys(m.Objects("public/c/linux-64/replaced/"))))
+		}
 	}
 }
 
@@ -215,6 +218,8 @@ func TestALedgerThatIsNotTheChannelsIsRefused(t *testing.T) {
 		m.Put(key, data)
 	}
 	wantError(t, m.publish(t.Context(), m.job(), "lib", 100), fault.Verification, "ahead of the ledger")
+	_, err = upkeep.Renew(t.Context(), m.job(), false) // which has nothing to do
+	wantError(t, err, fault.Verification, "ahead of the ledger")
 }
 
 func TestTheLedgersSecretIsRotatedOrReplaced(t *testing.T) {
@@ -337,10 +342,14 @@ func TestALedgerMovesToABucketAndBack(t *testing.T) {
 		treetest.Checked(publish.MoveLedger(t.Context(), c.Publisher, place))(t)
 		treetest.Succeed(t, c.Close())
 		c.Publisher = c.Open(nil)
-		old := publishtest.Must(c.OpenLedger(t.Context(), before, false))
-		if _, err := old.Channel(t.Context()); old.Close() != nil || err == nil || errors.Is(err, ledger.ErrEmpty) {
-			t.Errorf("%s is still of use: %v", before.Ledger, err)
+		old, err := c.OpenLedger(t.Context(), before, false)
+		if err == nil {
+			_, err = old.Channel(t.Context())
+			treetest.Succeed(t, old.Close())
 		}
+		wantError(t, err, sealed.ErrMoved, "")
+		_, err = publish.MoveLedger(t.Context(), c.Publisher, place+"/")
+		wantError(t, err, fault.Input, "")
 		c.Add(treetest.Record(treetest.Linux, "app", fmt.Sprint(i+2)))
 		journal := publishtest.Must(c.Ledger.Journal(t.Context(), 100))
 		if has, err := c.Spool.Has(t.Context(), "upload"); !has || int(journal[0].ID) != i+3 || len(journal) != i+3 {
@@ -364,7 +373,7 @@ func TestAServerLearnsOfARevokedToken(t *testing.T) {
 func TestALargeUploadIsSentAheadUnlessItIsStaged(t *testing.T) {
 	m := newTeam(t)
 	archive := publishtest.Must(os.ReadFile(treetest.ArchiveOf(t, "big", "1", 9<<20)))
-	for _, state := range []ledger.ChangeState{ledger.Staged, ledger.Queued} {
+	for _, state := range []ledger.State{ledger.Staged, ledger.Queued} {
 		p, spooled := m.job(), string(state)
 		treetest.Succeed(t, p.Spool.Receive(t.Context(), spooled, bytes.NewReader(archive)))
 		change := publishtest.Must(p.Ledger.Enqueue(t.Context(), ledger.Change{
@@ -375,4 +384,31 @@ func TestALargeUploadIsSentAheadUnlessItIsStaged(t *testing.T) {
 			t.Errorf("%s: refused %v, sent ahead %v: %v", state, refused, sent, err)
 		}
 	}
+}
+
+func TestACommitWhoseAnswerIsLostIsNotMadeAgain(t *testing.T) {
+	m := newTeam(t)
+	m.add("app")
+	var first sync.Mutex
+	m.Hook(func(w http.ResponseWriter, r *http.Request) bool {
+		if r.Method != http.MethodPut || r.URL.Path != "/"+head || !first.TryLock() {
+			return false
+		}
+		m.Put(head, publishtest.Must(io.ReadAll(r.Body)))
+		m.Put(head+".lock", []byte{})
+		m.add("other")
+		return s3test.Fail(w, http.StatusInternalServerError, "InternalError")
+	})
+	treetest.Checked(treetest.TryRetract(t, m.job(), release.Remove, "app"))(t)
+	m.wantHealthy("other")
+}
+
+func TestAnInterruptedMoveIsRunAgain(t *testing.T) {
+	m := newTeam(t)
+	m.stopAt(head, func() bool { return true })
+	_, err := publish.MoveLedger(t.Context(), m.job(), "s3://private/d")
+	if !strings.Contains(fmt.Sprint(err), "run again") {
+		t.Fatalf("got %v", err)
+	}
+	treetest.Checked(publish.MoveLedger(t.Context(), m.job(), "s3://private/d"))(t)
 }

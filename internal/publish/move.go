@@ -17,6 +17,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/ledger/sealed"
 	"github.com/tufshard/tufshard/internal/state/store"
 )
 
@@ -26,7 +27,7 @@ func MoveLedger(ctx context.Context, p *txn.Publisher, place string) (newSecret 
 	next := p.Config
 	next.Ledger = place
 	toFile, fromFile := !strings.Contains(place, "://"), !strings.Contains(p.Config.Ledger, "://")
-	if toFile && fromFile || place == p.Config.Ledger || !toFile && !ledger.IsPostgres(place) && !store.IsBucket(place) {
+	if toFile && fromFile || next.Place(place) == next.Place(p.Config.Ledger) || !toFile && !ledger.IsPostgres(place) && !store.IsBucket(place) {
 		return "", fault.Input.Errorf("a ledger moves to a postgres:// or s3:// URL, or from one of those to a file")
 	}
 	channel, err := p.Ledger.Channel(ctx)
@@ -59,13 +60,19 @@ func MoveLedger(ctx context.Context, p *txn.Publisher, place string) (newSecret 
 	if errors.Is(err, ledger.ErrOccupied) {
 		return newSecret, fault.Input.Errorf("%w; name an empty one, such as a PostgreSQL schema with ?search_path=", err)
 	} else if err != nil {
-		return newSecret, err
+		return newSecret, fmt.Errorf("%w; the new place may hold a copy, so point no job at it until the move has been run again", err)
 	}
 	if err := save(); err != nil {
 		return newSecret, fmt.Errorf("the ledger has moved, but its place is not in the config, so put it there: %w", err)
 	}
 	if toFile {
 		err = unpackSpool(ctx, next, to)
+	}
+	if p.Ledger.InBucket() && err == nil {
+		var old store.Bucket
+		if old, err = p.Config.OpenLedgerBucket(ctx); err == nil {
+			err = sealed.Retire(ctx, old)
+		}
 	}
 	return newSecret, err
 }

@@ -34,12 +34,11 @@ func rotateLedger(ctx context.Context, p *txn.Publisher, request Request) (outco
 	if err != nil {
 		return outcome, err
 	}
-	err = p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
-		tx.Journal("rotate", "ledger")
-		return nil
-	})
-	if err == nil {
-		err = p.Exclusively(ctx, func() error { return p.Ledger.Reseal(ctx, secret) })
+	if err = p.Ledger.Reseal(ctx, secret); err == nil {
+		err = p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
+			tx.Journal("rotate", "ledger")
+			return nil
+		})
 	}
 	outcome.Changes = []string{"The ledger is sealed with the secret " + secret.ID() + "."}
 	if old != secret.ID() {

@@ -63,8 +63,11 @@ func keepOverwritten(ctx context.Context, tx *txn.Tx, all []*draft) error {
 			}
 			if path := layout.ReplacedArchive(key.Subdir, sum); !kept[path] {
 				kept[path] = true
-				writeSpooled(tx, path, spooled, nil)
+				writeSpooled(tx, path, spooled, sum[:])
 				tx.Retire(layout.Package(d.name), path)
+				if err := offerSpooled(ctx, tx.Store, tx.Outbox, spooled, path); err != nil {
+					return err
+				}
 			}
 		}
 	}
@@ -155,9 +158,8 @@ func sendArchivesOf(ctx context.Context, p *txn.Publisher, changes []change) err
 
 // SendLargeUploads sends an edit's large archives to their places, where those are free, so that the signer need not wait for that.
 func SendLargeUploads(ctx context.Context, p *txn.Publisher, edit Edit) error {
-	bucket, inBucket := p.Store.(store.Bucket)
 	for _, a := range edit.Archives {
-		if !inBucket || p.Config.BaseURL != "" || a.Spooled == "" || edit.Release != nil || !IsLarge(ingest.Archive{Size: a.Content.Size}) {
+		if p.Config.BaseURL != "" || a.Spooled == "" || edit.Release != nil || !IsLarge(ingest.Archive{Size: a.Content.Size}) {
 			continue
 		}
 		// Only an owner's signature may put a file in an owned package's place.
@@ -166,14 +168,26 @@ func SendLargeUploads(ctx context.Context, p *txn.Publisher, edit Edit) error {
 		if row := rows[layout.Package(name)]; err != nil || row != nil && row.Owned {
 			return err
 		}
-		local, release, err := p.Spool.Fetch(ctx, []string{a.Spooled})
-		if err != nil {
-			return err
-		}
-		_, err = bucket.Offer(ctx, layout.Archive(a.Subdir, a.FileName), local(a.Spooled))
-		if release(); err != nil && !errors.Is(err, store.ErrRefused) { // signing will refuse that
+		if err := offerSpooled(ctx, p.Store, p.Spool, a.Spooled, layout.Archive(a.Subdir, a.FileName)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// offerSpooled leaves a refusal for the write that follows to report.
+func offerSpooled(ctx context.Context, tree store.Store, spool txn.Spool, name, path string) error {
+	bucket, inBucket := tree.(store.Bucket)
+	if !inBucket {
+		return nil
+	}
+	local, release, err := spool.Fetch(ctx, []string{name})
+	if err != nil {
+		return err
+	}
+	defer release()
+	if _, err = bucket.Offer(ctx, path, local(name)); errors.Is(err, store.ErrRefused) {
+		return nil
+	}
+	return err
 }

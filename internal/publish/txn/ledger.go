@@ -42,7 +42,11 @@ func (p *Publisher) OpenLedger(ctx context.Context, c config.Config, create bool
 		return nil, err
 	}
 	file := &sealed.File{Bucket: bucket, Channel: c.ChannelID, Secrets: secrets}
-	if _, err := file.Load(ctx); errors.Is(err, sealed.ErrUnreadable) && p.options.AbandonUnreadable {
+	if _, err := file.Load(ctx); errors.Is(err, sealed.ErrMoved) && create && c.Ledger != p.Config.Ledger { // it is moving back
+		if err := file.Abandon(ctx); err != nil {
+			return nil, err
+		}
+	} else if errors.Is(err, sealed.ErrUnreadable) && p.options.AbandonUnreadable {
 		p.Warnf("%v; recovering replaces it, and its journal is then lost", err)
 		if err := file.Abandon(ctx); err != nil {
 			return nil, err

@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -48,8 +49,9 @@ type Publisher struct {
 	// Outbox spools what only this process is going to write. It is Spool, unless the ledger is in a bucket.
 	Outbox Spool
 	// Graph has what was committed since hints were last written.
-	Graph   graph.Cache
-	patches patchCache
+	Graph            graph.Cache
+	patches          patchCache
+	comparedWithTree atomic.Bool
 
 	// turn admits one operation of this process at a time.
 	turn   chan struct{}

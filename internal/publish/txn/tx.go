@@ -106,6 +106,11 @@ func (p *Publisher) attempt(ctx context.Context, m Mode, plan func(*Tx) error) e
 	}
 	err = plan(tx)
 	// Invariant 5: unchanged input writes nothing, not even to the ledger.
+	if err == nil && m == Normal && p.Ledger.InBucket() && !p.comparedWithTree.Load() && !tx.hasWork(before) {
+		// Anyone who can write to its bucket can put a ledger back, and "nothing to do" is then no answer.
+		err = tx.CheckTree(ctx)
+		p.comparedWithTree.Store(err == nil)
+	}
 	if err == nil && (m == Rehearsal || !tx.hasWork(before)) {
 		return nil
 	}

@@ -145,16 +145,18 @@ func (c Config) Check() error {
 	return nil
 }
 
+// Place is a folder or a bucket's prefix, in one spelling and with a final slash.
+func (c Config) Place(location string) string {
+	if store.IsBucket(location) {
+		return "s3:" + path.Clean(location[len("s3:/"):]) + "/"
+	}
+	absolute, _ := filepath.Abs(c.Path(location))
+	return filepath.ToSlash(absolute) + "/"
+}
+
 // CheckLedgerIsPrivate refuses a ledger that would be published with the tree.
 func (c Config) CheckLedgerIsPrivate() error {
-	normal := func(location string) string {
-		if store.IsBucket(location) {
-			return "s3:" + path.Clean(location[len("s3:/"):]) + "/"
-		}
-		absolute, _ := filepath.Abs(c.Path(location))
-		return filepath.ToSlash(absolute) + "/"
-	}
-	if strings.HasPrefix(normal(c.Ledger), normal(c.Store)) {
+	if strings.HasPrefix(c.Place(c.Ledger), c.Place(c.Store)) {
 		return fmt.Errorf("the ledger %.200q lies under the published store; keep it apart, best in a bucket with permissions of its own", c.Ledger)
 	}
 	return nil

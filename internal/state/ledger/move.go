@@ -9,9 +9,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/tufshard/tufshard/internal/state/ledger/sealed"
 )
 
-var errMoved = errors.New("this ledger has been moved; set ledger in tufshard.toml to its new place")
+var errMoved = sealed.ErrMoved
 
 // ErrOccupied means that a ledger cannot be moved into one that holds a channel.
 var ErrOccupied = errors.New("that place already holds a channel's ledger")
@@ -32,8 +34,12 @@ func tablesIn(migrations []string) (counts map[string]bool) {
 // processes that have it open: two live ledgers would sign one version twice.
 // While writers are held off, before does whatever else the move needs.
 func (l *Ledger) MoveTo(ctx context.Context, to *Ledger, before func() error) error {
-	if to.wasMoved(ctx) {
-		if err := to.transact(ctx, func(tx *sql.Tx) error { return empty(ctx, tx) }); err != nil {
+	// A move out of a bucket that was interrupted has left a copy.
+	ours, _ := l.Channel(ctx)
+	theirs, _ := to.Channel(ctx)
+	isCopy := l.bucket != nil && ours != nil && theirs != nil && ours.ID == theirs.ID && ours.Revision >= theirs.Revision
+	if wasMoved := to.wasMoved(ctx); wasMoved || isCopy {
+		if err := to.transact(ctx, func(tx *sql.Tx) error { return empty(ctx, tx, wasMoved) }); err != nil {
 			return err
 		}
 	}
@@ -64,11 +70,13 @@ func (l *Ledger) wasMoved(ctx context.Context) bool {
 	return l.db.QueryRowContext(ctx, `SELECT COUNT(*) FROM moved_channel`).Scan(&n) == nil
 }
 
-// empty makes a ledger that was moved away fit to take one again.
-func empty(ctx context.Context, tx *sql.Tx) error {
+// empty makes a ledger fit to take another.
+func empty(ctx context.Context, tx *sql.Tx, wasMoved bool) error {
 	var script string
 	for _, table := range renamed {
-		script += `ALTER TABLE moved_` + table + ` RENAME TO ` + table + `;`
+		if wasMoved {
+			script += `ALTER TABLE moved_` + table + ` RENAME TO ` + table + `;`
+		}
 	}
 	for table := range tablesIn(migrations) {
 		script += `DELETE FROM ` + table + `;`

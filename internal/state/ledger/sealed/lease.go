@@ -48,7 +48,7 @@ func (l *Lease) Take(ctx context.Context) error {
 			seen, since = tag, time.Now()
 		}
 		if len(holder) == 0 || time.Since(since) > l.Length {
-			if tag, err = l.Bucket.Swap(ctx, leasePath, tag, []byte(rand.Text())); err == nil {
+			if tag, err = l.rewrite(ctx, tag); err == nil {
 				l.hold(ctx, tag)
 			}
 			if !errors.Is(err, store.ErrRaced) {
@@ -64,6 +64,17 @@ func (l *Lease) Take(ctx context.Context) error {
 		case <-time.After(20*time.Millisecond + mathrand.N(min(l.Length/10, time.Duration(tries+1)*100*time.Millisecond))):
 		}
 	}
+}
+
+func (l *Lease) rewrite(ctx context.Context, over string) (string, error) {
+	text := rand.Text()
+	tag, err := l.Bucket.Swap(ctx, leasePath, over, []byte(text))
+	if errors.Is(err, store.ErrRaced) { // perhaps by its own first try, whose answer was lost
+		if holder, tag, _ := l.Bucket.Get(ctx, leasePath, 1<<10); string(holder) == text {
+			return tag, nil
+		}
+	}
+	return tag, err
 }
 
 func (l *Lease) hold(ctx context.Context, tag string) {
@@ -89,7 +100,7 @@ func (l *Lease) renew(ctx context.Context) error {
 	if l.tag == "" {
 		return nil
 	}
-	tag, err := l.Bucket.Swap(ctx, leasePath, l.tag, []byte(rand.Text()))
+	tag, err := l.rewrite(ctx, l.tag)
 	if errors.Is(err, store.ErrRaced) {
 		l.stop()
 		tag, err = "", nil

@@ -39,6 +39,16 @@ const (
 // ErrUnreadable means that no secret at hand opens what the bucket has.
 var ErrUnreadable = errors.New("the ledger in the bucket cannot be used")
 
+// ErrMoved means that the file has been given up, by [Retire].
+var ErrMoved = errors.New("this ledger has been moved; set ledger in tufshard.toml to its new place")
+
+const tombstone = "tufshard-ledger moved\n"
+
+// Retire leaves a mark in the file's place that needs no secret, since the secret may be rotated later.
+func Retire(ctx context.Context, bucket store.Bucket) error {
+	return bucket.Write(ctx, [][]store.File{{{Path: Head, Data: []byte(tombstone), Replace: true}}}, nil)
+}
+
 // File is one process's view of the file. It is not safe for concurrent use.
 type File struct {
 	Bucket store.Bucket
@@ -51,6 +61,7 @@ type File struct {
 	Data   []byte
 	tag    string
 	secret *keys.Secret
+	saves  []string
 	// base is what the object baseName holds, in baseSize bytes.
 	base               []byte
 	baseName           string
@@ -61,6 +72,8 @@ type head struct {
 	Base  string         `msgpack:"base"`
 	Size  int            `msgpack:"size"`
 	Pages map[int][]byte `msgpack:"pages"`
+	// Saves are random names of the last ones, by which a job knows its own if the answer was lost.
+	Saves []string `msgpack:"saves"`
 }
 
 // Secret is the one that seals the file.
@@ -89,6 +102,8 @@ func (f *File) open(kind string, object []byte) (data []byte, secret *keys.Secre
 	id, isOurs := strings.CutPrefix(string(line), magic)
 	i := slices.IndexFunc(f.Secrets, func(s *keys.Secret) bool { return s.ID() == id })
 	switch {
+	case string(object) == tombstone:
+		return nil, nil, ErrMoved
 	case !isOurs || len(rest) < chacha20poly1305.NonceSizeX:
 		return nil, nil, fault.Verification.Errorf("%w: it is damaged, or of a newer tufshard", ErrUnreadable)
 	case i < 0:
@@ -118,23 +133,27 @@ func (f *File) Load(ctx context.Context) (changed bool, err error) {
 	}
 }
 
+func (f *File) openHead(object []byte) (h head, _ *keys.Secret, _ error) {
+	data, secret, err := f.open(Head, object)
+	if err == nil {
+		err = msgpack.Unmarshal(data, &h)
+	}
+	return h, secret, err
+}
+
 func (f *File) load(ctx context.Context) error {
 	object, tag, err := f.Bucket.Get(ctx, Head, maxSize)
 	if err != nil {
 		return err
 	}
-	var h head
-	data, secret, err := f.open(Head, object)
-	if err == nil {
-		err = msgpack.Unmarshal(data, &h)
-	}
+	h, secret, err := f.openHead(object)
 	if err == nil && h.Base != f.baseName {
 		err = f.loadBase(ctx, h.Base)
 	}
 	if err != nil {
 		return err
 	}
-	f.Data, f.tag, f.secret, f.headSize = make([]byte, h.Size), tag, secret, len(object)
+	f.Data, f.tag, f.secret, f.headSize, f.saves = make([]byte, h.Size), tag, secret, len(object), h.Saves
 	copy(f.Data, f.base)
 	for at, page := range h.Pages {
 		copy(f.Data[at:], page)
@@ -160,7 +179,7 @@ func (f *File) loadBase(ctx context.Context, name string) error {
 	return err
 }
 
-// Abandon lets the next Save replace a file that is unreadable.
+// Abandon lets the next Save replace a file that is unreadable, or has moved.
 func (f *File) Abandon(ctx context.Context) (err error) {
 	f.tag, err = f.Bucket.Tag(ctx, Head)
 	return err
@@ -181,6 +200,9 @@ func (f *File) Save(ctx context.Context, data []byte) error {
 }
 
 func (f *File) swap(ctx context.Context, secret *keys.Secret, h head, data []byte) error {
+	const remembered = 64
+	name := rand.Text()
+	h.Saves = append(slices.Clone(f.saves[max(0, len(f.saves)-remembered):]), name)
 	encoded, err := msgpack.Marshal(h)
 	if err != nil {
 		return err
@@ -188,12 +210,16 @@ func (f *File) swap(ctx context.Context, secret *keys.Secret, h head, data []byt
 	object := f.seal(secret, Head, encoded)
 	tag, err := f.Bucket.Swap(ctx, Head, f.tag, object)
 	if errors.Is(err, store.ErrRaced) { // perhaps by its own first try, whose answer was lost
-		if stored, storedTag, _ := f.Bucket.Get(ctx, Head, maxSize); bytes.Equal(stored, object) {
-			tag, err = storedTag, nil
+		stored, _, readErr := f.Bucket.Get(ctx, Head, maxSize)
+		if readErr != nil {
+			return readErr
+		}
+		if now, _, _ := f.openHead(stored); slices.Contains(now.Saves, name) {
+			tag, err = "unknown", nil // so that it is loaded again
 		}
 	}
 	if err == nil {
-		f.Data, f.tag, f.secret, f.headSize = data, tag, secret, len(object)
+		f.Data, f.tag, f.secret, f.headSize, f.saves = data, tag, secret, len(object), h.Saves
 	}
 	return err
 }

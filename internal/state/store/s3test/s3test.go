@@ -97,6 +97,7 @@ func tagOf(data []byte, suffix string) string { return fmt.Sprintf(`"%x%s"`, md5
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, err := io.ReadAll(r.Body)
+	r.Body = io.NopCloser(bytes.NewReader(body))
 	s.mu.Lock()
 	hook := s.hook
 	if s.mu.Unlock(); err != nil || hook != nil && hook(w, r) {
