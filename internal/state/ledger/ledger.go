@@ -17,10 +17,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
-	"time"
 
-	"github.com/jackc/pgx/v5/pgxpool"
-	"github.com/jackc/pgx/v5/stdlib"
 	_ "modernc.org/sqlite" // registers the driver
 )
 
@@ -79,32 +76,6 @@ func openSQLite(file string, create bool, pragmas ...string) (*sql.DB, error) {
 		"_pragma": append([]string{"busy_timeout(60000)"}, pragmas...),
 	}.Encode()}
 	return sql.Open("sqlite", dsn.String())
-}
-
-func openPostgres(location string) (*sql.DB, error) {
-	config, err := PostgresConfig(location)
-	if err != nil {
-		return nil, err
-	}
-	return stdlib.OpenDB(*config.ConnConfig), nil
-}
-
-// PostgresConfig says how to connect to a shared ledger's database.
-func PostgresConfig(location string) (*pgxpool.Config, error) {
-	pool, err := pgxpool.ParseConfig(location)
-	if err != nil {
-		// The parser's message can quote the password.
-		return nil, errors.New("the ledger's PostgreSQL URL is malformed")
-	}
-	config := pool.ConnConfig
-	if config.ConnectTimeout == 0 {
-		config.ConnectTimeout = 10 * time.Second
-	}
-	// A process that is paused inside a commit must not hold up the others.
-	if _, set := config.RuntimeParams["idle_in_transaction_session_timeout"]; !set {
-		config.RuntimeParams["idle_in_transaction_session_timeout"] = "10s"
-	}
-	return pool, nil
 }
 
 // Shared reports whether the ledger is in PostgreSQL, where processes on many hosts use it at once.
