@@ -167,7 +167,9 @@ paths:
         "401": {$ref: "#/components/responses/noToken"}
         "403": {$ref: "#/components/responses/outOfScope"}
         "404": {$ref: "#/components/responses/notFound"}
-        "409": {$ref: "#/components/responses/keyReused"}
+        "409":
+          $ref: "#/components/responses/keyReused"
+          description: The key belongs to another request, or more was staged while an earlier commit is still queued.
         "503": {$ref: "#/components/responses/unavailable"}
 
   /api/v1/stages/{stage}:

@@ -8,6 +8,7 @@ package queue
 import (
 	"context"
 	"encoding/json/v2"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -25,39 +26,54 @@ const (
 	bytesPerCommit   = 16 << 20
 )
 
-// Sign signs the next changes of the queue in one commit, and returns
-// those that it settled. A change that is refused fails alone. After any other
-// error the change stays queued, as do the later ones of its package.
+// Sign signs the next changes of the queue in one commit, and returns those that it
+// settled. A change that is refused fails alone. After any other error the change or
+// its stage stays queued, as do the later changes of its packages, and the rest go ahead.
 func Sign(ctx context.Context, p *txn.Publisher) (settled []ledger.Change, err error) {
-	var run queueRun
-	err = p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
-		run = queueRun{Tx: tx}
-		return run.plan(ctx)
-	})
-	if err != nil {
-		return nil, err
+	var postponed []error
+	for held := map[int64]bool{}; ; {
+		var run queueRun
+		err := p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
+			run = queueRun{Tx: tx}
+			return run.plan(ctx, held)
+		})
+		postponed = append(postponed, run.postponed...)
+		switch {
+		case err != nil && !errors.Is(err, errPostponed):
+			return nil, err
+		case err == nil && (len(run.settled) > 0 || len(run.taken) == 0):
+			// What this leaves behind, gc drops.
+			_ = p.Spool.Drop(ctx, run.unused)
+			return run.settled, txn.JoinSome(postponed)
+		}
+		for _, id := range run.taken {
+			held[id] = true
+		}
 	}
-	// What this leaves behind, gc drops.
-	_ = p.Spool.Drop(ctx, run.unused)
-	return run.settled, txn.JoinSome(run.postponed)
 }
 
-// queueRun is one attempt at Sign.
+// errPostponed drops a transaction that may hold part of a stage.
+var errPostponed = errors.New("the stage is postponed")
+
+// queueRun is one attempt at a commit.
 type queueRun struct {
 	*txn.Tx
+	// taken are the changes that it has tried.
+	taken     []int64
 	settled   []ledger.Change
 	postponed []error
 	// unused holds the spool entries of the settled changes, but for those that the commit writes to the store.
 	unused []string
 }
 
-func (r *queueRun) plan(ctx context.Context) error {
+func (r *queueRun) plan(ctx context.Context, held map[int64]bool) error {
 	queue, err := r.Ledger.Queue(ctx)
 	if err != nil {
 		return err
 	}
-	next, commit := nextInQueue(queue)
-	whole, err := r.Ledger.Whole(ctx, ledger.IDs(next)...)
+	next, commit := nextInQueue(queue, held)
+	r.taken = ledger.IDs(next)
+	whole, err := r.Ledger.Whole(ctx, r.taken...)
 	if err != nil || len(whole) == 0 && commit == nil {
 		return err
 	}
@@ -65,15 +81,19 @@ func (r *queueRun) plan(ctx context.Context) error {
 	switch {
 	case err != nil:
 		return err
-	case commit != nil:
-		return r.planStage(ctx, *commit, whole, drafted)
+	case commit == nil:
+		return r.planEach(ctx, whole, drafted)
 	}
-	return r.planEach(ctx, whole, drafted)
+	if err := r.planStage(ctx, *commit, whole, drafted); err != nil {
+		r.taken, r.postponed = []int64{commit.ID}, []error{fmt.Errorf("stage %s: %w", commit.Stage, err)}
+		return errPostponed
+	}
+	return nil
 }
 
-// nextInQueue picks either single changes, or one stage with its commit. It
-// passes over a change that is not parsed yet, and all that must follow it.
-func nextInQueue(queue []ledger.Change) (next []ledger.Change, commit *ledger.Change) {
+// nextInQueue picks either single changes, or one stage with its commit. It passes
+// over a change that is held or not parsed yet, and all that must follow it.
+func nextInQueue(queue []ledger.Change, held map[int64]bool) (next []ledger.Change, commit *ledger.Change) {
 	blocked, size, first := map[string]bool{}, 0, 0
 	for i, c := range queue {
 		if c.CommitID != 0 {
@@ -85,7 +105,7 @@ func nextInQueue(queue []ledger.Change) (next []ledger.Change, commit *ledger.Ch
 		}
 		first = i + 1
 		switch {
-		case slices.ContainsFunc(unit, func(c ledger.Change) bool { return c.EditSize == 0 || blocked[c.Name] }):
+		case held[c.ID] || slices.ContainsFunc(unit, func(c ledger.Change) bool { return c.EditSize == 0 || blocked[c.Name] }):
 			for _, member := range unit {
 				blocked[member.Name] = true
 			}
@@ -143,30 +163,27 @@ func (r *queueRun) settle(c ledger.Change, state ledger.State, outcome Outcome, 
 		ledger.Entry{Time: r.Now, Actor: c.Actor, Action: c.Kind, Detail: fmt.Sprintf("change %d: %s: %s", c.ID, subject, counts), Edits: edits})
 }
 
-// planStage signs all of a stage or none. If none, the changes that are not at fault go back to the stage.
+// planStage signs all of a stage or none. If none, all of it goes back, so that no later commit finds only a part.
 func (r *queueRun) planStage(ctx context.Context, commit ledger.Change, all []ledger.Change, drafted release.Queued) error {
 	if i := slices.IndexFunc(drafted.Errs, func(err error) bool { return err != nil && !release.IsRefusal(err) }); i >= 0 {
 		return drafted.Errs[i]
 	}
-	refusals, err := r.refusalsInStage(ctx, commit, all, drafted)
+	members, err := r.Ledger.Members(ctx, commit)
 	if err != nil {
 		return err
 	}
+	if refusal := refusalOfStage(members, all, drafted); refusal != nil {
+		for _, member := range members {
+			r.Commit.Settled = append(r.Commit.Settled, ledger.Settlement{ID: member.ID, State: ledger.Staged})
+		}
+		r.settle(commit, ledger.Failed, Failure(fmt.Errorf(
+			"nothing of the stage %s is published, and it stays as it was; to correct it, run 'tufshard stage drop %[1]s' and stage all of it again:\n%w", commit.Stage, refusal)))
+		return nil
+	}
 	var total Outcome
 	for i, q := range all {
-		switch {
-		case drafted.Errs[i] != nil:
-			r.settle(q, ledger.Failed, Failure(drafted.Errs[i]))
-		case len(refusals) > 0:
-			r.Commit.Settled = append(r.Commit.Settled, ledger.Settlement{ID: q.ID, State: ledger.Staged})
-		default:
-			r.settle(q, ledger.Signed, Outcome{Report: drafted.Reports[i]}, drafted.Edits[i]...)
-			total.Add(drafted.Reports[i])
-		}
-	}
-	if len(refusals) > 0 {
-		r.settle(commit, ledger.Failed, Failure(fmt.Errorf("nothing of the stage %s is published, and its other changes are still staged:\n%w", commit.Stage, txn.JoinSome(refusals))))
-		return nil
+		r.settle(q, ledger.Signed, Outcome{Report: drafted.Reports[i]}, drafted.Edits[i]...)
+		total.Add(drafted.Reports[i])
 	}
 	total.Packages, total.Files = slices.Compact(slices.Sorted(slices.Values(total.Packages))), nil // its changes list the files
 	r.settle(commit, ledger.Signed, total)
@@ -176,8 +193,8 @@ func (r *queueRun) planStage(ctx context.Context, commit ledger.Change, all []le
 	return r.sign(ctx, drafted, nil)
 }
 
-func (r *queueRun) refusalsInStage(ctx context.Context, commit ledger.Change, all []ledger.Change, drafted release.Queued) (refusals []error, err error) {
-	members, err := r.Ledger.Members(ctx, commit)
+func refusalOfStage(members, all []ledger.Change, drafted release.Queued) error {
+	var refusals []error
 	for _, member := range members {
 		if member.State == ledger.Failed { // while it was parsed
 			refusals = append(refusals, fault.Input.Errorf("change %d: %s", member.ID, OutcomeOf(member).Error))
@@ -188,7 +205,7 @@ func (r *queueRun) refusalsInStage(ctx context.Context, commit ledger.Change, al
 			refusals = append(refusals, fmt.Errorf("change %d: %w", all[i].ID, refusal))
 		}
 	}
-	return refusals, err
+	return txn.JoinSome(refusals)
 }
 
 // Outcome says what a queued change did, or why it failed. The tags are the stored format.

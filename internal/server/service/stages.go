@@ -82,6 +82,9 @@ func stageError(stage string, err error) error {
 	if errors.Is(err, ledger.ErrNoStage) {
 		return refuse(http.StatusNotFound, "nothing is staged as %s; see 'tufshard stage list'", stage)
 	}
+	if errors.Is(err, ledger.ErrCommitting) {
+		return refuse(http.StatusConflict, "an earlier commit of %s is still queued; commit again once that has ended", stage)
+	}
 	return err
 }
 

@@ -1,11 +1,14 @@
 package service
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -17,6 +20,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/config"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 func (f *fixture) stage(name string, r api.Request) api.Change {
@@ -63,22 +67,109 @@ func TestAStageIsInvisibleUntilItsCommit(t *testing.T) {
 }
 
 func TestAStageIsAllOrNothing(t *testing.T) {
+	f := started(t)
+	good, refused := f.stage("s", f.archive("a", "1")), f.stage("s", retract(release.Remove, "c", ""))
+	for range 2 {
+		f.expect(f.send(api.Commit("s"), api.SendOptions{}), api.Failed, fmt.Sprint("change ", refused.ID, ": "))
+	}
+	f.expect(good, api.Staged, "")
+	f.has("a", "")
+
+	f.publish(upload("c", "1"))
+	f.publish(api.Commit("s"))
+	f.has("a", "1")
+	f.expect(refused, api.Published, "")
+}
+
+func TestABadUploadSpoilsItsStage(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t).start(Options{NoIndexer: true})
-	good := f.send(f.archive("a", "1"), api.SendOptions{Stage: "s"})
-	f.send(api.Archive("b", "noarch", "b-1-0.conda", f.file([]byte("no zip")), nil), api.SendOptions{Stage: "s"})
-	commit, later := f.send(api.Commit("s"), api.SendOptions{}), f.send(upload("a", "2"), api.SendOptions{})
+	for stage, bad := range map[string]api.Request{
+		"late":  api.Archive("b", "noarch", "b-1-0.conda", f.file([]byte("no zip")), nil),
+		"early": api.Records("b", "noarch", repodata(noarch("other", "1"))),
+	} {
+		f.send(f.archive("a", "1"), api.SendOptions{Stage: stage})
+		f.send(bad, api.SendOptions{Stage: stage})
+	}
+	commit, later := f.send(api.Commit("late"), api.SendOptions{}), f.send(upload("a", "2"), api.SendOptions{})
 	f.start(Options{}).expect(commit, api.Failed, "b-1-0.conda")
 	f.expect(later, api.Published, "")
-
-	refused := f.stage("s", retract(release.Remove, "c", ""))
-	f.expect(f.send(api.Commit("s"), api.SendOptions{}), api.Failed, "matches no record")
-	f.expect(refused, api.Failed, "matches no record")
-	f.expect(good, api.Staged, "")
+	if err := f.Ledger.ForgetChanges(t.Context(), time.Now().Add(time.Hour)); err != nil {
+		t.Fatal(err)
+	}
+	for _, stage := range []string{"late", "early"} {
+		f.expect(f.send(api.Commit(stage), api.SendOptions{}), api.Failed, "stage drop "+stage)
+	}
 	f.has("a", "2")
 
-	f.publish(api.Commit("s"))
+	must(f.admin.DropStage(t.Context(), "late"))
+	f.stage("late", f.archive("a", "1"))
+	f.publish(api.Commit("late"))
 	f.has("a", "1 2")
+}
+
+func TestAStageHasOneCommitAtATime(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t).start(Options{NoIndexer: true})
+	f.send(upload("a", "1"), api.SendOptions{Stage: "s"})
+	if first, again := f.send(api.Commit("s"), api.SendOptions{}), f.send(api.Commit("s"), api.SendOptions{}); again.ID != first.ID {
+		t.Errorf("commit %d came again as %d", first.ID, again.ID)
+	}
+	if got := f.call("POST /api/v1/stages/s/commit", f.newToken("b", "b"), nil); got.status != 404 {
+		t.Errorf("another token got %+v", got)
+	}
+	f.send(upload("b", "1"), api.SendOptions{Stage: "s"})
+	if got := f.call("POST /api/v1/stages/s/commit", f.secret, nil); got.status != 409 {
+		t.Errorf("a commit of what came since got %+v", got)
+	}
+}
+
+// unreadable fails the reads of one package's files.
+type unreadable struct {
+	store.Store
+	repo layout.Repo
+}
+
+func (s unreadable) Open(ctx context.Context, path string) (io.ReadCloser, error) {
+	if strings.HasPrefix(path, s.repo.Dir()+"/") {
+		return nil, errStoreDown
+	}
+	return s.Store.Open(ctx, path)
+}
+
+func TestAPassingFaultHoldsUpOnlyItsPackages(t *testing.T) {
+	t.Parallel()
+	for name, test := range map[string]struct{ stages, goAhead []string }{
+		"in a stage":     {[]string{"s", "s"}, []string{"c", "d", ""}},
+		"before a stage": {[]string{"", ""}, []string{"b", "b", "c", "d", ""}},
+	} {
+		f := newFixture(t).start(Options{NoIndexer: true})
+		f.send(upload("a", "1"), api.SendOptions{Stage: test.stages[0]})
+		f.send(upload("b", "1"), api.SendOptions{Stage: test.stages[1]})
+		if test.stages[0] != "" {
+			f.send(api.Commit("s"), api.SendOptions{})
+		}
+		f.send(upload("b", "2"), api.SendOptions{})
+		f.send(upload("c", "1"), api.SendOptions{})
+		f.send(upload("d", "1"), api.SendOptions{Stage: "t"})
+		f.send(api.Commit("t"), api.SendOptions{})
+		p := f.Open(unreadable{f.Store, layout.Package("a")})
+		var signed []string
+		for range 3 {
+			settled, err := queue.Sign(t.Context(), p)
+			if !errors.Is(err, errStoreDown) {
+				t.Errorf("%s: the fault is reported as %v", name, err)
+			}
+			for _, change := range settled {
+				signed = append(signed, change.Name)
+			}
+		}
+		if !slices.Equal(signed, test.goAhead) {
+			t.Errorf("%s: signed %q", name, signed)
+		}
+		f.start(Options{}).publish(upload("a", "2"))
+		f.has("a", "1 2")
+	}
 }
 
 func TestATokenCannotJoinAStageBeyondItsScope(t *testing.T) {

@@ -187,13 +187,13 @@ func TestLimits(t *testing.T) {
 
 func TestALostUploadFailsAndBlocksNothing(t *testing.T) {
 	f := started(t)
-	parsed := f.expect(f.send(f.archive("a", "1"), api.SendOptions{Stage: "s"}), api.Staged, "")
+	f.stage("s", f.archive("a", "1"))
 	unparsed := f.start(Options{NoIndexer: true}).send(f.archive("b", "1"), api.SendOptions{})
-	f.send(api.Commit("s"), api.SendOptions{})
+	commit := f.send(api.Commit("s"), api.SendOptions{})
 	if err := os.RemoveAll(filepath.Join(f.Dir, "spool")); err != nil {
 		t.Fatal(err)
 	}
-	f.start(Options{}).expect(parsed, api.Failed, "send it again")
+	f.start(Options{}).expect(commit, api.Failed, "send it again")
 	f.expect(unparsed, api.Failed, "send it again")
 	f.publish(f.archive("a", "1"))
 	f.audit(true)

@@ -117,7 +117,8 @@ func testStages(t *testing.T, l *Ledger) {
 
 	committed := must(l.CommitStage(ctx, wanted, allow))
 	equal(t, must(l.CommitStage(ctx, wanted, allow)).ID, committed.ID)
-	_, err = l.CommitStage(ctx, Change{Stage: "s"}, allow)
+	equal(t, must(l.CommitStage(ctx, Change{Stage: "s"}, allow)).ID, committed.ID)
+	_, err = l.CommitStage(ctx, Change{Stage: "s", Actor: "another"}, allow)
 	is(t, err, ErrNoStage)
 	equal(t, IDs(must(l.Queue(ctx))), []int64{single, member, committed.ID})
 	equal(t, IDs(must(l.Members(ctx, committed))), []int64{member})

@@ -30,7 +30,8 @@ func (c *Commit) saveSettled(ctx context.Context, tx *sql.Tx) error {
 		}
 	}
 	if len(back) > 0 {
-		if _, err := tx.ExecContext(ctx, `UPDATE changes SET state = 'staged', commit_id = 0 WHERE state = 'queued' AND id IN `+idList(back)); err != nil {
+		if _, err := tx.ExecContext(ctx, `UPDATE changes SET commit_id = 0, state = CASE state WHEN 'queued' THEN 'staged' ELSE state END
+			WHERE id IN `+idList(back)); err != nil {
 			return err
 		}
 	}
@@ -76,9 +77,10 @@ func (l *Ledger) Announced(ctx context.Context, ids []int64) error {
 	return err
 }
 
-// ForgetChanges deletes the changes that ended before a time. The journal keeps what they did.
+// ForgetChanges deletes the changes that ended before a time, but for the failures of
+// a stage that still waits. The journal keeps what they did.
 func (l *Ledger) ForgetChanges(ctx context.Context, before time.Time) error {
-	_, err := l.exec(ctx, sqlf(`DELETE FROM changes WHERE state IN ('published', 'failed', 'dropped') AND finished < $1 AND announce = 0`,
-		before.UnixMilli()))
+	_, err := l.exec(ctx, sqlf(`DELETE FROM changes WHERE state IN ('published', 'failed', 'dropped') AND finished < $1 AND announce = 0
+		AND NOT (state = 'failed' AND stage IN (SELECT stage FROM changes WHERE stage <> '' AND `+isWaiting+`))`, before.UnixMilli()))
 	return err
 }

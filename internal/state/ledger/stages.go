@@ -7,17 +7,23 @@ import (
 	"fmt"
 )
 
-// ErrNoStage means that no change waits in a stage.
+// ErrNoStage means that a stage holds no change.
 var ErrNoStage = errors.New("there is no such stage")
 
-// StagedChanges returns what waits in all stages, by stage.
+// ErrCommitting means that an earlier commit of a stage is still queued.
+var ErrCommitting = errors.New("an earlier commit of the stage is still queued")
+
+// inStage includes an upload that could not be parsed, so that the rest is never published without it.
+const inStage = `state IN ('staged', 'failed') AND stage <> '' AND name <> '' AND commit_id = 0`
+
+// StagedChanges returns what all stages hold, by stage.
 func (l *Ledger) StagedChanges(ctx context.Context) ([]Change, error) {
-	return collect(ctx, l.db, sqlf(selectChanges+`WHERE state = 'staged' ORDER BY stage, id`), scanChange)
+	return collect(ctx, l.db, sqlf(selectChanges+`WHERE `+inStage+` ORDER BY stage, id`), scanChange)
 }
 
 // StagedNames lists the packages that a stage would change.
 func (l *Ledger) StagedNames(ctx context.Context, stage string) ([]string, error) {
-	return collect(ctx, l.db, sqlf(`SELECT DISTINCT name FROM changes WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanOne[string])
+	return collect(ctx, l.db, sqlf(`SELECT DISTINCT name FROM changes WHERE stage = $1 AND `+inStage, stage), scanOne[string])
 }
 
 // Members returns the changes that a commit took from its stage, failed ones too.
@@ -26,6 +32,7 @@ func (l *Ledger) Members(ctx context.Context, commit Change) ([]Change, error) {
 }
 
 // CommitStage queues all of commit.Stage as one, if allow accepts its changes.
+// While that commit is queued, its actor gets it again.
 func (l *Ledger) CommitStage(ctx context.Context, commit Change, allow func([]Change) error) (Change, error) {
 	commit.State, commit.Kind = Queued, KindCommit
 	err := l.withQueue(ctx, func(tx *sql.Tx) error {
@@ -33,7 +40,19 @@ func (l *Ledger) CommitStage(ctx context.Context, commit Change, allow func([]Ch
 			commit = earlier
 			return err
 		}
+		// Read first: if a queued commit fails just now, what it gives back is then seen below.
+		queued, err := collect(ctx, tx, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND state = 'queued' AND name = ''`, commit.Stage), scanChange)
+		if err != nil {
+			return err
+		}
 		staged, err := allowedStage(ctx, tx, commit.Stage, allow)
+		if len(queued) > 0 && errors.Is(err, ErrNoStage) && queued[0].Actor == commit.Actor {
+			commit = queued[0]
+			return nil
+		}
+		if len(queued) > 0 && err == nil {
+			return ErrCommitting // should that one fail, this one would publish only what came since
+		}
 		if err == nil {
 			commit, err = l.insertChange(ctx, tx, commit)
 		}
@@ -76,7 +95,7 @@ func (l *Ledger) withQueue(ctx context.Context, work func(*sql.Tx) error) error 
 }
 
 func allowedStage(ctx context.Context, tx *sql.Tx, stage string, allow func([]Change) error) ([]Change, error) {
-	staged, err := collect(ctx, tx, sqlf(selectChanges+`WHERE stage <> '' AND stage = $1 AND state = 'staged'`, stage), scanChange)
+	staged, err := collect(ctx, tx, sqlf(selectChanges+`WHERE stage = $1 AND `+inStage, stage), scanChange)
 	if _, err := only(staged, err, ErrNoStage); err != nil {
 		return nil, err
 	}
