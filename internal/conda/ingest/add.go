@@ -22,14 +22,9 @@ func (o *Options) prepare(parser *record.Parser, r record.Record) (record.Record
 		return r, nil
 	}
 	r, err := installable.Tidy(parser, r)
-	if err == nil && (o.Import || o.Restamp) {
-		stamp, hasStamp := o.Now.UnixMilli(), r.Fields().Get(indexedTimestamp) != nil
-		built, wasBuilt := record.Milliseconds(r.Fields().Get("timestamp"))
-		if o.Import {
-			stamp = min(stamp, built)
-		}
-		if o.Restamp && hasStamp || o.Import && !hasStamp && wasBuilt {
-			r, err = parser.With(r, r.Place(), map[string]msgpack.Value{indexedTimestamp: msgpack.AppendInt(nil, stamp)})
+	if err == nil && o.Import && r.Fields().Get(indexedTimestamp) == nil {
+		if built, wasBuilt := record.Milliseconds(r.Fields().Get("timestamp")); wasBuilt {
+			r, err = parser.With(r, r.Place(), map[string]msgpack.Value{indexedTimestamp: msgpack.AppendInt(nil, min(o.Now.UnixMilli(), built))})
 		}
 	}
 	if err != nil {

@@ -38,8 +38,6 @@ type Options struct {
 	Now time.Time
 	// Import takes a missing indexed_timestamp from timestamp, for a channel that is moved over.
 	Import bool
-	// Restamp puts Now in place of an indexed_timestamp that is given, since a builder could backdate it.
-	Restamp bool
 	// SomeArchives says that ReadSubdir is given only some of the archives, so that none is missed.
 	SomeArchives bool
 	// Verbatim takes records as they are, even those that clients refuse, to rebuild a lost shard.

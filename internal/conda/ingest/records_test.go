@@ -56,7 +56,6 @@ func TestIndexedTimestamps(t *testing.T) {
 	now := time.UnixMilli(1800000000000)
 	for want, options := range map[string]Options{
 		"archive:1800000000000 stamped:7":                                            {Now: now},
-		"archive:1800000000000 stamped:1800000000000":                                {Now: now, Restamp: true},
 		"archive:1500000000000 future:1800000000000 seconds:1600000000000 stamped:7": {Now: now, Import: true},
 	} {
 		if got := strings.ReplaceAll(fmt.Sprint(fieldOf(t, mustRead(t, options, "."), indexedTimestamp)), "-1-0.conda", ""); got != "map["+want+"]" {

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
@@ -34,9 +35,7 @@ func Reconcile(published, offered shard.Record, indexed, replace bool) (shard.Re
 		return published, err
 	}
 	given := record.Record(offered)
-	_, hashed := old.SHA256()
-	sameSize := old.Fields().Get("size") == nil || given.Fields().Get("size") == nil || record.SameField(old, given, "size")
-	sameBytes := hashed && sameSize && record.SameField(old, given, "sha256") || differOnlyIn(old, given, indexedTimestamp, runExports)
+	sameBytes := sameArchive(old, given)
 	hotfix := slices.IndexFunc(solverFields, func(field string) bool { return meaningOf(old, field) != meaningOf(given, field) })
 	switch {
 	case !sameBytes && replace:
@@ -61,6 +60,30 @@ func Reconcile(published, offered shard.Record, indexed, replace bool) (shard.Re
 	}
 	old, err = parser.With(old, old.Place(), filled)
 	return shard.Record(old), err
+}
+
+func sameArchive(old, given record.Record) bool {
+	_, hashed := old.SHA256()
+	sameSize := old.Fields().Get("size") == nil || given.Fields().Get("size") == nil || record.SameField(old, given, "size")
+	return hashed && sameSize && record.SameField(old, given, "sha256") || differOnlyIn(old, given, indexedTimestamp, runExports)
+}
+
+// Dated sets an upload's indexed_timestamp to now. If the same bytes are published
+// under its name, it gets theirs, or none, so that sending it again changes nothing.
+func Dated(published *shard.Record, upload shard.Record, now time.Time) (shard.Record, error) {
+	var parser record.Parser
+	given, date := record.Record(upload), msgpack.Value(msgpack.AppendInt(nil, now.UnixMilli()))
+	if published != nil {
+		old, err := installable.Tidy(&parser, record.Record(*published))
+		if err != nil {
+			return upload, err
+		}
+		if sameArchive(old, given) {
+			date = record.Record(*published).Fields().Get(indexedTimestamp)
+		}
+	}
+	given, err := parser.With(given, given.Place(), map[string]msgpack.Value{indexedTimestamp: date})
+	return shard.Record(given), err
 }
 
 // meaningOf makes an absent field equal to an empty one, and a list of features to a string of them.

@@ -106,7 +106,7 @@ func parseUpload(ctx context.Context, p *txn.Publisher, change ledger.Change) (e
 			return edit, err
 		}
 		defer file.Close()
-		return ParseRecords(ctx, change.Name, asked, change.Accepted, file)
+		return ParseRecords(ctx, change.Name, asked, file)
 	}
 	return edit, fmt.Errorf("change %d is of the unknown kind %q; upgrade tufshard", change.ID, change.Kind)
 }
@@ -138,13 +138,13 @@ func Addition(subdir string, records shard.Shard, replace bool) release.Edit {
 }
 
 // ParseRecords turns a repodata.json of one package into an edit.
-func ParseRecords(ctx context.Context, name string, asked Upload, accepted time.Time, content io.Reader) (release.Edit, error) {
-	found, err := readRecords(ctx, name, asked.Subdir, accepted, content)
+func ParseRecords(ctx context.Context, name string, asked Upload, content io.Reader) (release.Edit, error) {
+	found, err := readRecords(ctx, name, asked.Subdir, content)
 	return Addition(asked.Subdir, found, asked.Replace), err
 }
 
-func readRecords(ctx context.Context, name, subdir string, accepted time.Time, content io.Reader) (found shard.Shard, err error) {
-	batch, err := ingest.ReadRepodata(ctx, "the upload", content, ingest.Options{Subdir: subdir, Now: accepted, Restamp: true})
+func readRecords(ctx context.Context, name, subdir string, content io.Reader) (found shard.Shard, err error) {
+	batch, err := ingest.ReadRepodata(ctx, "the upload", content, ingest.Options{Subdir: subdir})
 	if err != nil {
 		return found, err
 	}
@@ -167,7 +167,7 @@ func readRecords(ctx context.Context, name, subdir string, accepted time.Time, c
 }
 
 func parseArchive(ctx context.Context, change ledger.Change, asked Upload, path string) (edit release.Edit, err error) {
-	record, archive, err := ingest.ReadArchive(ctx, path, asked.File, ingest.Options{Subdir: asked.Subdir, Now: change.Accepted})
+	record, archive, err := ingest.ReadArchive(ctx, path, asked.File, ingest.Options{Subdir: asked.Subdir})
 	if err == nil {
 		err = checkRecords(change.Name, record)
 	} else if asked.Repodata != nil && asked.Subdir != "" && IsUploadsFault(err) {
@@ -197,7 +197,7 @@ func hashFile(path string, asked Upload) (ingest.Archive, error) {
 }
 
 func givenRecord(ctx context.Context, change ledger.Change, repodata []byte, archive ingest.Archive) (shard.Record, error) {
-	found, err := readRecords(ctx, change.Name, archive.Subdir, change.Accepted, bytes.NewReader(repodata))
+	found, err := readRecords(ctx, change.Name, archive.Subdir, bytes.NewReader(repodata))
 	if err != nil {
 		return shard.Record{}, err
 	}
@@ -248,7 +248,7 @@ const (
 	KindArchive    = "archive"
 	KindRecords    = "records"
 	KindSubmission = "submission"
-	KindUpdate     = "update"
+	KindUpdate     = release.KindUpdate
 )
 
 // Receive durably keeps an upload, where every host of the channel can reach it.

@@ -140,6 +140,11 @@ func (q *queuedChange) apply(ctx context.Context, d *draft) error {
 	if inner.packageName() != q.Name {
 		return fault.Input.Errorf("it was sent for %s, and is of %s", q.Name, inner.packageName())
 	}
+	if added, ok := inner.(addition); ok && q.Kind != KindUpdate {
+		if err := d.dateUpload(ctx, added); err != nil {
+			return err
+		}
+	}
 	before := d.clone()
 	d.report = Report{}
 	if err := inner.apply(ctx, d); err != nil {

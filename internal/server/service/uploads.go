@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"time"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -107,7 +106,7 @@ func (c *channel) postRecords(w http.ResponseWriter, r *http.Request, who caller
 	case len(start) > parseAtOnce:
 		err = c.spool(r, a, io.MultiReader(bytes.NewReader(start), body))
 	default:
-		err = a.take(queue.ParseRecords(r.Context(), a.Name, a.Upload, time.Now(), bytes.NewReader(start)))
+		err = a.take(queue.ParseRecords(r.Context(), a.Name, a.Upload, bytes.NewReader(start)))
 	}
 	if err != nil {
 		return err
