@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs what the tests and linters need, at pinned versions, once.
 #
-#   tools.sh NAME...    python lint conda node postgres s3 kafka nginx moto softhsm releases
+#   tools.sh NAME...    python lint conda node postgres pgbouncer s3 kafka nginx moto softhsm releases
 #
 # Tools go into $TUFSHARD_TOOLS (.tools/ by default). System packages that are
 # missing come from apt. Other scripts source this file for the paths.
@@ -88,6 +88,8 @@ postgres_bin() {
 }
 
 install_postgres() { postgres_bin >/dev/null || apt_install postgresql; }
+
+install_pgbouncer() { has pgbouncer || apt_install pgbouncer; }
 
 # Unoptimised, since it takes longer to compile than it ever runs.
 install_s3() { once s3 "$versitygw" env GOBIN="$tools/s3" go install -gcflags='github.com/...=-N -l' "$versitygw"; }

@@ -6,6 +6,8 @@
 # With no names it provides everything. The command gets:
 #
 #   postgres  TUFSHARD_TEST_POSTGRES (a superuser's URL), TUFSHARD_TEST_POSTGRES_RESTART (a program)
+#   pgbouncer TUFSHARD_TEST_PGBOUNCER (host:port; name it after postgres. The database
+#             postgres has default settings, and transaction is the same in that mode)
 #   s3        TUFSHARD_TEST_S3 (a URL), TUFSHARD_TEST_S3_ACCESS_KEY, TUFSHARD_TEST_S3_SECRET_KEY
 #   kafka     TUFSHARD_TEST_KAFKA (host:port)
 #   python    TUFSHARD_TEST_PYTHON (an interpreter with the peers; kept if already set)
@@ -23,9 +25,9 @@ secret() { python3 -c 'import secrets; print(secrets.token_hex(16))'; }
 
 # pick_ports sets a port for each listener, all different.
 pick_ports() {
-	read -r postgres_port s3_port kafka_port controller_port moto_port < <(python3 -c '
+	read -r postgres_port pgbouncer_port s3_port kafka_port controller_port moto_port < <(python3 -c '
 import socket
-held = [socket.create_server(("127.0.0.1", 0)) for _ in range(5)]
+held = [socket.create_server(("127.0.0.1", 0)) for _ in range(6)]
 print(*(s.getsockname()[1] for s in held))')
 }
 
@@ -70,6 +72,28 @@ start_postgres() {
 	) >"$run/postgres.log" 2>&1 </dev/null || failed postgres
 	export TUFSHARD_TEST_POSTGRES="postgres://tufshard:$password@127.0.0.1:$postgres_port/postgres?sslmode=disable"
 	export TUFSHARD_TEST_POSTGRES_RESTART=$run/restart-postgres
+}
+
+start_pgbouncer() {
+	local dir=$run/postgres as_user=()
+	[ -d "$dir" ] || die "name postgres before pgbouncer"
+	if [ "$(id -u)" = 0 ]; then as_user=(-u nobody); fi
+	echo "\"tufshard\" \"$(cat "$dir/password")\"" >"$dir/users"
+	cat >"$dir/pgbouncer.ini" <<-END
+		[databases]
+		postgres = host=127.0.0.1 port=$postgres_port
+		transaction = host=127.0.0.1 port=$postgres_port dbname=postgres pool_mode=transaction
+		[pgbouncer]
+		listen_addr = 127.0.0.1
+		listen_port = $pgbouncer_port
+		unix_socket_dir =
+		auth_file = $dir/users
+	END
+	chmod a+r "$dir/users" "$dir/pgbouncer.ini"
+	pgbouncer ${as_user[@]+"${as_user[@]}"} "$dir/pgbouncer.ini" >"$run/pgbouncer.log" 2>&1 &
+	pids+=($!)
+	await pgbouncer $! listens "$pgbouncer_port"
+	export TUFSHARD_TEST_PGBOUNCER=127.0.0.1:$pgbouncer_port
 }
 
 start_s3() {
@@ -149,7 +173,7 @@ while [ $# -gt 0 ] && [ "$1" != -- ]; do
 done
 [ $# -ge 2 ] || die "usage: ${0##*/} [NAME...] -- COMMAND..."
 shift
-[ ${#names[@]} -gt 0 ] || names=(python conda node releases nginx softhsm moto postgres s3 kafka)
+[ ${#names[@]} -gt 0 ] || names=(python conda node releases nginx softhsm moto postgres pgbouncer s3 kafka)
 
 for name in "${names[@]}"; do
 	if [ "$name" != python ] || [ -z "${TUFSHARD_TEST_PYTHON:-}" ]; then install_tools "$name"; fi

@@ -48,14 +48,16 @@ func Open(ctx context.Context, location string, create bool) (*Ledger, error) {
 	l := &Ledger{shared: IsPostgres(location)}
 	var err error
 	if l.shared {
-		l.db, err = openPostgres(location)
+		l.db, err = openPostgres(ctx, location)
 	} else {
 		l.db, err = openSQLite(location, create, "page_size(16384)", "journal_mode(WAL)", "synchronous(FULL)")
 	}
 	if err != nil {
 		return nil, err
 	}
-	l.db.SetMaxOpenConns(connections)
+	if l.db.Stats().MaxOpenConnections == 0 {
+		l.db.SetMaxOpenConns(connections)
+	}
 	l.db.SetMaxIdleConns(connections)
 	if err := l.migrate(ctx); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the ledger: %w", err), l.Close())

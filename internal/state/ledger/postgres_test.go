@@ -4,15 +4,41 @@ package ledger
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/state/ledger/ledgertest"
 )
 
 func TestInteropPostgres(t *testing.T) { runSuite(t, ledgertest.Postgres) }
+
+func TestInteropPgBouncer(t *testing.T) {
+	location := ledgertest.PgBouncer(t, "postgres")
+	var idle, schema string
+	check(t, open(t, location).db.QueryRow(`SELECT current_setting('idle_in_transaction_session_timeout'), current_schema()`).Scan(&idle, &schema))
+	if idle != "10s" || !strings.Contains(location, "search_path="+schema) {
+		t.Errorf("the session has the timeout %s and the schema %s", idle, schema)
+	}
+
+	// Three processes at their busiest fit in the default pool.
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	for range 3 {
+		l := open(t, location)
+		for range l.db.Stats().MaxOpenConnections {
+			tx := must(l.db.BeginTx(ctx, nil))
+			defer func() { check(t, tx.Rollback()) }()
+		}
+	}
+
+	_, err := Open(ctx, ledgertest.PgBouncer(t, "transaction"), true)
+	is(t, err, errSharedSessions)
+}
 
 func TestInteropMove(t *testing.T) {
 	ctx, file := t.Context(), sqliteFile(t)

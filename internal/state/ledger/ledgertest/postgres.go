@@ -35,3 +35,16 @@ func Postgres(t testing.TB) string {
 	u.RawQuery = query.Encode()
 	return u.String()
 }
+
+// PgBouncer returns the URL of an empty schema through the pooler. The database
+// "postgres" has its default settings, and "transaction" is in that mode.
+func PgBouncer(t testing.TB, database string) string {
+	t.Helper()
+	pooler := os.Getenv("TUFSHARD_TEST_PGBOUNCER")
+	u, err := url.Parse(Postgres(t))
+	if pooler == "" || err != nil {
+		t.Fatal("no PgBouncer: run this through internal/dev/scripts/with-services.sh postgres pgbouncer")
+	}
+	u.Host, u.Path = pooler, "/"+database
+	return u.String()
+}
