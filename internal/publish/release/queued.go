@@ -128,6 +128,8 @@ func IsRefusal(err error) bool {
 type queuedChange struct {
 	ledger.Change
 	report *Report
+	// doomed are the files that may still be deleted.
+	doomed map[string]bool
 }
 
 func (q *queuedChange) packageName() string { return q.Name }
@@ -150,7 +152,7 @@ func (q *queuedChange) apply(ctx context.Context, d *draft) error {
 	if err := inner.apply(ctx, d); err != nil {
 		return err
 	}
-	if err := cmp.Or(d.checkReach(inner), d.checkSpooled(ctx, before.archives), CheckMaxRemove(d.Publisher, d.report.Removed)); err != nil {
+	if err := cmp.Or(d.checkReach(inner), d.checkSpooled(ctx, before.archives), CheckMaxRemove(d.Publisher, d.report.Removed), d.checkNotAmong(q.doomed)); err != nil {
 		return err
 	}
 	*q.report = d.reportSince(before)
@@ -207,6 +209,21 @@ func (d *draft) checkSpooled(ctx context.Context, checked map[ledger.FileKey]ing
 	return nil
 }
 
+// checkNotAmong postpones one change, where the transaction's own check would stop all that share its commit.
+func (d *draft) checkNotAmong(doomed map[string]bool) error {
+	var paths []string
+	for key := range d.archives {
+		paths = append(paths, layout.Archive(key.Subdir, key.FileName))
+	}
+	for subdir, edit := range d.edits {
+		paths = append(paths, layout.Shard(subdir, edit.entry.File.SHA256), layout.Source(subdir, edit.entry.Source.SHA256))
+	}
+	if i := slices.IndexFunc(paths, func(path string) bool { return doomed[path] }); i >= 0 {
+		return txn.BeingDeletedError(paths[i])
+	}
+	return nil
+}
+
 // Queued is some of the queue's changes, drafted and not yet signed.
 type Queued struct {
 	// These have an entry for each change. One that failed has left no trace.
@@ -220,9 +237,13 @@ type Queued struct {
 
 // DraftQueued applies changes that each hold an Edit.
 func DraftQueued(ctx context.Context, tx *txn.Tx, waiting []ledger.Change) (Queued, error) {
+	doomed, err := tx.Ledger.BeingDeleted(ctx, tx.Now)
+	if err != nil {
+		return Queued{}, err
+	}
 	changes, reports := make([]change, len(waiting)), make([]Report, len(waiting))
 	for i, c := range waiting {
-		changes[i] = &queuedChange{c, &reports[i]}
+		changes[i] = &queuedChange{c, &reports[i], doomed}
 	}
 	var c command
 	drafted, err := c.draftAll(ctx, tx, changes)

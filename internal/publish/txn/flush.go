@@ -98,12 +98,8 @@ func (tx *Tx) writeAndDelete(ctx context.Context, pending *ledger.Pending, guard
 		return err
 	}
 	for _, group := range pending.Deletes {
-		// A stalled publisher must not delete what has been published again since.
 		for paths := range slices.Chunk(group, 1000) {
-			if err := guard(ctx); err != nil {
-				return err
-			}
-			if err := tx.Store.Delete(ctx, paths); err != nil {
+			if err := tx.delete(ctx, paths, guard); err != nil {
 				return err
 			}
 		}

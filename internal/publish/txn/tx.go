@@ -149,6 +149,9 @@ func (tx *Tx) CarryOut(ctx context.Context) error {
 		}
 		tx.Channel.TriedBucket = buckets
 	}
+	if err := tx.checkNoneBeingDeleted(ctx); err != nil {
+		return tx.UnlessOvertaken(ctx, err)
+	}
 	if err := tx.Ledger.Commit(ctx, &tx.Commit); err != nil {
 		return err
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/publish/queue"
 	"github.com/tufshard/tufshard/internal/publish/release"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/server/service/api"
 	"github.com/tufshard/tufshard/internal/state/config"
@@ -223,4 +224,16 @@ func TestUndoTakesBackAWholeStage(t *testing.T) {
 	}
 	f.publish(api.Records("c", "noarch", repodata(noarch("c", "1"), noarch("c", "2"), noarch("c", "3"))))
 	f.expect(f.send(must(api.Retract("remove", "c", []api.Selector{{All: true}})), api.SendOptions{}), api.Failed, "the limit is 2")
+}
+
+func TestAFileThatIsBeingDeletedHoldsUpOnlyItsPackage(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t).start(Options{NoIndexer: true})
+	must(f.Ledger.BeginDeletion(t.Context(), []string{"noarch/a-1-0.conda"}, f.Now().Add(time.Hour)))
+	for _, name := range []string{"a", "b"} {
+		must(queue.Parse(t.Context(), f.Publisher, f.send(f.archive(name, "1"), api.SendOptions{}).ID))
+	}
+	if settled, err := queue.Sign(t.Context(), f.Publisher); !errors.Is(err, txn.ErrBeingDeleted) || len(settled) != 1 || settled[0].Name != "b" {
+		t.Errorf("settled %+v: %v", settled, err)
+	}
 }

@@ -128,3 +128,13 @@ func testStages(t *testing.T, l *Ledger) {
 	equal(t, IDs(must(l.StagedChanges(ctx))), []int64{member})
 	equal(t, len(must(l.Members(ctx, committed))), 0)
 }
+
+func testDeletions(t *testing.T, l *Ledger) {
+	ctx := t.Context()
+	first := must(l.BeginDeletion(ctx, []string{"a", "b c"}, at(5)))
+	must(l.BeginDeletion(ctx, []string{"a"}, at(2)))
+	equal(t, must(l.BeingDeleted(ctx, at(1))), map[string]bool{"a": true, "b c": true})
+	check(t, l.EndDeletion(ctx, first, at(1)))
+	equal(t, must(l.BeingDeleted(ctx, at(1))), map[string]bool{"a": true})
+	equal(t, len(must(l.BeingDeleted(ctx, at(3)))), 0)
+}

@@ -48,6 +48,7 @@ CREATE TABLE edits (
 CREATE INDEX edits_entry ON edits (entry);
 CREATE INDEX edits_name ON edits (name, drops);
 CREATE INDEX edits_former ON edits (at) WHERE former IS NOT NULL;
+CREATE TABLE deletions (id TEXT PRIMARY KEY, until BIGINT NOT NULL, paths TEXT NOT NULL);
 `}
 
 var (
