@@ -95,6 +95,7 @@ install_pgbouncer() { has pgbouncer || apt_install pgbouncer; }
 install_s3() { once s3 "$versitygw" env GOBIN="$tools/s3" go install -gcflags='github.com/...=-N -l' "$versitygw"; }
 
 install_kafka() {
+	has openssl || apt_install openssl
 	has mvn || apt_install default-jre-headless maven
 	once kafka "$(cat "$scripts/kafka-pom.xml")" mvn -q -B -f "$scripts/kafka-pom.xml" \
 		"$maven_plugin:copy-dependencies" -DoutputDirectory="$tools/kafka"

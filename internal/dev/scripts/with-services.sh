@@ -9,7 +9,9 @@
 #   pgbouncer TUFSHARD_TEST_PGBOUNCER (host:port; name it after postgres. The database
 #             postgres has default settings, and transaction is the same in that mode)
 #   s3        TUFSHARD_TEST_S3 (a URL), TUFSHARD_TEST_S3_ACCESS_KEY, TUFSHARD_TEST_S3_SECRET_KEY
-#   kafka     TUFSHARD_TEST_KAFKA (host:port)
+#   kafka     TUFSHARD_TEST_KAFKA (host:port), the same with _TLS and with _SASL (over TLS, for the
+#             user tufshard), TUFSHARD_TEST_KAFKA_PASSWORD, TUFSHARD_TEST_KAFKA_CERT (a file),
+#             TUFSHARD_TEST_KAFKA_IMPOSTOR (TLS with another certificate)
 #   python    TUFSHARD_TEST_PYTHON (an interpreter with the peers; kept if already set)
 #   conda     TUFSHARD_TEST_CONDA (an environment with conda, pixi and mamba)
 #   node      NODE_PATH (where tuf-js is)
@@ -25,9 +27,10 @@ secret() { python3 -c 'import secrets; print(secrets.token_hex(16))'; }
 
 # pick_ports sets a port for each listener, all different.
 pick_ports() {
-	read -r postgres_port pgbouncer_port s3_port kafka_port controller_port moto_port < <(python3 -c '
+	read -r postgres_port pgbouncer_port s3_port moto_port \
+		kafka_port controller_port tls_port sasl_port impostor_port < <(python3 -c '
 import socket
-held = [socket.create_server(("127.0.0.1", 0)) for _ in range(6)]
+held = [socket.create_server(("127.0.0.1", 0)) for _ in range(9)]
 print(*(s.getsockname()[1] for s in held))')
 }
 
@@ -106,14 +109,34 @@ start_s3() {
 	await s3 $! listens "$s3_port"
 }
 
+# certify NAME makes a self-signed NAME.crt for loopback, and NAME.pem, which also has its key.
+certify() (
+	umask 077
+	openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj "/CN=$1" \
+		-addext subjectAltName=IP:127.0.0.1 -keyout "$run/$1.pem" -out "$run/$1.crt"
+	cat "$run/$1.crt" >>"$run/$1.pem"
+)
+
 start_kafka() {
+	local password listeners module=org.apache.kafka.common.security
+	password=$(secret)
+	listeners=PLAINTEXT://127.0.0.1:$kafka_port,SSL://127.0.0.1:$tls_port,SASL_SSL://127.0.0.1:$sasl_port,IMPOSTOR://127.0.0.1:$impostor_port
+	{ certify broker && certify impostor; } >"$run/kafka.log" 2>&1 || failed kafka
 	cat >"$run/kafka.properties" <<-END
 		process.roles=broker,controller
 		node.id=1
 		controller.quorum.voters=1@127.0.0.1:$controller_port
 		controller.listener.names=CONTROLLER
-		listeners=PLAINTEXT://127.0.0.1:$kafka_port,CONTROLLER://127.0.0.1:$controller_port
-		advertised.listeners=PLAINTEXT://127.0.0.1:$kafka_port
+		listeners=$listeners,CONTROLLER://127.0.0.1:$controller_port
+		advertised.listeners=$listeners
+		listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL,IMPOSTOR:SSL
+		ssl.keystore.type=PEM
+		ssl.keystore.location=$run/broker.pem
+		listener.name.impostor.ssl.keystore.location=$run/impostor.pem
+		sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512
+		listener.name.sasl_ssl.plain.sasl.jaas.config=$module.plain.PlainLoginModule required user_tufshard="$password";
+		listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config=$module.scram.ScramLoginModule required;
+		listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config=$module.scram.ScramLoginModule required;
 		log.dirs=$run/kafka
 		log.cleaner.dedupe.buffer.size=4194304
 		offsets.topic.replication.factor=1
@@ -124,11 +147,14 @@ start_kafka() {
 	END
 	local java=(java -Xmx512m -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:-UsePerfData -cp "$tools/kafka/*")
 	"${java[@]}" kafka.tools.StorageTool format -c "$run/kafka.properties" -t dHVmc2hhcmQtaW50ZXJvcA \
+		--add-scram "SCRAM-SHA-256=[name=tufshard,password=$password]" --add-scram "SCRAM-SHA-512=[name=tufshard,password=$password]" \
 		>"$run/kafka.log" 2>&1 || failed kafka
 	"${java[@]}" kafka.Kafka "$run/kafka.properties" >"$run/kafka.log" 2>&1 &
 	pids+=($!)
 	await kafka $! grep -q 'Kafka Server started' "$run/kafka.log"
-	export TUFSHARD_TEST_KAFKA=127.0.0.1:$kafka_port
+	export TUFSHARD_TEST_KAFKA=127.0.0.1:$kafka_port TUFSHARD_TEST_KAFKA_TLS=127.0.0.1:$tls_port \
+		TUFSHARD_TEST_KAFKA_SASL=127.0.0.1:$sasl_port TUFSHARD_TEST_KAFKA_IMPOSTOR=127.0.0.1:$impostor_port \
+		TUFSHARD_TEST_KAFKA_PASSWORD=$password TUFSHARD_TEST_KAFKA_CERT=$run/broker.crt
 }
 
 start_python() { export TUFSHARD_TEST_PYTHON=${TUFSHARD_TEST_PYTHON:-$tools/peers/bin/python}; }
