@@ -13,8 +13,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/gofrs/flock"
-
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish/graph"
@@ -102,29 +100,6 @@ func OpenParts(ctx context.Context, c config.Config, options Options, create boo
 
 // Close releases the ledger.
 func (p *Publisher) Close() error { return p.Ledger.Close() }
-
-// Exclusively makes the publishers of one host take turns. Safety does not rest
-// on it but on the ledger's revision; it spares them from undoing each other's plans.
-func (p *Publisher) Exclusively(ctx context.Context, operation func() error) error {
-	select {
-	case p.turn <- struct{}{}:
-		defer func() { <-p.turn }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	if p.Ledger.Shared() || p.Ledger.InBucket() {
-		return p.Ledger.InTurn(ctx, operation)
-	}
-	lock := flock.New(p.Config.Path(p.Config.Ledger) + ".lock")
-	defer lock.Close()
-	waiting := time.AfterFunc(3*time.Second, func() { p.Warnf("waiting for another publisher to finish") })
-	_, err := lock.TryLockContext(ctx, 10*time.Millisecond)
-	waiting.Stop()
-	if err != nil {
-		return fmt.Errorf("locking the ledger: %w", err)
-	}
-	return operation()
-}
 
 // Clock is the time by which roles are signed and renewed.
 func (p *Publisher) Clock() time.Time { return p.options.Now() }
