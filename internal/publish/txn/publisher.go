@@ -34,6 +34,8 @@ type Options struct {
 	Store store.Store
 	// AbandonUnreadable takes a ledger in a bucket that cannot be read for one that is lost.
 	AbandonUnreadable bool
+	// Turn is the one that it takes on a shared ledger. The default is a command's.
+	Turn ledger.Turn
 }
 
 // Publisher is an open repo, which every job takes. It is safe for concurrent use.

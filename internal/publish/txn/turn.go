@@ -1,15 +1,18 @@
 package txn
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
 
 	"github.com/gofrs/flock"
+
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
-// Exclusively makes the publishers of one host take turns. Safety does not rest
-// on it but on the ledger's revision; it spares them from undoing each other's plans.
+// Exclusively makes publishers take turns. Safety does not rest on it but on the ledger's
+// revision; without it, a long plan would start over for as long as short ones keep coming.
 func (p *Publisher) Exclusively(ctx context.Context, operation func() error) error {
 	select {
 	case p.turn <- struct{}{}:
@@ -17,16 +20,23 @@ func (p *Publisher) Exclusively(ctx context.Context, operation func() error) err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if p.Ledger.Shared() {
-		return operation()
-	}
-	lock := flock.New(p.Config.Path(p.Config.Ledger) + ".lock")
-	defer lock.Close()
 	waiting := time.AfterFunc(3*time.Second, func() { p.Warnf("waiting for another publisher to finish") })
-	_, err := lock.TryLockContext(ctx, 10*time.Millisecond)
+	end, err := p.takeTurn(ctx)
 	waiting.Stop()
 	if err != nil {
-		return fmt.Errorf("locking the ledger: %w", err)
+		return err
 	}
+	defer end()
 	return operation()
+}
+
+func (p *Publisher) takeTurn(ctx context.Context) (end func(), err error) {
+	if p.Ledger.Shared() {
+		return p.Ledger.TakeTurn(ctx, cmp.Or(p.options.Turn, ledger.CommandTurn))
+	}
+	lock := flock.New(p.Config.Path(p.Config.Ledger) + ".lock")
+	if _, err := lock.TryLockContext(ctx, 10*time.Millisecond); err != nil {
+		return nil, fmt.Errorf("locking the ledger: %w", err)
+	}
+	return func() { _ = lock.Close() }, nil
 }

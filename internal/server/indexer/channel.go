@@ -40,7 +40,7 @@ type Channel struct {
 // Open opens the repo, which publishes to tree.
 func (c *Channel) Open(ctx context.Context, tree store.Store) (err error) {
 	warn := func(message string) { c.Complain(slog.LevelWarn, "warning", message) }
-	if c.Publisher, err = txn.Open(ctx, c.Config.Dir, txn.Options{Actor: "service", Store: tree, Warn: warn}); err != nil {
+	if c.Publisher, err = txn.Open(ctx, c.Config.Dir, txn.Options{Actor: "service", Store: tree, Warn: warn, Turn: ledger.ServiceTurn}); err != nil {
 		return err
 	}
 	c.Ledger = c.Publisher.Ledger
