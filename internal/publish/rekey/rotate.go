@@ -21,8 +21,13 @@ import (
 	"github.com/tufshard/tufshard/keys"
 )
 
-// betweenPages is long enough for a publisher that polls the lock to get it.
-const betweenPages = 25 * time.Millisecond
+const (
+	// betweenPages is long enough for a publisher that polls the lock to get it.
+	betweenPages = 25 * time.Millisecond
+	// Pages grow from firstPage while they are quick, so that a slow store keeps no release waiting for long.
+	firstPage = 250
+	quickPage = 2 * time.Second
+)
 
 // completeRotation does all that the recorded rotation owes, and only then
 // forgets it. Every part looks at the ledger for what is left, so any may be repeated.
@@ -107,15 +112,19 @@ func rotateSubrepos(ctx context.Context, p *txn.Publisher, channel *ledger.Chann
 	if err != nil {
 		return err
 	}
-	for page := range slices.Chunk(paths, ledger.RepoPage) {
+	for left, size := paths, firstPage; len(left) > 0; {
 		if outcome.Repos > 0 {
 			time.Sleep(betweenPages)
 		}
 		p.Progress("rotating", outcome.Repos, len(paths))
+		page, began := left[:min(size, len(left))], time.Now()
 		if err := p.RunAlone(ctx, keyMode(len(channel.Rotation.Revoked) > 0), func(tx *txn.Tx) error { return rotatePage(ctx, tx, page) }); err != nil {
 			return err
 		}
-		outcome.Repos += len(page)
+		if time.Since(began) < quickPage {
+			size = min(2*size, ledger.RepoPage)
+		}
+		left, outcome.Repos = left[len(page):], outcome.Repos+len(page)
 	}
 	p.Progress("rotating", len(paths), len(paths))
 	return nil
