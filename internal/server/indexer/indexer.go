@@ -189,8 +189,14 @@ func (x *Indexer) giveWay() {
 
 // writeRepodata rests afterwards, so that a large channel's files take a quarter of the time at most.
 func (x *Indexer) writeRepodata(ctx context.Context) error {
+	// Two writers undo each other's work. Unlike a lease, a turn lasts as long as one needs, and ends with its process.
+	end, err := x.Ledger.TakeTurn(ctx, ledger.RepodataTurn)
+	if err != nil {
+		return err
+	}
+	defer end()
 	began := time.Now()
-	err := index.UpdateRepodata(ctx, x.Publisher, x.giveWay)
+	err = index.UpdateRepodata(ctx, x.Publisher, x.giveWay)
 	x.Progressed.Send()
 	if !x.IsSmall(ctx) {
 		jobs.Sleep(ctx, min(3*time.Since(began), time.Minute))

@@ -60,13 +60,6 @@ func (x *Indexer) tasks(ctx context.Context) []jobs.Task {
 	simple := func(name string, do func(context.Context) error) func(context.Context, int64, time.Time) error {
 		return func(ctx context.Context, _ int64, _ time.Time) error { return x.noteFault(ctx, name, do(ctx)) }
 	}
-	// Two writers of repodata.json undo each other's work, so its lease must outlast one.
-	repodataLease := func() time.Duration {
-		if x.IsSmall(ctx) {
-			return 10 * time.Second
-		}
-		return 10 * time.Minute
-	}
 	return []jobs.Task{
 		{Name: taskParse, Workers: max(2, runtime.GOMAXPROCS(0)), Lease: lease(10 * time.Second),
 			Do: func(ctx context.Context, id int64, _ time.Time) error {
@@ -74,7 +67,7 @@ func (x *Indexer) tasks(ctx context.Context) []jobs.Task {
 			}},
 		{Name: taskAdvance, Workers: 1, Lease: lease(5 * time.Second),
 			Do: func(ctx context.Context, _ int64, until time.Time) error { return x.advance(ctx, until) }},
-		{Name: taskRepodata, Workers: 1, Lease: repodataLease, Do: simple("repodata", x.writeRepodata)},
+		{Name: taskRepodata, Workers: 1, Lease: lease(2 * time.Second), Do: simple("repodata", x.writeRepodata)},
 		{Name: taskAnnounce, Workers: 1, Lease: lease(10 * time.Second), Do: simple("announcing", x.announce)},
 		{Name: taskForget, Workers: 1, Every: time.Hour, Do: simple("forgetting", func(ctx context.Context) error { return upkeep.ForgetOld(ctx, x.Publisher) })},
 	}
