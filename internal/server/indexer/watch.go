@@ -101,14 +101,6 @@ func (x *Indexer) checkAtStart(ctx context.Context) {
 	}
 }
 
-func (x *Indexer) beat(ctx context.Context) {
-	for jobs.Sleep(ctx, x.Config.Service.HeartbeatTimeout.Duration/5) {
-		if !x.failing.Load() && x.noteFault(ctx, "the heartbeat", x.Ledger.Beat(ctx, time.Now())) == nil {
-			x.bus.Heartbeat()
-		}
-	}
-}
-
 // watch adds a job for whatever the ledger says is left to do.
 func (x *Indexer) watch(ctx context.Context) {
 	var nextUpkeep time.Time
