@@ -48,7 +48,7 @@ type Commit struct {
 func (l *Ledger) Commit(ctx context.Context, c *Commit) error {
 	err := l.transact(ctx, func(tx *sql.Tx) error {
 		for _, save := range []func(context.Context, *sql.Tx) error{
-			c.saveChannel, c.saveRepos, c.saveBins, c.saveTasks, c.saveChanged, c.saveOddFiles, c.saveRetired, c.saveJournal, c.savePending,
+			c.saveChannel, c.saveFormerExpiry, c.saveRepos, c.saveBins, c.saveTasks, c.saveChanged, c.saveOddFiles, c.saveRetired, c.saveJournal, c.savePending,
 			c.saveSettled,
 		} {
 			if err := save(ctx, tx); err != nil {

@@ -122,13 +122,6 @@ func (l *Ledger) Packages(ctx context.Context) (n int, err error) {
 	return n, err
 }
 
-// NextExpiry returns when the first role of any repo, or the first bin, expires.
-func (l *Ledger) NextExpiry(ctx context.Context) (time.Time, error) {
-	var repos, bins int64
-	err := l.db.QueryRowContext(ctx, `SELECT (SELECT MIN(expires) FROM repos), (SELECT MIN(expires) FROM bins)`).Scan(&repos, &bins)
-	return Stamp{Expires: min(repos, bins)}.Time(), err
-}
-
 const selectBins = `SELECT name, version, expires, due, data FROM bins `
 
 func scanBin(rows *sql.Rows) (b Bin, err error) {

@@ -49,6 +49,7 @@ CREATE INDEX edits_entry ON edits (entry);
 CREATE INDEX edits_name ON edits (name, drops);
 CREATE INDEX edits_former ON edits (at) WHERE former IS NOT NULL;
 CREATE TABLE deletions (id TEXT PRIMARY KEY, until BIGINT NOT NULL, paths TEXT NOT NULL);
+CREATE TABLE former_expiry (id INTEGER PRIMARY KEY CHECK (id = 1), at BIGINT);
 `}
 
 var (

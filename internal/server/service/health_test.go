@@ -1,0 +1,29 @@
+package service
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
+	"github.com/tufshard/tufshard/internal/state/store/storetest"
+)
+
+func TestARenewalCountsOnceItIsInTheStore(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t).start(Options{NoIndexer: true})
+	expiry := func() time.Time { return must(f.service.channels[""].status(t.Context())).NextExpiry }
+	before := expiry()
+	f.Advance(24 * time.Hour)
+	recorder := storetest.Record(f.Store)
+	must(upkeep.Renew(t.Context(), f.Open(recorder), true))
+	renewed := expiry()
+	f.Advance(24 * time.Hour)
+	// The top-level repo goes last, so the ledger has renewed everything when the store fails.
+	last := slices.Index(recorder.Written(), layout.Top.Timestamp()) + 1
+	_, err := upkeep.Renew(t.Context(), f.Open(storetest.FailAt(f.Store, last)), true)
+	if err == nil || !renewed.After(before) || !expiry().Equal(renewed) {
+		t.Errorf("from %v to %v, and to %v after %v", before, renewed, expiry(), err)
+	}
+}
