@@ -2,7 +2,6 @@ package indexer
 
 import (
 	"context"
-	"math"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -40,19 +39,27 @@ func NewMetrics() *Metrics {
 	return m
 }
 
-// Watch adds a channel's gauges. They are read from its ledger, and are NaN while that is down.
+// ledgerGauge is left out while the ledger is down: a made-up value, or NaN, would mislead an alert.
+type ledgerGauge struct {
+	desc *prometheus.Desc
+	read func(context.Context) (float64, error)
+}
+
+func (g ledgerGauge) Describe(to chan<- *prometheus.Desc) { to <- g.desc }
+
+func (g ledgerGauge) Collect(to chan<- prometheus.Metric) {
+	ctx, cancel := context.WithTimeout(context.Background(), ProbeTimeout)
+	defer cancel()
+	if value, err := g.read(ctx); err == nil {
+		to <- prometheus.MustNewConstMetric(g.desc, prometheus.GaugeValue, value)
+	}
+}
+
+// Watch adds a channel's gauges.
 func (m *Metrics) Watch(c *Channel) {
 	m.visible.WithLabelValues(c.Name)
 	gauge := func(name, help string, read func(context.Context) (float64, error)) {
-		options := prometheus.GaugeOpts{Name: name, Help: help, ConstLabels: prometheus.Labels{"channel": c.Name}}
-		m.Registry.MustRegister(prometheus.NewGaugeFunc(options, func() float64 {
-			ctx, cancel := context.WithTimeout(context.Background(), ProbeTimeout)
-			defer cancel()
-			if value, err := read(ctx); err == nil {
-				return value
-			}
-			return math.NaN()
-		}))
+		m.Registry.MustRegister(ledgerGauge{prometheus.NewDesc(name, help, nil, prometheus.Labels{"channel": c.Name}), read})
 	}
 	count := func(state ledger.State) func(context.Context) (float64, error) {
 		return func(ctx context.Context) (float64, error) {
@@ -60,9 +67,15 @@ func (m *Metrics) Watch(c *Channel) {
 			return float64(n), err
 		}
 	}
+	gauge("tufshard_ledger_up", "1 if the ledger answers. If not, the other gauges are absent.", func(ctx context.Context) (up float64, _ error) {
+		if _, err := c.Ledger.Channel(ctx); err == nil {
+			up = 1
+		}
+		return up, nil
+	})
 	gauge("tufshard_queue_depth", "Changes that wait to be signed.", count(ledger.Queued))
 	gauge("tufshard_staged_changes", "Changes that wait for their stage's commit.", count(ledger.Staged))
-	gauge("tufshard_next_expiry_seconds", "Until the first role of any repo expires.", func(ctx context.Context) (float64, error) {
+	gauge("tufshard_next_expiry_seconds", "Until the first role of any repo expires in the store.", func(ctx context.Context) (float64, error) {
 		at, err := c.Ledger.NextExpiry(ctx)
 		return time.Until(at).Seconds(), err
 	})

@@ -2,6 +2,7 @@ package service
 
 import (
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -26,4 +27,22 @@ func TestARenewalCountsOnceItIsInTheStore(t *testing.T) {
 	if err == nil || !renewed.After(before) || !expiry().Equal(renewed) {
 		t.Errorf("from %v to %v, and to %v after %v", before, renewed, expiry(), err)
 	}
+}
+
+func TestProbesWithoutAnIndexerAndThenWithoutALedger(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t).start(Options{NoIndexer: true})
+	check := func(up string, gauges bool) {
+		t.Helper()
+		metrics := f.call("GET /metrics", "", nil).body
+		if strings.Contains(metrics, "NaN") || !strings.Contains(metrics, `tufshard_ledger_up{channel=""} `+up) ||
+			strings.Contains(metrics, "tufshard_next_expiry_seconds") != gauges {
+			t.Error(metrics)
+		}
+	}
+	check("1", true)
+	if err := f.service.Close(); err != nil {
+		t.Fatal(err)
+	}
+	check("0", false)
 }
