@@ -265,6 +265,15 @@ paths:
         "200": {description: They are., content: {text/plain: {}}}
         "503": {$ref: "#/components/responses/unavailable"}
 
+  /readyz:
+    get:
+      operationId: getReadiness
+      summary: Whether this process reaches the ledger, and so can queue changes; at the root, for every channel
+      security: []
+      responses:
+        "200": {description: It does., content: {text/plain: {}}}
+        "503": {$ref: "#/components/responses/unavailable"}
+
 components:
   securitySchemes:
     bearer: {type: http, scheme: bearer}

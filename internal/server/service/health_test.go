@@ -32,17 +32,20 @@ func TestARenewalCountsOnceItIsInTheStore(t *testing.T) {
 func TestProbesWithoutAnIndexerAndThenWithoutALedger(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t).start(Options{NoIndexer: true})
-	check := func(up string, gauges bool) {
+	check := func(ready int, up string, gauges bool) {
 		t.Helper()
+		if health, got := f.call("GET /healthz", "", nil), f.call("GET /readyz", "", nil); health.status != 503 || got.status != ready {
+			t.Errorf("healthz: %+v\nreadyz: %+v", health, got)
+		}
 		metrics := f.call("GET /metrics", "", nil).body
 		if strings.Contains(metrics, "NaN") || !strings.Contains(metrics, `tufshard_ledger_up{channel=""} `+up) ||
 			strings.Contains(metrics, "tufshard_next_expiry_seconds") != gauges {
 			t.Error(metrics)
 		}
 	}
-	check("1", true)
+	check(200, "1", true)
 	if err := f.service.Close(); err != nil {
 		t.Fatal(err)
 	}
-	check("0", false)
+	check(503, "0", false)
 }

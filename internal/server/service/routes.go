@@ -52,6 +52,7 @@ func (c *channel) routeTable() []route {
 		{"GET /status", readers, c.getStatusPage},
 		{"GET /metrics", readers, c.getMetrics},
 		{"GET /healthz", anybody, c.getHealth},
+		{"GET /readyz", anybody, c.getReadiness},
 	}
 }
 
@@ -79,7 +80,7 @@ func (c *channel) newRoutes() *http.ServeMux {
 
 func (c *channel) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	path := r.URL.Path
-	if c.routes != nil && (strings.HasPrefix(path, "/api/") || path == "/status" || path == "/metrics" || path == "/healthz") {
+	if c.routes != nil && (strings.HasPrefix(path, "/api/") || path == "/status" || path == "/metrics" || path == "/healthz" || path == "/readyz") {
 		c.routes.ServeHTTP(w, r)
 	} else {
 		c.serveTree(w, r)

@@ -113,18 +113,35 @@ func (c *channel) getStatus(w http.ResponseWriter, r *http.Request, _ caller) er
 	return reply(w, http.StatusOK, status)
 }
 
-// getHealth covers one channel, or at the root all of them.
 func (c *channel) getHealth(w http.ResponseWriter, r *http.Request, _ caller) error {
+	return c.probe(w, r, func(ctx context.Context, c *channel) error {
+		_, alive, err := c.heartbeat(ctx)
+		if err == nil && !alive {
+			return refuse(http.StatusServiceUnavailable, "the indexer's heartbeat is stale")
+		}
+		return err
+	})
+}
+
+// getReadiness asks only what this process needs to queue a change. A stalled
+// signer or store would otherwise take every process out of a load balancer.
+func (c *channel) getReadiness(w http.ResponseWriter, r *http.Request, _ caller) error {
+	return c.probe(w, r, func(ctx context.Context, c *channel) error {
+		_, err := c.Ledger.Channel(ctx)
+		return err
+	})
+}
+
+// probe checks one channel, or at the root all of them.
+func (c *channel) probe(w http.ResponseWriter, r *http.Request, check func(context.Context, *channel) error) error {
 	ctx, cancel := context.WithTimeout(r.Context(), indexer.ProbeTimeout)
 	defer cancel()
 	for _, other := range c.service.channels {
 		if c.Name != "" && other != c {
 			continue
 		}
-		if _, alive, err := other.heartbeat(ctx); err != nil {
+		if err := check(ctx, other); err != nil {
 			return err
-		} else if !alive {
-			return refuse(http.StatusServiceUnavailable, "the indexer's heartbeat is stale")
 		}
 	}
 	w.Header().Set("Content-Type", "text/plain; charset=utf-8")

@@ -51,7 +51,7 @@ func defaultService() Service {
 }
 
 // reservedPaths are the first parts of the URLs that a service has of its own.
-var reservedPaths = []string{"api", "healthz", "metrics", "status", "t", layout.TUFDir}
+var reservedPaths = []string{"api", "healthz", "metrics", "readyz", "status", "t", layout.TUFDir}
 
 func (s Service) check() error {
 	switch {
