@@ -27,12 +27,24 @@ func rotateBesideUploads(f *fixture) {
 	f.publish(upload("a", "1"))
 	ctx, cancel := context.WithTimeout(f.t.Context(), time.Minute)
 	defer cancel()
+	var sent []api.Change
+	// A plan can get through by luck, so first see that the service leaves a command its turn.
+	err := f.Exclusively(ctx, func() error {
+		sent = append(sent, f.send(upload("a", "2"), api.SendOptions{}))
+		time.Sleep(500 * time.Millisecond)
+		if state := must(f.admin.Change(ctx, sent[0].ID)).State; state != api.Queued {
+			return fmt.Errorf("during a command's turn, a change became %s", state)
+		}
+		return nil
+	})
+	if err != nil {
+		f.t.Fatal(err)
+	}
 	command, rotated := f.Open(slowStore{f.Store}), make(chan error, 1)
 	go func() {
 		_, err := rekey.Change(ctx, command, rekey.Request{Rotate: []string{"content"}}, &keyring.Offline{})
 		rotated <- err
 	}()
-	var sent []api.Change
 	for ; len(rotated) == 0; time.Sleep(40 * time.Millisecond) {
 		sent = append(sent, f.send(upload(fmt.Sprint("p", len(sent)%4), fmt.Sprint(len(sent))), api.SendOptions{}))
 	}
