@@ -42,12 +42,12 @@ func Start(ctx context.Context, c *Channel) (x *Indexer, err error) {
 		}
 	}
 	if !c.Ledger.Shared() {
-		x.scheduler = jobs.Local(x.tasks(ctx))
+		x.scheduler = jobs.Local(x.tasks())
 		return x, nil
 	}
 	database, err := ledger.PostgresConfig(c.Config.Ledger)
 	if err == nil {
-		x.scheduler, err = jobs.River(ctx, database, x.tasks(ctx), slog.New(warningsOnly{c.Log.Handler()}))
+		x.scheduler, err = jobs.River(ctx, database, x.tasks(), slog.New(warningsOnly{c.Log.Handler()}))
 	}
 	if err != nil {
 		x.bus.Close()
@@ -55,7 +55,7 @@ func Start(ctx context.Context, c *Channel) (x *Indexer, err error) {
 	return x, err
 }
 
-func (x *Indexer) tasks(ctx context.Context) []jobs.Task {
+func (x *Indexer) tasks() []jobs.Task {
 	lease := func(d time.Duration) func() time.Duration { return func() time.Duration { return d } }
 	simple := func(name string, do func(context.Context) error) func(context.Context, int64, time.Time) error {
 		return func(ctx context.Context, _ int64, _ time.Time) error { return x.noteFault(ctx, name, do(ctx)) }
