@@ -80,12 +80,13 @@ func (b *buckets) listing(root string) string {
 
 func TestInteropThePageForCI(t *testing.T) {
 	b, dir := newBuckets(t), t.TempDir()
-	script := fmt.Sprintf("export TUFSHARD_PASSPHRASE=a-test\nmkdir dist\ncp %q dist/\n", treetest.ArchiveOf(t, "app", "1", 100))
+	script := fmt.Sprintf("export TUFSHARD_PASSPHRASE=a-test\nmkdir dist more\ncp %q dist/\ncp %q more/\n",
+		treetest.ArchiveOf(t, "app", "1", 100), treetest.ArchiveOf(t, "app", "2", 100))
 	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllSubmatch(mustReadFile(t, "../../../docs/ci.md"), -1) {
 		script += string(block[1]) + "\n"
 	}
-	if b.shell(dir, script+"tufshard renew --all --repo channel"); !strings.Contains(b.listing(filepath.Join(dir, "channel/root.json")), "app-1-0.conda") {
-		t.Error("the package is not listed")
+	if b.shell(dir, script+"tufshard renew --all --repo channel"); strings.Count(b.listing(filepath.Join(dir, "channel/root.json")), `"name":"app"`) != 2 {
+		t.Error("a package is not listed")
 	}
 }
 

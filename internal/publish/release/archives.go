@@ -95,7 +95,8 @@ func (d *draft) sendAhead(ctx context.Context, before *draft, c change) error {
 			continue
 		}
 		local := archive.Path
-		if _, queued := c.(*queuedChange); queued {
+		queued, isQueued := c.(*queuedChange)
+		if isQueued {
 			fetched, release, err := d.Spool.Fetch(ctx, []string{archive.Path})
 			if err != nil {
 				return err
@@ -103,7 +104,8 @@ func (d *draft) sendAhead(ctx context.Context, before *draft, c change) error {
 			defer release()
 			local = fetched(archive.Path)
 		}
-		if beside, err := d.SendAhead(ctx, archive, local); err != nil {
+		// A stage may still be refused as a whole.
+		if beside, err := d.SendAhead(ctx, archive, local, isQueued && queued.Stage != ""); err != nil {
 			return err
 		} else if beside != "" {
 			d.Retire(layout.Package(d.name), beside)
@@ -148,7 +150,7 @@ func sendArchivesOf(ctx context.Context, p *txn.Publisher, changes []change) err
 	}
 	for _, d := range drafted.all {
 		for _, archive := range d.archives {
-			if _, err := p.SendAhead(ctx, archive, archive.Path); err != nil {
+			if _, err := p.SendAhead(ctx, archive, archive.Path, false); err != nil {
 				return err
 			}
 		}

@@ -18,14 +18,17 @@ import (
 // An archive goes to a bucket before the commit that names it. So what the bucket refuses
 // fails only its own change, and the archive outlasts a job whose disk does not.
 
-// SendAhead puts a local archive in its place in a bucket, or beside that if other bytes
-// are there, and then returns that second path. For a folder it does nothing.
-func (p *Publisher) SendAhead(ctx context.Context, archive ingest.Archive, local string) (beside string, err error) {
+// SendAhead puts a local archive in its place in a bucket. If other bytes are there, or it must stay
+// hidden, it goes under its hash, and that path is returned. For a folder it does nothing.
+func (p *Publisher) SendAhead(ctx context.Context, archive ingest.Archive, local string, hidden bool) (beside string, err error) {
 	bucket, ok := p.Store.(store.Bucket)
 	if !ok {
 		return "", nil
 	}
-	inPlace, err := bucket.Offer(ctx, layout.Archive(archive.Subdir, archive.FileName), local)
+	inPlace := false
+	if !hidden {
+		inPlace, err = bucket.Offer(ctx, layout.Archive(archive.Subdir, archive.FileName), local)
+	}
 	if err == nil && !inPlace {
 		beside = layout.ReplacedArchive(archive.Subdir, archive.SHA256)
 		_, err = bucket.Offer(ctx, beside, local)

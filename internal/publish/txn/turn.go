@@ -20,6 +20,9 @@ func (p *Publisher) Exclusively(ctx context.Context, operation func() error) err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+	if p.Ledger.InBucket() {
+		return p.Ledger.InTurn(ctx, operation)
+	}
 	waiting := time.AfterFunc(3*time.Second, func() { p.Warnf("waiting for another publisher to finish") })
 	end, err := p.takeTurn(ctx)
 	waiting.Stop()

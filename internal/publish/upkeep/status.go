@@ -124,7 +124,7 @@ func ReadStatus(ctx context.Context, p *txn.Publisher, warnWithin time.Duration)
 		ChannelID: channel.ID, Now: tx.Now.Truncate(time.Second), Subdirs: slices.Sorted(maps.Keys(channel.Subdirs)),
 		Bins: channel.BinCount, Expiries: slices.Clone(expiryKinds),
 	}}
-	for _, part := range []func(context.Context) error{t.countPending, t.countRepos, t.countBins, t.findOfflineKeys, t.compareWithTree} {
+	for _, part := range []func(context.Context) error{t.countPending, t.countQueued, t.countRepos, t.countBins, t.findOfflineKeys, t.compareWithTree} {
 		if err := part(ctx); err != nil {
 			return Status{}, err
 		}
@@ -135,6 +135,7 @@ func ReadStatus(ctx context.Context, p *txn.Publisher, warnWithin time.Duration)
 }
 
 type tally struct {
+	queued int
 	*txn.Tx
 	Status
 	horizon time.Time
@@ -250,6 +251,14 @@ func (t *tally) note(kind, of string, stamp ledger.Stamp) {
 	}
 }
 
+// countQueued is for a ledger in a bucket, whose queue no service works off.
+func (t *tally) countQueued(ctx context.Context) (err error) {
+	if t.Ledger.InBucket() {
+		t.queued, err = t.Ledger.CountChanges(ctx, ledger.Queued)
+	}
+	return err
+}
+
 func (t *tally) findOfflineKeys(ctx context.Context) error {
 	top, err := t.LoadRepo(ctx, layout.Top)
 	if err != nil {
@@ -294,6 +303,9 @@ func (t *tally) advise() {
 		if e.TooLate > 0 {
 			add("Warning: of the kind %s, %d expire far later than the configured lifetime allows. Check the clock, then run '%s'.", strings.ReplaceAll(e.Kind, "_", " "), e.TooLate, e.RenewBy)
 		}
+	}
+	if t.queued > 0 {
+		add("A job died while it committed a stage; run its 'tufshard stage commit' again.")
 	}
 	if len(t.Channel.Unrecovered) > 0 {
 		add("Warning: %v.", txn.UnrecoveredError(slices.Sorted(maps.Keys(t.Channel.Unrecovered))...))

@@ -211,19 +211,20 @@ func (c *Channel) Drain(ctx context.Context) error {
 	for _, id := range unparsed {
 		err = errors.Join(err, x.parse(ctx, id))
 	}
-	for signed := 1; err == nil && signed > 0; {
-		signed, err = x.sign(ctx)
-	}
 	if err != nil {
 		return err
 	}
+	var postponed error // one change that must wait does not hold up the rest
+	for signed := 1; signed > 0; {
+		signed, postponed = x.sign(ctx)
+	}
 	if backlog, err := x.Ledger.Backlog(ctx); err != nil || backlog.FirstAccepted.IsZero() {
-		return err
+		return errors.Join(postponed, err)
 	}
-	if err := x.indexBatch(ctx); err != nil {
-		return err
+	if err = x.indexBatch(ctx); err == nil {
+		err = release.Finish(ctx, x.Publisher)
 	}
-	return release.Finish(ctx, x.Publisher)
+	return errors.Join(postponed, err)
 }
 
 func (x *Indexer) parse(ctx context.Context, id int64) error {

@@ -73,6 +73,9 @@ func Open(ctx context.Context, dir string, options Options) (*Service, error) {
 }
 
 func (s *Service) add(ctx context.Context, name string, settings config.Config) error {
+	if store.IsBucket(settings.Ledger) && !s.options.NoUploads {
+		return fault.Input.Errorf("the service needs its ledger on a disk or in PostgreSQL; see 'tufshard ledger move'")
+	}
 	c, err := openChannel(ctx, s, name, settings)
 	if err != nil {
 		return err
@@ -164,9 +167,6 @@ func openChannel(ctx context.Context, s *Service, name string, settings config.C
 	c := &channel{service: s, Channel: &indexer.Channel{Name: name, Config: settings, Log: s.options.Log, Metrics: s.metrics}}
 	if name != "" {
 		c.Log = c.Log.With("channel", name)
-	}
-	if store.IsBucket(settings.Ledger) && !s.options.NoUploads {
-		return nil, fault.Input.Errorf("the service needs its ledger on a disk or in PostgreSQL; see 'tufshard ledger move'")
 	}
 	tree, err := settings.OpenStore(ctx)
 	if err != nil {

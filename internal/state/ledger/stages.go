@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"strings"
 )
 
 // ErrNoStage means that a stage holds no change.
@@ -46,7 +47,8 @@ func (l *Ledger) CommitStage(ctx context.Context, commit Change, allow func([]Ch
 			return err
 		}
 		staged, err := allowedStage(ctx, tx, commit.Stage, allow)
-		if len(queued) > 0 && errors.Is(err, ErrNoStage) && queued[0].Actor == commit.Actor {
+		// An operator may take up anyone's, such as that of a job that died.
+		if len(queued) > 0 && errors.Is(err, ErrNoStage) && (queued[0].Actor == commit.Actor || !strings.HasPrefix(commit.Actor, "token:")) {
 			commit = queued[0]
 			return nil
 		}

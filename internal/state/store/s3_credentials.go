@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net/http"
 	"os"
 	"strings"
@@ -49,10 +50,9 @@ func (o S3Options) keys(ctx context.Context) (*credentials.Credentials, error) {
 		value, err := keys.GetWithContext(&credentials.CredContext{Client: http.DefaultClient, Context: ctx})
 		if err == nil && value.AccessKeyID != "" && value.SecretAccessKey != "" {
 			return keys, nil
-		} else if source.required && err != nil {
-			return nil, fault.Input.Errorf("no S3 credentials from %s: %w", source.name, err)
-		} else if source.required {
-			return nil, fault.Input.Errorf("no whole S3 credentials from %s", source.name)
+		}
+		if source.required {
+			return nil, fault.Input.Errorf("no S3 credentials from %s: %w", source.name, cmp.Or(err, errors.New("a key is missing")))
 		}
 	}
 	return nil, fault.Input.Errorf("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, " +
