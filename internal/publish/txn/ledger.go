@@ -42,18 +42,17 @@ func (p *Publisher) OpenLedger(ctx context.Context, c config.Config, create bool
 		return nil, err
 	}
 	file := &sealed.File{Bucket: bucket, Channel: c.ChannelID, Secrets: secrets}
-	if _, err := file.Load(ctx); errors.Is(err, sealed.ErrMoved) && create && c.Ledger != p.Config.Ledger { // it is moving back
-		if err := file.Abandon(ctx); err != nil {
-			return nil, err
-		}
-	} else if errors.Is(err, sealed.ErrUnreadable) && p.options.AbandonUnreadable {
+	_, err = file.Load(ctx)
+	switch unreadable := errors.Is(err, sealed.ErrUnreadable); {
+	case errors.Is(err, sealed.ErrMoved) && create && c.Ledger != p.Config.Ledger: // it is moving back
+		err = file.Abandon(ctx)
+	case unreadable && p.options.AbandonUnreadable:
 		p.Warnf("%v; recovering replaces it, and its journal is then lost", err)
-		if err := file.Abandon(ctx); err != nil {
-			return nil, err
-		}
-	} else if errors.Is(err, sealed.ErrUnreadable) {
+		err = file.Abandon(ctx)
+	case unreadable:
 		return nil, fmt.Errorf("%w; check the ledger setting and TUFSHARD_LEDGER_SECRET, or else rebuild it with 'tufshard recover'", err)
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("reading the ledger: %w", err)
 	}
 	lease := &sealed.Lease{Bucket: bucket, Length: defaultLease, Waiting: func() { p.Warnf("waiting for another job to finish, or for its turn to expire") }}

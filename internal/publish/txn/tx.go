@@ -21,6 +21,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
 )
 
 // Phase is a write's place in the order of invariant 3. The values are stored.
@@ -212,7 +213,11 @@ func (tx *Tx) EachRepo(ctx context.Context, paths []layout.Repo, visit func(path
 	if err != nil {
 		return err
 	}
-	return parallel.Each(ctx, Workers(), paths, func(_ context.Context, _ int, path layout.Repo) error { return visit(path, rows[path]) })
+	workers := Workers()
+	if _, inBucket := tx.Store.(store.Bucket); inBucket {
+		workers *= 4 // they mostly wait
+	}
+	return parallel.Each(ctx, workers, paths, func(_ context.Context, _ int, path layout.Repo) error { return visit(path, rows[path]) })
 }
 
 // Journal adds a line to the record of who changed what.
