@@ -168,7 +168,7 @@ func StartCeremony(ctx context.Context, p *txn.Publisher, request Request, ring 
 // enough signatures. If that was interrupted, it finishes it.
 func FinishCeremony(ctx context.Context, p *txn.Publisher, c *ceremony.Ceremony) (outcome Outcome, err error) {
 	var intent ledger.Ceremony
-	err = p.Run(ctx, txn.Rehearsal, func(tx *txn.Tx) error {
+	err = p.RunAlone(ctx, txn.Rehearsal, func(tx *txn.Tx) error {
 		if outcome.Resumed = tx.Channel.Rotation != nil && tx.Channel.Rotation.Ceremony == c.ID(); outcome.Resumed {
 			return nil
 		}

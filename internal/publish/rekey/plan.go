@@ -101,7 +101,7 @@ type keyPlan struct {
 }
 
 func planKeys(ctx context.Context, p *txn.Publisher, request Request, ring *keyring.Offline) (plan *keyPlan, err error) {
-	err = p.Run(ctx, txn.Rehearsal, func(tx *txn.Tx) error {
+	err = p.RunAlone(ctx, txn.Rehearsal, func(tx *txn.Tx) error {
 		ring.ForgetUnsaved()
 		plan = &keyPlan{
 			Tx: tx, request: request, ring: ring, next: map[keys.Role]*keys.Secret{}, generated: map[keys.Role]*keys.Secret{},

@@ -63,7 +63,9 @@ func (tx *Tx) UnlessOvertaken(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
-	if current, readErr := tx.currentChannel(ctx); readErr == nil && current.Revision != tx.Channel.Revision {
+	if current, readErr := tx.currentChannel(ctx); readErr != nil && errors.Is(err, ErrTreeAhead) {
+		return readErr // so nothing shows that the tree is ahead
+	} else if readErr == nil && current.Revision != tx.Channel.Revision {
 		return ledger.ErrStale
 	}
 	return err
