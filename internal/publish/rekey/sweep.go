@@ -54,21 +54,21 @@ func sweep(ctx context.Context, p *txn.Publisher, outcome *Outcome) error {
 		byRepo[layout.Package(name)] = slices.Clip(byRepo[layout.Package(name)])
 	}
 	return txn.InPages(p, "checking the tree", slices.Sorted(maps.Keys(byRepo)), ledger.RepoPage, func(page []layout.Repo) error {
-		var swept Outcome
-		err := p.RunAlone(ctx, txn.Overruling, func(tx *txn.Tx) error {
-			swept = Outcome{}
-			return sweepPage(ctx, tx, page, byRepo, &swept)
+		var overruled []string
+		err := p.RunAlone(ctx, txn.Overruling, func(tx *txn.Tx) (err error) {
+			overruled, err = sweepPage(ctx, tx, page, byRepo)
+			return err
 		})
 		if err == nil {
-			outcome.Overruled = union(outcome.Overruled, swept.Overruled)
+			outcome.Overruled = union(outcome.Overruled, overruled)
 		}
 		return err
 	})
 }
 
-func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[layout.Repo][]string, swept *Outcome) error {
+func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[layout.Repo][]string) (overruled []string, err error) {
 	var deleted []string
-	err := tx.EachRepo(ctx, page, func(repo layout.Repo, row *ledger.Repo) (err error) {
+	err = tx.EachRepo(ctx, page, func(repo layout.Repo, row *ledger.Repo) (err error) {
 		foreign := slices.DeleteFunc(slices.Clone(byRepo[repo]), func(file string) bool { return repo == "" && writesIndex(tx, file) })
 		if row != nil {
 			if foreign, err = reclaim(ctx, tx, row, foreign); err != nil {
@@ -103,18 +103,18 @@ func sweepPage(ctx context.Context, tx *txn.Tx, page []layout.Repo, byRepo map[l
 			err = repair.Restart(ctx, tx, repo, tx.Channel.Floor)
 		}
 	}
-	if swept.Overruled = slices.Clone(deleted); len(deleted) > 0 {
+	if overruled = slices.Clone(deleted); len(deleted) > 0 {
 		tx.Commit.Pending.Deletes = [][]string{deleted}
 	}
 	for _, w := range tx.Commit.Pending.Writes {
 		if !layout.Immutable(w.Path) {
-			swept.Overruled = append(swept.Overruled, w.Path)
+			overruled = append(overruled, w.Path)
 		}
 	}
-	if len(swept.Overruled) > 0 {
-		tx.Journal("revoke", fmt.Sprintf("overruled %d files", len(swept.Overruled)))
+	if len(overruled) > 0 {
+		tx.Journal("revoke", fmt.Sprintf("overruled %d files", len(overruled)))
 	}
-	return err
+	return overruled, err
 }
 
 // noteSetBack keeps a name in the ledger, so that a revocation that is resumed still tells of it.

@@ -122,7 +122,7 @@ func sendLargeAhead(ctx context.Context, p *txn.Publisher, batch *ingest.Batch, 
 	for packages, err := range batch.Chunks() {
 		var changes []change
 		for _, pkg := range packages {
-			if slices.ContainsFunc(pkg.Archives, IsLarge) {
+			if slices.ContainsFunc(pkg.Archives, isLarge) {
 				changes = append(changes, addition{Package: pkg, replace: options.Replace})
 			}
 		}
@@ -136,8 +136,8 @@ func sendLargeAhead(ctx context.Context, p *txn.Publisher, batch *ingest.Batch, 
 	return nil
 }
 
-// IsLarge reports whether others should not have to wait for an archive to be sent.
-func IsLarge(archive ingest.Archive) bool { return archive.Size > store.PartSize/4 }
+// isLarge reports whether others should not have to wait for an archive to be sent.
+func isLarge(archive ingest.Archive) bool { return archive.Size > store.PartSize/4 }
 
 func sendArchivesOf(ctx context.Context, p *txn.Publisher, changes []change) error {
 	tx, err := p.Read(ctx)
@@ -161,7 +161,7 @@ func sendArchivesOf(ctx context.Context, p *txn.Publisher, changes []change) err
 // SendLargeUploads sends an edit's large archives to their places, where those are free, so that the signer need not wait for that.
 func SendLargeUploads(ctx context.Context, p *txn.Publisher, edit Edit) error {
 	for _, a := range edit.Archives {
-		if p.Config.BaseURL != "" || a.Spooled == "" || edit.Release != nil || !IsLarge(ingest.Archive{Size: a.Content.Size}) {
+		if p.Config.BaseURL != "" || a.Spooled == "" || edit.Release != nil || !isLarge(ingest.Archive{Size: a.Content.Size}) {
 			continue
 		}
 		// Only an owner's signature may put a file in an owned package's place.

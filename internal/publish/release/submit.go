@@ -26,7 +26,7 @@ func Submit(ctx context.Context, p *txn.Publisher, submissions []*owner.Submissi
 		changes = append(changes, submitted{Submission: one, replace: options.Replace})
 	}
 	if _, inBucket := p.Store.(store.Bucket); inBucket && !options.DryRun &&
-		slices.ContainsFunc(submissions, func(s *owner.Submission) bool { return slices.ContainsFunc(s.Archives, IsLarge) }) {
+		slices.ContainsFunc(submissions, func(s *owner.Submission) bool { return slices.ContainsFunc(s.Archives, isLarge) }) {
 		if err := sendArchivesOf(ctx, p, changes); err != nil {
 			return Report{}, err
 		}

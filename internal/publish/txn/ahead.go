@@ -121,11 +121,7 @@ func (tx *Tx) checkNoNewerTargets(ctx context.Context, row *ledger.Repo) error {
 	if err != nil || data == nil {
 		return err
 	}
-	known, err := tx.Unpack(row)
-	if err != nil {
-		return err
-	}
-	root, err := role.Decode[role.Root](known.Root().Data)
+	root, err := tx.newestRoot(row)
 	if err != nil {
 		return err
 	}
@@ -149,11 +145,7 @@ func (tx *Tx) CheckNoNewerRoot(ctx context.Context, row *ledger.Repo) error {
 	if err != nil || data == nil {
 		return err
 	}
-	r, err := tx.Unpack(row)
-	if err != nil {
-		return err
-	}
-	root, err := role.Decode[role.Root](r.Root().Data)
+	root, err := tx.newestRoot(row)
 	if err != nil {
 		return err
 	}
@@ -161,6 +153,14 @@ func (tx *Tx) CheckNoNewerRoot(ctx context.Context, row *ledger.Repo) error {
 		return TreeAheadError(next + " is a root that the ledger has not signed")
 	}
 	return nil
+}
+
+func (tx *Tx) newestRoot(row *ledger.Repo) (*role.Role[role.Root], error) {
+	r, err := tx.Unpack(row)
+	if err != nil {
+		return nil, err
+	}
+	return role.Decode[role.Root](r.Root().Data)
 }
 
 // timestampOf returns nil unless data claims to be a timestamp of the named repo.
