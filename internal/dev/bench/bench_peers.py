@@ -3,6 +3,7 @@
 import asyncio
 import importlib.util
 import json
+import os
 import resource
 import sys
 import time
@@ -78,7 +79,8 @@ def main(side: str, *arguments: str) -> None:
     before, began = cpu(), time.perf_counter()
     records = work()
     wall, after = time.perf_counter() - began, cpu()
-    print(records, wall, after[0] - before[0], after[1] - before[1])
+    print(records, wall, after[0] - before[0], after[1] - before[1], flush=True)
+    os._exit(0)  # rattler's threads can abort the interpreter while it shuts down
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ Usage: indexing_peer.py build CHANNEL | index CHANNEL | patch DIR | read URL SHA
 
 import asyncio
 import json
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -104,6 +105,8 @@ def main(command: str, where: str, *rest: str) -> None:
     else:
         result = {"build": build, "index": index, "patch": patch}[command](Path(where))
     json.dump(result or {}, sys.stdout, default=bytes.hex)
+    sys.stdout.flush()
+    os._exit(0)  # rattler's threads can abort the interpreter while it shuts down
 
 
 if __name__ == "__main__":
