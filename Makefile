@@ -52,7 +52,7 @@ interop:
 # Quiet, so that standard output is only the report.
 bench:
 	@CGO_ENABLED=0 go build -ldflags '$(STAMP)' -o bin/ ./cmd/tufshard ./internal/dev/bench/cmd/...
-	@$(SCRIPTS)/with-services.sh python -- bin/bench $(BENCHFLAGS)
+	@$(SCRIPTS)/with-services.sh python nginx -- bin/bench $(BENCHFLAGS)
 
 lint:
 	$(SCRIPTS)/lint.sh

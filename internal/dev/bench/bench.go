@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -20,6 +21,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/dev/bench/link"
 	"github.com/tufshard/tufshard/internal/server/static/statictest"
 )
 
@@ -34,6 +36,7 @@ type section struct {
 var sections = []section{
 	{name: "publish", run: publishSection},
 	{name: "fetch", run: fetchSection},
+	{name: "aged", run: agedSection},
 	{name: "query", run: querySection},
 	{name: "release", run: releaseSection},
 	{name: "maintain", run: maintainSection},
@@ -55,14 +58,14 @@ func Sections() (usual, all []string) {
 
 // Options are the benchmark's flags, which cmd/bench explains.
 type Options struct {
-	Sections                            []string
-	Bin, Python, Real, Work, Chart      string
-	Keep                                bool
-	Seed                                uint64
-	Names, Records, Bins, Archives      int
-	ScaleNames, ScaleBins, ScaleRecords int
-	ServiceTime                         time.Duration
-	Runs, SlowRuns                      int
+	Sections                              []string
+	Bin, Python, Nginx, Real, Work, Chart string
+	Keep                                  bool
+	Seed                                  uint64
+	Names, Records, Bins, Archives        int
+	ScaleNames, ScaleBins, ScaleRecords   int
+	ServiceTime                           time.Duration
+	Runs, SlowRuns                        int
 }
 
 // run is one run of the benchmark.
@@ -87,8 +90,8 @@ func Run(ctx context.Context, options Options, out, progress io.Writer) error {
 		return err
 	}
 	defer r.cleanUp()
-	r.printf("# Benchmark\n\n%s/%s, %d cores, %s. %d names, %d records, %d bins, seed %d, real records: %t.\n",
-		runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version(), r.Names, r.Records, r.Bins, r.Seed, r.Real != "")
+	r.printf("# Benchmark\n\n%s/%s, %d cores, %s. %d names, %d records, seed %d, real records: %t.\n",
+		runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version(), r.Names, r.Records, r.Seed, r.Real != "")
 	r.printf("Medians of %d interleaved runs, or of %d for the slow cases.\n", r.Runs, r.SlowRuns)
 	for _, s := range sections {
 		if slices.Contains(r.Sections, s.name) && ctx.Err() == nil {
@@ -116,13 +119,16 @@ func (r *run) setUp() (err error) {
 	if min(r.Runs, r.SlowRuns, r.Archives, r.ScaleRecords) < 1 || min(r.Names, r.ScaleNames) < smallNames || r.Records < r.Names {
 		return fmt.Errorf("counts must be positive, with at least %d names and a record for each", smallNames)
 	}
+	if r.Work, err = filepath.Abs(r.Work); err != nil {
+		return err
+	}
 	if err := os.MkdirAll(r.Work, 0o755); err != nil {
 		return err
 	}
 	if r.scratch, err = os.MkdirTemp(r.Work, "run-"); err != nil {
 		return err
 	}
-	r.certFile, r.keyFile, err = statictest.Certificate(r.scratch)
+	r.certFile, r.keyFile, err = statictest.Certificate(r.scratch, net.ParseIP(link.Host))
 	return errors.Join(err, os.WriteFile(r.peersFile(), peers, 0o644))
 }
 

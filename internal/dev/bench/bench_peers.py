@@ -5,6 +5,7 @@ import importlib.util
 import json
 import os
 import resource
+import subprocess
 import sys
 import time
 import types
@@ -12,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 Work = Callable[[], int]
+proxies: list[subprocess.Popen[str]] = []
 
 
 def json_load(channel: str, *subdirs: str) -> Work:
@@ -36,6 +38,24 @@ def rattler_fetch(url: str, cache: str, name: str) -> Work:
         return sum(len(records) for records in found)
 
     return lambda: asyncio.run(query())
+
+
+def start_proxy(command: tuple[str, ...]) -> str:
+    proxies.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+    return next(proxies[-1].stdout or iter([""])).strip()
+
+
+def cold_proxy(cache: str, name: str, *command: str) -> Work:
+    """The proxy's start is part of the work."""
+    importlib.import_module("rattler")
+    return lambda: rattler_fetch(start_proxy(command), cache, name)()
+
+
+def warm_proxy(cache: str, name: str, *command: str) -> Work:
+    """Another client has asked the proxy for the same before."""
+    url = start_proxy(command)
+    rattler_fetch(url, cache + "/earlier", name)()
+    return rattler_fetch(url, cache, name)
 
 
 def rattler_index(channel: str) -> Work:
@@ -74,11 +94,16 @@ def cpu() -> tuple[float, float]:
 
 
 def main(side: str, *arguments: str) -> None:
-    sides: list[Callable[..., Work]] = [json_load, rattler_fetch, rattler_index, conda_index]
-    work = {s.__name__: s for s in sides}[side](*arguments)
-    before, began = cpu(), time.perf_counter()
-    records = work()
-    wall, after = time.perf_counter() - began, cpu()
+    sides: list[Callable[..., Work]] = [json_load, rattler_fetch, cold_proxy, warm_proxy, rattler_index, conda_index]
+    try:
+        work = {s.__name__: s for s in sides}[side](*arguments)
+        before, began = cpu(), time.perf_counter()
+        records = work()
+        wall, after = time.perf_counter() - began, cpu()
+    finally:
+        for proxy in proxies:
+            proxy.terminate()
+            proxy.wait()
     print(records, wall, after[0] - before[0], after[1] - before[1], flush=True)
     os._exit(0)  # rattler's threads can abort the interpreter while it shuts down
 

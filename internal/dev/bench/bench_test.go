@@ -54,13 +54,13 @@ func TestMediansVerdictsAndFailures(t *testing.T) {
 
 func TestScenario(t *testing.T) {
 	var out strings.Builder
-	r := &run{out: &out, Options: Options{Names: 30_000, Records: 1_000_000, Bins: 4096}}
+	r := &run{out: &out, Options: Options{Names: 30_000, Records: 1_000_000}}
 	r.printScenario(result{samples: []sample{{traffic: link.Traffic{Bytes: 14_400 + 400, Requests: []link.Request{
 		{Path: layout.Top.Bundle(), Status: 200, Body: 9900},
 		{Path: layout.Compressed(layout.Top.Role("bin-0a", 1)), Status: 200, Body: 400},
 		{Path: layout.Package("shards-x").Bundle(), Status: 200, Body: 900},
 		{Path: layout.Shard("noarch", [32]byte{}), Status: 200, Body: 3200},
-	}}}}})
+	}}}}}, 4096)
 	// Five top-level bundles of 10 kB, and 50 times a bin of 0.5 kB and a bundle of 1 kB.
 	if !strings.Contains(out.String(), "| tufshard, worked out | 125.0 kB |") {
 		t.Error(&out)

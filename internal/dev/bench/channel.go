@@ -1,8 +1,8 @@
 package bench
 
 import (
+	"cmp"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -10,6 +10,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/dev/bench/link"
 	"github.com/tufshard/tufshard/internal/dev/bench/synth"
+	"github.com/tufshard/tufshard/internal/publish"
 )
 
 // input returns a generated folder, which later runs reuse.
@@ -41,6 +42,7 @@ type channel struct {
 	input    string
 	config   synth.Config
 	first    sample // its first publish
+	bins     int
 	releases int
 }
 
@@ -66,16 +68,25 @@ func (r *run) newRepo(bins int, flags ...string) (string, error) {
 	return dir, err
 }
 
-// published returns a new channel without repodata.json, so that no client can fall back to it.
-func (r *run) published(config synth.Config, bins int) (c *channel, err error) {
-	c = &channel{config: config}
-	if c.input, err = r.input("channel", config, config.WriteChannel); err != nil {
+func (r *run) published(config synth.Config, bins int) (*channel, error) {
+	input, err := r.input("channel", config, config.WriteChannel)
+	if err != nil {
 		return nil, err
 	}
+	c, err := r.publishedFrom(input, bins)
+	if err == nil {
+		c.config = config
+	}
+	return c, err
+}
+
+// publishedFrom returns a new channel without repodata.json, so that no client can fall back to it.
+func (r *run) publishedFrom(input string, bins int) (c *channel, err error) {
+	c = &channel{input: input, bins: cmp.Or(bins, publish.DefaultBins)}
 	if c.dir, err = r.newRepo(bins, "--no-repodata-json"); err != nil {
 		return nil, err
 	}
-	r.notef("publishing %d names", config.Names)
+	r.notef("publishing %s", input)
 	c.first, err = r.tufshard("publish", "--repo", c.dir, c.input)
 	return c, err
 }
@@ -104,7 +115,6 @@ func (r *run) releaseUnrelated(s served) error {
 		names = append(names, smallNames-100+i)
 	}
 	_, err := r.release(s.channel, names...)
-	s.Purge()
 	return err
 }
 
@@ -112,27 +122,33 @@ func (r *run) releaseUnrelated(s served) error {
 type served struct {
 	*channel
 	*link.Server
+	url string
 }
 
 func (r *run) serve(c *channel, err error) (served, error) {
 	if err != nil {
 		return served{}, err
 	}
-	server, err := link.Serve(c.public(), r.certFile, r.keyFile)
-	return served{c, server}, err
+	work, err := r.newDir("nginx")
+	if err != nil {
+		return served{}, err
+	}
+	server, err := link.Serve(link.Options{Nginx: r.Nginx, Work: work, Folder: c.public(), CertFile: r.certFile, KeyFile: r.keyFile})
+	return served{c, server, link.URL}, err
 }
 
 // consumer returns a command line that reads the channel through a cache.
 func (s served) consumer(command, cache string, args ...string) []string {
-	return append([]string{command, "--channel", s.URL, "--root", s.root(), "--cache", cache, "--subdir", synth.Linux}, args...)
+	return append([]string{command, "--channel", s.url, "--root", s.root(), "--cache", cache, "--subdir", synth.Linux}, args...)
 }
 
-// counting adds the link's traffic to a client's sample.
-func (s served) counting(client func() (sample, error)) (sample, error) {
-	s.Take()
-	got, err := client()
-	if got.traffic = s.Take(); err == nil && len(got.traffic.Requests) == 0 {
-		err = errors.New("it made no request")
-	}
-	return got, err
+// counting runs a client at the far end of the link, and adds the traffic to its sample.
+func (s served) counting(client func() (sample, error)) (got sample, err error) {
+	err = s.AsClient(func() (err error) {
+		got, err = client()
+		return err
+	})
+	var logErr error
+	got.traffic, logErr = s.Take()
+	return got, cmp.Or(err, logErr)
 }

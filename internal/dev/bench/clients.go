@@ -22,6 +22,8 @@ const (
 	leanGo
 	rattler
 	stockTUF
+	coldProxy
+	warmProxy
 )
 
 func (r *run) clients(s served) []client {
@@ -31,19 +33,27 @@ func (r *run) clients(s served) []client {
 		}
 		return got, err
 	}
+	proxied := func(side string) func(cache, root string) (sample, error) {
+		return func(cache, root string) (sample, error) {
+			return r.python(side, cache, root, r.program("tufshard"), "proxy", "--listen", "127.0.0.1:0",
+				"--channel", s.url, "--root", s.root(), "--cache", filepath.Join(cache, "proxy"))
+		}
+	}
 	return []client{
 		ours: {"tufshard", func(cache, root string) (sample, error) {
 			return r.tufshard(s.consumer("fetch", cache, "--refresh", root)...)
 		}},
 		leanGo: {"unsigned, lean Go", func(cache, root string) (sample, error) {
-			return counted(r.measure(r.program("unsigned"), s.URL, cache, root))
+			return counted(r.measure(r.program("unsigned"), s.url, cache, root))
 		}},
 		rattler: {"unsigned, py-rattler", func(cache, root string) (sample, error) {
-			return r.python("rattler_fetch", s.URL, cache, root)
+			return r.python("rattler_fetch", s.url, cache, root)
 		}},
 		stockTUF: {"stock go-tuf per name", func(cache, root string) (sample, error) {
-			return counted(r.measure(r.program("stocktuf"), s.URL, cache, root, s.root()))
+			return counted(r.measure(r.program("stocktuf"), s.url, cache, root, s.root()))
 		}},
+		coldProxy: {"py-rattler, cold proxy", proxied("cold_proxy")},
+		warmProxy: {"py-rattler, warm proxy", proxied("warm_proxy")},
 	}
 }
 
@@ -58,14 +68,15 @@ func (r *run) cold(s served, c client, root string) side {
 	}}
 }
 
-// closureSize counts the records that tufshard fetches, in a run that is not timed.
-func (r *run) closureSize(s served, root string) (int64, error) {
+// recordsOf counts the records that tufshard fetches, in a run that is not timed.
+func (r *run) recordsOf(s served, root string) (int64, error) {
 	dir, err := r.newDir("output")
 	if err != nil {
 		return 0, err
 	}
 	output := filepath.Join(dir, "output")
-	if _, err := r.tufshard(s.consumer("fetch", filepath.Join(dir, "cache"), "--output", output, root)...); err != nil {
+	fetch := s.consumer("fetch", filepath.Join(dir, "cache"), "--output", output, root)
+	if _, err := s.counting(func() (sample, error) { return r.tufshard(fetch...) }); err != nil {
 		return 0, err
 	}
 	return countRecords(output)

@@ -45,7 +45,7 @@ func (r *run) measure(program string, args ...string) (sample, error) {
 	command.Cancel = func() error { return command.Process.Signal(os.Interrupt) }
 	// Every side trusts the one certificate, and loads no others.
 	command.Env = append(os.Environ(), "SSL_CERT_FILE="+r.certFile, "SSL_CERT_DIR="+os.DevNull,
-		"NO_PROXY=127.0.0.1", "no_proxy=127.0.0.1",
+		"NO_PROXY=127.0.0.1,"+link.Host, "no_proxy=127.0.0.1,"+link.Host,
 		"AWS_EC2_METADATA_DISABLED=true", "AWS_ACCESS_KEY_ID=bench", "AWS_SECRET_ACCESS_KEY=bench", "AWS_SESSION_TOKEN=")
 	// A pipe would make the program wait for this one.
 	stdout, err := os.Create(report + ".stdout")

@@ -67,12 +67,12 @@ const (
 
 // printScenario extrapolates from one cold fetch. It keeps that channel's
 // records per name and names per bin, and lets the top-level bundle grow with the bins.
-func (r *run) printScenario(cold result) {
+func (r *run) printScenario(cold result, measuredBins int) {
 	if cold.err != nil {
 		return
 	}
 	size, growth := meanSizes(cold.samples[0]), draftTargets/float64(r.Records)
-	names, bins, top := float64(r.Names)*growth, float64(r.Bins)*growth, size[topBundle]*growth
+	names, bins, top := float64(r.Names)*growth, float64(measuredBins)*growth, size[topBundle]*growth
 	staleBins := min(1, 1-math.Pow(1-1/bins, newNamesPerWeek)+7.0/binRenewalDays)
 	week := func(fetches float64) float64 {
 		bundles := min(fetches, timestampsPerWeek+draftReleases/names)
@@ -89,7 +89,7 @@ func (r *run) printScenario(cold result) {
 		},
 	})
 	r.printf("\nMeasured on the wire: the top-level bundle %s at %d bins, a bin %s, a package's bundle %s, a shard %s (not counted).\n",
-		bytes(size[topBundle]), r.Bins, bytes(size[binFile]), bytes(size[packageBundle]), bytes(size[shardFile]))
+		bytes(size[topBundle]), measuredBins, bytes(size[binFile]), bytes(size[packageBundle]), bytes(size[shardFile]))
 	r.printf("Assumed: %.0f names in %.0f bins, releases spread evenly, %d new names a week, and the default lifetimes.\n",
 		names, bins, newNamesPerWeek)
 }

@@ -63,7 +63,7 @@ func maintainSection(r *run) error {
 
 // scaleSection has a baseline of its own, with as few records a name as the large side.
 func scaleSection(r *run) error {
-	root := r.fetchCases()[typicalCold].root
+	root := r.roots()[typical]
 	var publishes []result
 	var fetches []side
 	for _, size := range []struct{ names, bins int }{{r.Names, r.Bins}, {r.ScaleNames, r.ScaleBins}} {
@@ -73,7 +73,9 @@ func scaleSection(r *run) error {
 			return err
 		}
 		defer s.Close()
-		s.SetShape(broadband)
+		if err := s.SetShape(broadband); err != nil {
+			return err
+		}
 		published, fetch := s.firstPublish(), r.cold(s, r.clients(s)[ours], root)
 		published.name = fmt.Sprintf("%d names, %d records, %d bins", config.Names, config.Records, size.bins)
 		publishes, fetches = append(publishes, published), append(fetches, side{published.name, fetch.run})

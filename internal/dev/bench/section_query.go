@@ -43,7 +43,7 @@ func (r *run) searches(s served, cache string) {
 		{"search", common + " >=0"}, {"search", "*" + common[len(common)/2:] + "*"}, {"whoneeds", common + " <2"}, {"whoneeds", popular},
 	} {
 		sides = append(sides, side{query[0] + " '" + query[1] + "'", func(int) (sample, error) {
-			got, err := r.tufshard(s.consumer(query[0], cache, query[1])...)
+			got, err := s.counting(func() (sample, error) { return r.tufshard(s.consumer(query[0], cache, query[1])...) })
 			if got.records = int64(strings.Count(got.stdout, "\n")); err == nil && got.records == 0 {
 				err = errors.New("it found nothing")
 			}

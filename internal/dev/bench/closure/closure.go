@@ -1,17 +1,19 @@
 // Package closure is what the benchmark's own clients share: a concurrent walk
-// over dependencies, and one HTTP/2 connection.
+// over dependencies, and one HTTP/2 connection, or up to 64 over HTTP/1.1.
 package closure
 
 import (
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tufshard/tufshard/internal/dev/bench/link"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -49,10 +51,12 @@ func Walk(root string, load func(name, subdir string) ([]byte, error)) (records 
 	return count.Load(), err
 }
 
-var client = http.Client{Timeout: time.Minute, Transport: &http.Transport{
-	ForceAttemptHTTP2: true, MaxConnsPerHost: 1, DisableCompression: true,
-	HTTP2: &http.HTTP2Config{StrictMaxConcurrentRequests: true},
-}}
+var (
+	multiplexed = &http.Client{Timeout: time.Minute, Transport: &http.Transport{ForceAttemptHTTP2: true, MaxConnsPerHost: 1, DisableCompression: true}}
+	// streams stays within nginx's limit. Past it, net/http dials again or, if told to wait, can deadlock.
+	streams   = make(chan struct{}, 128)
+	overHTTP1 = &http.Client{Timeout: time.Minute, Transport: &http.Transport{MaxConnsPerHost: 64, MaxIdleConnsPerHost: 64, DisableCompression: true}}
+)
 
 // Response is a whole answer.
 type Response struct {
@@ -69,6 +73,12 @@ func Get(url, etag string) (Response, error) {
 	}
 	if etag != "" {
 		request.Header.Set("If-None-Match", etag)
+	}
+	streams <- struct{}{}
+	defer func() { <-streams }()
+	client := multiplexed
+	if strings.HasPrefix(url, link.HTTP1URL) {
+		client = overHTTP1
 	}
 	response, err := client.Do(request)
 	if err != nil {

@@ -1,95 +1,63 @@
-// Package link is a loopback HTTP/2 server behind a simulated network link
-// with a set round-trip time and bandwidth. It counts what crosses the wire.
-// TCP's handshake is simulated; its slow start and packet loss are not.
+// Package link serves a folder from nginx, over the kernel's own TCP, through a wire with a set
+// round-trip time, bandwidth and loss. Server and clients each have a network namespace, joined
+// by nothing else. It needs Linux, iproute2, and root or `unshare --map-root-user`.
 package link
 
 import (
-	"net"
-	"sync"
+	"math/rand/v2"
 	"sync/atomic"
 	"time"
 )
 
-// Shape describes a link. The zero value has no delay and no limit.
+// Host is the server's address in the clients' namespace, from a range that is kept for examples.
+const Host = "192.0.2.1"
+
+// Shape describes a wire. The zero value has no delay and no limit.
 type Shape struct {
 	RoundTrip time.Duration
 	Megabits  float64 // per second, in each direction, shared by all connections
+	// Loss is the share of packets that are dropped, in each direction.
+	Loss float64
 }
 
 const (
-	packetSize = 16 << 10
-	// sendBuffer is how far ahead of the wire a sender may be.
-	sendBuffer = 20 * time.Millisecond
+	// maxQueue is how long a packet may wait for the wire before it is dropped, as in a router.
+	maxQueue = 100 * time.Millisecond
+	// frameHeader is the virtio header before each packet. With it the kernel may pass many
+	// segments as one packet, which leaves the CPU to the programs under test.
+	frameHeader = 10
+	// segment is the payload that a real packet carries, and segmentHeaders what it adds for IP and TCP.
+	segment, segmentHeaders = 1448, 52
 )
 
-// direction is one way of the link.
+// direction is one way of the wire.
 type direction struct {
-	bytes atomic.Int64
-	mutex sync.Mutex
-	free  time.Time // when all that is queued will have been sent
+	payload atomic.Int64
+	free    time.Time // when all that is queued will have been sent
 }
 
-// send queues bytes, and returns when the last of them leaves.
-func (d *direction) send(size int, shape Shape) time.Time {
-	d.bytes.Add(int64(size))
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
-	if now := time.Now(); d.free.Before(now) {
+// admit returns when a frame that is sent now arrives, or false if it is lost.
+func (d *direction) admit(frame []byte, shape Shape, now time.Time) (arrives time.Time, _ bool) {
+	payload := payloadOf(frame[frameHeader:])
+	d.payload.Add(int64(payload))
+	if d.free.Before(now) {
 		d.free = now
 	}
+	if d.free.Sub(now) > maxQueue || rand.Float64() < shape.Loss {
+		return time.Time{}, false
+	}
 	if shape.Megabits > 0 {
+		size := payload + segmentHeaders*max(1, (payload+segment-1)/segment)
 		d.free = d.free.Add(time.Duration(float64(size) * 8000 / shape.Megabits))
 	}
-	return d.free
+	return d.free.Add(shape.RoundTrip / 2), true
 }
 
-type packet struct {
-	data    []byte
-	arrives time.Time
-}
-
-// carry moves bytes until either end closes, and then closes both.
-func (d *direction) carry(from, to net.Conn, shape Shape) {
-	inFlight := make(chan packet, 4096)
-	defer close(inFlight)
-	go func() {
-		defer to.Close()
-		for p := range inFlight {
-			time.Sleep(time.Until(p.arrives))
-			if _, err := to.Write(p.data); err != nil {
-				_ = from.Close()
-			}
-		}
-	}()
-	buffer := make([]byte, packetSize)
-	for {
-		n, err := from.Read(buffer)
-		if n > 0 {
-			left := d.send(n, shape)
-			inFlight <- packet{append([]byte(nil), buffer[:n]...), left.Add(shape.RoundTrip / 2)}
-			time.Sleep(time.Until(left) - sendBuffer)
-		}
-		if err != nil {
-			return
-		}
+// payloadOf counts the data in a packet of TCP over IPv4.
+func payloadOf(packet []byte) int {
+	const tcp, shortest = 6, 40
+	if len(packet) < shortest || packet[0] != 0x45 || packet[9] != tcp {
+		return 0
 	}
-}
-
-// listener puts the link between each client and the server.
-type listener struct {
-	net.Listener
-	shape    atomic.Pointer[Shape]
-	up, down direction
-}
-
-func (l *listener) Accept() (net.Conn, error) {
-	client, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	near, far := net.Pipe()
-	shape := *l.shape.Load()
-	go l.down.carry(near, client, shape)
-	time.AfterFunc(shape.RoundTrip, func() { l.up.carry(client, near, shape) }) // TCP's handshake
-	return far, nil
+	return len(packet) - 20 - int(packet[32]>>4)*4
 }

@@ -16,8 +16,8 @@ import (
 )
 
 // Certificate writes cert.pem, which is its own authority, and key.pem into
-// dir. They are for 127.0.0.1 and last a day.
-func Certificate(dir string) (certFile, keyFile string, err error) {
+// dir. They are for 127.0.0.1 and the other addresses, and last a day.
+func Certificate(dir string, others ...net.IP) (certFile, keyFile string, err error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return "", "", err
@@ -28,7 +28,7 @@ func Certificate(dir string) (certFile, keyFile string, err error) {
 		NotAfter:    time.Now().Add(24 * time.Hour),
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
-		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+		IPAddresses: append(others, net.IPv4(127, 0, 0, 1)),
 	}
 	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	if err != nil {
