@@ -52,7 +52,8 @@ interop:
 # Quiet, so that standard output is only the report.
 bench:
 	@CGO_ENABLED=0 go build -ldflags '$(STAMP)' -o bin/ ./cmd/tufshard ./internal/dev/bench/cmd/...
-	@$(SCRIPTS)/with-services.sh python nginx -- bin/bench $(BENCHFLAGS)
+	@$(MAKE) -s wheel WHEELS=bin >&2
+	@$(SCRIPTS)/with-services.sh python conda nginx -- bin/bench -wheel bin/*.whl $(BENCHFLAGS)
 
 lint:
 	$(SCRIPTS)/lint.sh

@@ -38,6 +38,7 @@ var sections = []section{
 	{name: "fetch", run: fetchSection},
 	{name: "aged", run: agedSection},
 	{name: "query", run: querySection},
+	{name: "conda", run: condaSection},
 	{name: "release", run: releaseSection},
 	{name: "maintain", run: maintainSection},
 	{name: "service", run: serviceSection},
@@ -58,14 +59,14 @@ func Sections() (usual, all []string) {
 
 // Options are the benchmark's flags, which cmd/bench explains.
 type Options struct {
-	Sections                              []string
-	Bin, Python, Nginx, Real, Work, Chart string
-	Keep                                  bool
-	Seed                                  uint64
-	Names, Records, Bins, Archives        int
-	ScaleNames, ScaleBins, ScaleRecords   int
-	ServiceTime                           time.Duration
-	Runs, SlowRuns                        int
+	Sections                                            []string
+	Bin, Python, Nginx, Conda, Wheel, Real, Work, Chart string
+	Keep                                                bool
+	Seed                                                uint64
+	Names, Records, Bins, Archives                      int
+	ScaleNames, ScaleBins, ScaleRecords                 int
+	ServiceTime                                         time.Duration
+	Runs, SlowRuns                                      int
 }
 
 // run is one run of the benchmark.

@@ -36,6 +36,8 @@ func run() error {
 	flag.StringVar(&o.Bin, "bin", filepath.Dir(self), "the folder with tufshard and the benchmark's other programs")
 	flag.StringVar(&o.Python, "python", os.Getenv("TUFSHARD_TEST_PYTHON"), "a Python with py-rattler and conda-index")
 	flag.StringVar(&o.Nginx, "nginx", os.Getenv("TUFSHARD_TEST_NGINX"), "the nginx that serves the channels")
+	flag.StringVar(&o.Conda, "conda", os.Getenv("TUFSHARD_TEST_CONDA"), "an environment with conda")
+	flag.StringVar(&o.Wheel, "wheel", "", "the wheel of tufshard, with the conda plugin")
 	flag.StringVar(&o.Real, "real", o.Real, "a channel folder with conda-forge's records, to mix in")
 	flag.StringVar(&o.Work, "work", filepath.Join(filepath.Dir(self), "bench-work"), "where to work; generated inputs stay there")
 	flag.StringVar(&o.Chart, "chart", filepath.Join(filepath.Dir(self), "fetch.svg"), "where to draw the chart")
