@@ -61,7 +61,7 @@ type Settings struct {
 	// Passphrase encrypts the offline keys. It may be empty only with Unencrypted.
 	Passphrase  []byte
 	Unencrypted bool
-	// Bins is a power of two, about an eighth of the package names. The default is 256.
+	// Bins is a power of two, about an eighth of the package names. The default is 2,048.
 	Bins int
 	// Store holds the published tree: a folder, relative to the repo's, or
 	// s3://bucket/prefix. The default is "public".

@@ -8,11 +8,20 @@ import (
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
+	"github.com/urfave/cli/v2"
 
 	"github.com/tufshard/tufshard/internal/dev/kmstest"
 )
 
 func TestMain(m *testing.M) {
+	// Few bins keep the scripts quick.
+	for _, command := range commands {
+		for _, flag := range command.Flags {
+			if bins, ok := flag.(*cli.IntFlag); ok && command.Name == "init" && bins.Name == "bins" {
+				bins.Value = 32
+			}
+		}
+	}
 	testscript.Main(m, map[string]func(){"tufshard": main, kmstest.Program: kmstest.Main})
 }
 

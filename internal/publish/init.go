@@ -41,8 +41,8 @@ import (
 	"github.com/tufshard/tufshard/toplevel"
 )
 
-// DefaultBins suits channels of up to a few thousand names.
-const DefaultBins = 256
+// DefaultBins suits channels of up to 65,000 names. Another number takes the offline key, so a small channel starts with it too.
+const DefaultBins = 2048
 
 // InitOptions describe a new channel.
 type InitOptions struct {
