@@ -121,14 +121,14 @@ func (in *inspector) readBin(ctx context.Context, top *topRepo, name string) *bi
 	return b
 }
 
-func (in *inspector) anchorOf(role, name string, target *metadata.TargetFiles) (layout.Repo, anchor, bool) {
+func (in *inspector) anchorOf(listedIn, name string, target *metadata.TargetFiles) (layout.Repo, anchor, bool) {
 	repo, ok := layout.RepoOfAnchor(name)
 	if !ok {
-		in.unknownTarget(role, name)
+		in.unknownTarget(listedIn, name)
 		return "", anchor{}, false
 	}
-	b, ok := in.blobOf(role, name, target, trust.MaxRootSize)
-	return repo, anchor{sum: b.sum, length: b.length}, ok
+	b, ok := in.blobOf(listedIn, name, target, trust.MaxRootSize)
+	return repo, anchor{sum: b.sum, length: b.length, newest: role.NewestRootOf(target)}, ok
 }
 
 func (in *inspector) unknownTarget(role, name string) {

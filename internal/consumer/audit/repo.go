@@ -10,6 +10,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/reader/transport"
@@ -139,6 +140,8 @@ type anchor struct {
 	sum    [32]byte
 	length int64
 	owned  bool
+	// newest is the hash of the root at which new clients start, or empty.
+	newest string
 }
 
 // readSubrepo verifies a package's or the catalog's roles. It returns nil if there is no way to its targets.
@@ -157,8 +160,18 @@ func (in *inspector) readSubrepo(ctx context.Context, an anchor) *verifiedRepo {
 	v := in.readRoles(ctx, first, b, false)
 	if v != nil {
 		in.checkAnchorCopy(ctx, v)
+		in.checkVouchedRoot(v, an)
 	}
 	return v
+}
+
+// checkVouchedRoot holds new clients to the chain that the others follow. Any other finding explains a gap in it.
+func (in *inspector) checkVouchedRoot(v *verifiedRepo, an anchor) {
+	isVouched := func(root *trust.Root) bool { return digest.Hex(root.Raw) == an.newest }
+	if an.newest != "" && !an.owned && len(in.Findings) == 0 && !slices.ContainsFunc(v.roots, isVouched) {
+		in.Damage(finding.Inconsistent, in.Repo.Dir(), finding.Reindex, "new clients are to start at the root %.12q, which is not in the chain from "+
+			"the anchor; either that root is gone, or someone else has signed with the registrar's key", an.newest)
+	}
 }
 
 // checkAnchorCopy checks the anchor under its version's name, where it belongs

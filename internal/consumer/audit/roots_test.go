@@ -7,7 +7,9 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
+	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 )
 
 func topRoot(version int64) string { return layout.Top.Role("root", version) }
@@ -32,4 +34,18 @@ func TestABrokenChainBelowTheGivenRootIsAHint(t *testing.T) {
 	c.changeKeys(rekey.Request{Rotate: []string{"root"}, Revoke: true, BreakChain: true})
 	c.rotate("root")
 	expect(t, c.audit(func(o *audit.Options) { o.Root = c.read(topRoot(3)) }), "hint unchecked "+topRoot(1))
+}
+
+func TestABinMustVouchForARootOfTheChain(t *testing.T) {
+	c := newChannel(t)
+	c.rotate("content")
+	expect(t, c.audit())
+	check(c.Run(t.Context(), txn.Normal, func(tx *txn.Tx) error {
+		r := must(tx.LoadRepo(t.Context(), layout.Catalog))
+		r.Roots[1].Data = []byte("another root")
+		r.ListInBin()
+		return nil
+	}))
+	check(index.UpdateTop(t.Context(), c.Publisher))
+	expect(t, c.audit(), "damage inconsistent "+layout.Catalog.Dir())
 }

@@ -32,7 +32,7 @@ func AddToBin(tx *txn.Tx, changes BinChanges, path string, target subrepo.Target
 	changes[name][path] = target
 }
 
-// UpdateTop signs new anchors, and the description if it has changed.
+// UpdateTop signs new anchors and newest roots, and the description if it has changed.
 func UpdateTop(ctx context.Context, p *txn.Publisher) error {
 	return p.Run(ctx, txn.Normal, func(tx *txn.Tx) error {
 		changes, err := WaitingForBins(ctx, tx)
@@ -59,7 +59,13 @@ func WaitingForBins(ctx context.Context, tx *txn.Tx) (BinChanges, error) {
 	delete(tx.Commit.Tasks, ledger.SignAnchors)
 	changes := BinChanges{}
 	for _, item := range items {
-		AddToBin(tx, changes, layout.Repo(item.Name).AnchorTarget(), txn.PlainTarget(item.File))
+		anchor := txn.PlainTarget(item.File)
+		if item.Newest != "" {
+			if anchor, err = txn.TargetOf(item.File, role.AnchorCustom{Newest: item.Newest}); err != nil {
+				return nil, err
+			}
+		}
+		AddToBin(tx, changes, layout.Repo(item.Name).AnchorTarget(), anchor)
 	}
 	description, err := describeChannel(tx)
 	if err != nil {

@@ -5,9 +5,12 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish/rekey"
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
+	"github.com/tufshard/tufshard/internal/tuf/role"
 )
 
 // wantFlagged checks what status and the list of keys say of app's anchor.
@@ -57,4 +60,27 @@ func TestARevocationCoversTheEarlierKeyInAnAnchor(t *testing.T) {
 	w.wantFlagged(true, rekey.KeyTrusted)
 	w.change(rekey.Request{Release: []string{"app"}})
 	w.wantFlagged(false, "")
+}
+
+func TestTheBinVouchesForTheNewestRoot(t *testing.T) {
+	w := newWorld(t)
+	app := layout.Package("app")
+	want := func(when string, vouches bool) {
+		t.Helper()
+		bins := must(w.Ledger.Bins(t.Context(), []string{must(w.Ledger.Channel(t.Context())).Bins().For(app.AnchorTarget())}))
+		got := role.NewestRootOf(must(role.Decode[role.Targets](bins[0].Data)).Signed.Targets[app.AnchorTarget()])
+		if newest := digest.Hex(new(w.read(app)).Root().Data); vouches && got != newest || !vouches && got != "" {
+			t.Errorf("%s, the bin vouches for %q, and the newest root is %s", when, got, newest)
+		}
+	}
+	want("at first", false)
+	w.change(rotation(false, "content"))
+	want("after a rotation", true)
+	w.Advance(w.Config.Lifetimes.Root.Duration * 2 / 3)
+	must(upkeep.Renew(t.Context(), w.Publisher, false))
+	want("after a renewal", true)
+	w.change(rekey.Request{Bins: 64})
+	want("in other bins", true)
+	w.change(rotation(true, "content"))
+	want("after a revocation", false)
 }

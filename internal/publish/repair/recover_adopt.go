@@ -211,7 +211,7 @@ func (plan *recoveryPlan) listAfresh(tx *txn.Tx, row *ledger.Repo) error {
 	if err != nil {
 		return err
 	}
-	tx.Leave(ledger.SignAnchors, ledger.Item{Name: string(row.Path), File: ledger.BlobOf(r.Roots[0].Data)})
+	r.ListInBin()
 	name, _ := row.Path.PackageName()
 	for _, entry := range row.Shards {
 		tx.Leave(ledger.UpdateIndexes, ledger.Item{Name: name, Subdir: entry.Subdir, File: entry.File})

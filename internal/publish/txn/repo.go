@@ -8,6 +8,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
@@ -145,11 +146,21 @@ func (r *Repo) saveRoots() (followed bool) {
 	}
 	if newest := &r.Row.Roots[len(r.Row.Roots)-1]; path != layout.Top && (r.IsNew() || r.MovesAnchor) && !newest.Anchor {
 		newest.Anchor, r.Roots = true, r.Roots[len(r.Roots)-1:]
-		anchor := ledger.BlobOf(newest.Data)
-		r.tx.Write(PhaseContent, path.Anchor(anchor.SHA256), newest.Data)
-		r.tx.Leave(ledger.SignAnchors, ledger.Item{Name: string(path), File: anchor})
+		r.tx.Write(PhaseContent, path.Anchor(ledger.BlobOf(newest.Data).SHA256), newest.Data)
+		r.ListInBin()
+	} else if followed && path != layout.Top && !r.Row.Owned {
+		r.ListInBin()
 	}
 	return followed
+}
+
+// ListInBin has the repo's bin list its anchor, and vouch for its newest root so that new clients can start there.
+func (r *Repo) ListInBin() {
+	item := ledger.Item{Name: string(r.Row.Path), File: ledger.BlobOf(r.Roots[0].Data)}
+	if len(r.Roots) > 1 && !r.Row.Owned {
+		item.Newest = digest.Hex(r.Root().Data)
+	}
+	r.tx.Leave(ledger.SignAnchors, item)
 }
 
 // Pack returns the row for a repo whose Row.Roots is complete.

@@ -47,7 +47,7 @@ type stuckRoles struct {
 }
 
 // Renew signs again the online roles that are due. With all, it signs every
-// one but the roots, each of which a new client would have to fetch for ever.
+// one but the roots, each of which lengthens the chain that earlier clients follow.
 //
 // What this host lacks the keys for is a warning, or once expired an error.
 func Renew(ctx context.Context, p *txn.Publisher, all bool) (Renewal, error) {

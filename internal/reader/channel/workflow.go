@@ -19,6 +19,7 @@ import (
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/record"
@@ -102,9 +103,10 @@ func (v *View) verifyRoles(ctx context.Context, offers delivery.Offers, repo Rep
 			if repo.Anchor, err = anchorIn(ctx, offer, repo.Listing.Target, trusted.Anchor.Sum); err != nil {
 				return nil, err
 			}
+			config.Later = vouchedRootIn(offer, repo)
 		}
 		config.Root, config.Kept = repo.Anchor, offer.Kept
-		repo.Repo, err = trust.Refresh(ctx, offer.Roles(repo.Anchor), config)
+		repo.Repo, err = trust.Refresh(ctx, offer.Roles(config.Start()), config)
 		return repo.Repo, err
 	})
 	if err != nil || repo.Repo == nil {
@@ -250,6 +252,21 @@ func anchorIn(ctx context.Context, offer *delivery.Offer, target *metadata.Targe
 		return nil, fault.Verification.Errorf("bundle refused: its root version %d is not the signed anchor", root.Version)
 	}
 	return anchor, err
+}
+
+// vouchedRootIn ends step 5: it finds the later root that the bin signs beside the anchor, if there is
+// one. That gives the bin's key no new power, since it could as well make that root the anchor.
+func vouchedRootIn(offer *delivery.Offer, repo Repo) []byte {
+	// Only an owner's own chain leads on from an owned anchor.
+	if vouched := role.NewestRootOf(repo.Listing.Target); vouched != "" && !repo.Owned && offer.Bundle != nil {
+		for _, raw := range slices.Backward(offer.Bundle.Roots) {
+			// Stops a mirror from starting the package with keys of its own.
+			if digest.Hex(raw) == vouched {
+				return raw
+			}
+		}
+	}
+	return nil
 }
 
 // Ceilings on the lengths that a sub-repo may sign.

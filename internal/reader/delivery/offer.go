@@ -34,11 +34,11 @@ type Offer struct {
 // Offers passes one Offer after another to accept, until that returns a repo.
 type Offers func(ctx context.Context, accept func(*Offer) (*trust.Repo, error)) error
 
-// Roles offers the four roles of a repo that starts from anchor.
-func (o *Offer) Roles(anchor []byte) trust.Source {
+// Roles offers the four roles of a repo that goes on from the root start.
+func (o *Offer) Roles(start []byte) trust.Source {
 	if o.Bundle != nil {
 		roles := *o.Bundle
-		if len(roles.Roots) == 1 && bytes.Equal(roles.Roots[0], anchor) {
+		if slices.IndexFunc(roles.Roots, func(root []byte) bool { return bytes.Equal(root, start) }) == len(roles.Roots)-1 {
 			roles.Roots = nil // as in most packages, there is no newer root to decode
 		}
 		return trust.BundleFirst(&roles, o.place.role)

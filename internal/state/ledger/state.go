@@ -245,7 +245,7 @@ type TaskKind string
 
 // The kinds of task.
 const (
-	// SignAnchors items have Name (a layout.Repo) and File.
+	// SignAnchors items have Name (a layout.Repo), File, and Newest if the anchor is not the last root.
 	SignAnchors TaskKind = "anchors"
 	// UpdateIndexes items have Name, Subdir and File, which is zero for a shard that is gone.
 	UpdateIndexes TaskKind = "indexes"
@@ -266,6 +266,7 @@ type Item struct {
 	Name   string `msgpack:"n"`
 	Subdir string `msgpack:"s,omitempty"`
 	File   Blob   `msgpack:"f,omitempty"`
+	Newest string `msgpack:"r,omitempty"`
 }
 
 // Write is a file that the store is owed.

@@ -24,6 +24,21 @@ type Description struct {
 	Floor int64 `json:"floor,omitzero"`
 }
 
+// AnchorCustom is the custom value of an anchor in a bin, once the sub-repo has later roots.
+type AnchorCustom struct {
+	// Newest is the hex SHA-256 of the last of them.
+	Newest string `json:"newest"`
+}
+
+// NewestRootOf returns the hash in an anchor's AnchorCustom, or "".
+func NewestRootOf(anchor *metadata.TargetFiles) string {
+	if anchor.Custom == nil {
+		return ""
+	}
+	custom, _ := CustomOf[AnchorCustom](anchor) // what cannot be read vouches for nothing
+	return custom.Newest
+}
+
 // ShardCustom is the custom value of a shard target.
 type ShardCustom struct {
 	Depends []string `json:"depends"`
@@ -43,7 +58,7 @@ type UpdateCustom struct {
 
 // Custom is any of the custom values.
 type Custom interface {
-	Description | ShardCustom | IndexCustom | UpdateCustom
+	Description | AnchorCustom | ShardCustom | IndexCustom | UpdateCustom
 }
 
 // EncodeCustom returns a custom value as JSON.

@@ -1,6 +1,7 @@
 package trust
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/sha256"
@@ -127,12 +128,19 @@ func (r *Repo) walkRoots(ctx context.Context, source Source, visit func()) error
 	return refuse(metadata.ROOT, "the chain has more than %d new versions", MaxNewRoots)
 }
 
-// loadRoot prefers the newest root that was trusted before, which stops a return to revoked keys.
-func (r *Repo) loadRoot() error {
-	raw, before := r.config.Root, r.config.State[metadata.ROOT]
-	if before.File != nil {
-		raw = before.File
+// Start returns the root from which a refresh goes on.
+func (c Config) Start() []byte {
+	switch before, known := c.State[metadata.ROOT]; {
+	case before.File != nil: // stops a return to revoked keys
+		return before.File
+	case !known && c.Later != nil: // whoever has trusted a root follows the chain, which stops a silent change of keys
+		return c.Later
 	}
+	return c.Root
+}
+
+func (r *Repo) loadRoot() error {
+	raw, before := r.config.Start(), r.config.State[metadata.ROOT]
 	root, err := Decode[role.Root](metadata.ROOT, raw)
 	if err != nil {
 		return err
@@ -148,7 +156,11 @@ func (r *Repo) loadRoot() error {
 	if err := Signs(root, root); err != nil {
 		return refuse(metadata.ROOT, "%w", err)
 	}
-	r.remember(metadata.ROOT, Seen{Version: root.Version, Sum: sum})
+	seen := Seen{Version: root.Version, Sum: sum}
+	if !bytes.Equal(raw, r.config.Root) {
+		seen.File = raw
+	}
+	r.remember(metadata.ROOT, seen)
 	return nil
 }
 

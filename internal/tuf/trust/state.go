@@ -26,7 +26,7 @@ type Seen struct {
 	Era [2]int64 `json:"era,omitzero"`
 	// Lists holds the versions that a timestamp or a snapshot names.
 	Lists map[string]int64 `json:"lists,omitempty"`
-	// File is a root's bytes, unless it is the root that the client starts from.
+	// File is a root's bytes, unless it is Config.Root.
 	File []byte `json:"file,omitempty"`
 }
 

@@ -42,8 +42,8 @@ const (
 type Config struct {
 	// Name is what every role must call its repo. Plain TUF repos have none.
 	Name string
-	// Root is the root to start from, unless State holds a newer one.
-	Root []byte
+	// Root is the repo's first trusted root. Later, if set, is a later one that is trusted as much.
+	Root, Later []byte
 	// State is what was trusted before any file was requested. It is only read.
 	State State
 	// Remember, if set, is told of each role as it becomes trusted. Searches
