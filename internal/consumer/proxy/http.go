@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"path"
 	"strconv"
 	"strings"
 	"time"
@@ -50,6 +51,9 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case find == nil:
 		refuse(w, http.StatusNotFound, "only a subdir's shard index, shards, repodata.json and archives are served")
 	default:
+		if strings.HasSuffix(r.URL.Path, path.Base(layout.Index(subdir))) {
+			p.expectIndex(subdir)
+		}
 		p.answer(w, r, subdir, find)
 	}
 }

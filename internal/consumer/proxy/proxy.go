@@ -13,11 +13,13 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/singleflight"
 
 	"github.com/tufshard/tufshard/internal/reader/channel"
+	"github.com/tufshard/tufshard/internal/reader/transport"
 )
 
 const (
@@ -59,6 +61,11 @@ type Proxy struct {
 	// decodingUnlisted lets only one shard that no index lists be decoded at a time.
 	decodingUnlisted sync.Mutex
 
+	earlier    earlierIndexes
+	slotsAhead chan struct{}
+	// platform is the last subdir other than noarch whose index a client asked for.
+	platform atomic.Pointer[string]
+
 	mu    sync.Mutex
 	state *state
 }
@@ -76,6 +83,7 @@ type state struct {
 	// asked is when the refresh began.
 	asked   time.Time
 	subdirs map[string]*lazy[*subdirState]
+	early   earlyShards
 }
 
 // New checks the options. It makes no request.
@@ -89,6 +97,7 @@ func New(options Options) (*Proxy, error) {
 		return nil, err
 	}
 	p := &Proxy{options: options, channel: channel, files: newTempFiles(), history: newHistory(), downloads: make(chan struct{}, maxDownloads)}
+	p.earlier.loading, p.slotsAhead = map[string]func() earlierIndex{}, make(chan struct{}, transport.DefaultConcurrency/2)
 	p.ctx, p.stop = context.WithCancel(context.Background())
 	return p, nil
 }
@@ -137,10 +146,12 @@ func (p *Proxy) refresh() (*state, error) {
 
 func (p *Proxy) read() (*state, error) {
 	s := &state{asked: p.now(), failures: map[string]error{}, subdirs: map[string]*lazy[*subdirState]{}}
-	view, err := p.channel.Refresh(p.ctx, channel.Plan{Revalidate: true})
+	s.early.expected, s.early.unclaimed = map[[2]string]bool{}, map[shardID]*lazy[resource]{}
+	view, err := p.channel.Refresh(p.ctx, channel.Plan{Revalidate: true, Catalog: true})
 	if err != nil {
 		return nil, err
 	}
+	defer view.Close()
 	if s.catalog, err = channel.OpenCatalog(p.ctx, view); err != nil {
 		return nil, err
 	}

@@ -97,6 +97,8 @@ func TestAbsenceNeedsEveryShard(t *testing.T) {
 func TestTamperingIs502UntilItEnds(t *testing.T) {
 	w := newWorld(t)
 	appShard, index := w.shardPath(w.Index(linux), "app"), layout.Hashed(indexPath, sha256.Sum256(w.File(indexPath)))
+	honestIndex := w.File(indexPath)
+	w.Put(indexPath, nil) // or it would stand in for the signed copy
 	for _, c := range []struct{ altered, asked, reason string }{
 		{w.app, w.app, "archive app-1.0-0.conda"},
 		{appShard, appShard, "package app"},
@@ -117,12 +119,16 @@ func TestTamperingIs502UntilItEnds(t *testing.T) {
 			w.fails(c.asked, c.reason)
 			w.ask(http.MethodGet, c.asked, http.StatusBadGateway, "Range", "bytes=0-3")
 			restore()
-			w.serves(c.asked, w.File(c.asked))
+			if c.asked == indexPath {
+				w.serves(c.asked, honestIndex)
+			} else {
+				w.serves(c.asked, w.File(c.asked))
+			}
 		}
 	}
 }
 
-func TestUnsignedFilesAreNeverRead(t *testing.T) {
+func TestUnsignedFilesAreNeverServed(t *testing.T) {
 	w := newWorld(t)
 	for _, path := range []string{indexPath, repodataPath, layout.Compressed(repodataPath)} {
 		honest := w.File(path)

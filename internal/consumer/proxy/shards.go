@@ -19,7 +19,7 @@ import (
 // maxUnlisted limits a shard that no known index lists. conda reads none that is larger.
 const maxUnlisted = 16 << 20
 
-func (s *subdirState) findShard(ctx context.Context, sum [32]byte) (resource, error) {
+func (s *subdirState) buildShard(ctx context.Context, sum [32]byte) (resource, error) {
 	entry := shard.Entry{Name: s.names[sum], SHA256: sum}
 	// An owned package's earlier shard may date from when the catalog spoke for it.
 	if name := s.proxy.history.formerName(shardID{s.subdir, sum}, s.keys, s.proxy.now()); entry.Name == "" && !s.view.IsOwned(name) {

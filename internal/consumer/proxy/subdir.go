@@ -71,28 +71,23 @@ func (s *subdirState) baseURL() string {
 	return layout.ArchiveBaseURL(s.view.Description.BaseURL, s.subdir)
 }
 
-// update starts from the index that this proxy, or an earlier one, saw last.
 func (s *subdirState) update(basis [32]byte, owned []shard.Entry) (_ *contents, err error) {
-	p, note := s.proxy, "proxy-"+s.subdir+".msgpack.zst"
-	var last *shard.Index
-	if s.contents != nil {
-		last = &s.signed
-	} else if kept, err := shard.DecodeIndex(p.channel.Note(note)); err == nil {
-		last = &kept
-	}
-	c := &contents{basis: basis, signedUnder: s.keys, names: map[[32]byte]string{}}
-	if c.signed, err = s.catalog.Index(p.ctx, s.subdir, last); err != nil {
+	p := s.proxy
+	last := s.takeEarlier()
+	c := &contents{basis: basis, signedUnder: s.keys}
+	if c.signed, err = s.catalog.Index(p.ctx, s.subdir, last.Index); err != nil {
 		return nil, err
 	}
-	if last == nil || !slices.Equal(last.Shards, c.signed.Shards) || last.Info.CreatedAt != c.signed.Info.CreatedAt {
-		p.channel.KeepNote(note, zst.CompressTightly(c.signed.Marshal()))
+	if !last.noted || !slices.Equal(last.Shards, c.signed.Shards) || last.Info.CreatedAt != c.signed.Info.CreatedAt {
+		p.channel.KeepNote(noteOf(s.subdir), zst.Compress(c.signed.Marshal()))
 	}
 	c.index = c.signed.Apply(shard.Index{Shards: owned}) // the catalog's keys are online, and the owners' are not
 	c.index.Info = shard.Info{Subdir: s.subdir, BaseURL: s.baseURL(), ShardsBaseURL: "./shards/", CreatedAt: c.signed.Info.CreatedAt, Extra: p.safeInfo(c.signed.Info.Extra)}
-	c.indexFile = zst.CompressTightly(c.index.Marshal())
+	c.indexFile = zst.Compress(c.index.Marshal())
+	c.names = make(map[[32]byte]string, len(c.index.Shards))
 	for _, entry := range c.index.Shards {
 		// A catalog could give an owned package's hash to another name as well.
-		if !s.view.IsOwned(c.names[entry.SHA256]) {
+		if other, twice := c.names[entry.SHA256]; !twice || !s.view.IsOwned(other) {
 			c.names[entry.SHA256] = entry.Name
 		}
 	}

@@ -139,8 +139,8 @@ func TestInteropConda(t *testing.T) {
 		u.trusts(channel)
 		channel.Requests()
 		u.installs("honest", from(channel, "-c", unsigned.URL)...)
-		if asked := channel.Requests(); slices.Contains(asked, layout.Index("linux-64")) || !slices.Contains(asked, lib) {
-			t.Errorf("conda went past the plugin: %q", asked)
+		if asked, direct := channel.Requests(), channel.Strangers(); len(direct) > 0 || !slices.Contains(asked, lib) {
+			t.Errorf("conda went past the plugin: %q of %q", direct, asked)
 		}
 		if record := string(mustReadFile(t, u.path("env/conda-meta/app-2-0.json"))); !strings.Contains(record, `"`+channel.URL+`/linux-64/app-2-0.conda"`) {
 			t.Errorf("the environment has %s", record)

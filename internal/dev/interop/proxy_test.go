@@ -89,7 +89,7 @@ func TestInteropRattlerThroughTheProxy(t *testing.T) {
 	forged := zst.Compress(shard.Index{Info: u.Index(subdir).Info, Shards: []shard.Entry{entry}}.Marshal())
 	u.Put(layout.Index(subdir), forged)
 	installs("forged honest", u.URL)
-	installs("honest honest", proxied()) // it never reads that copy of the index
+	installs("honest honest", proxied()) // that copy of the index lacks the signed digest
 	installs("honest honest", u.URL, proxied())
 
 	restore := u.Put(signed, forged)

@@ -28,11 +28,12 @@ type Upstream struct {
 	*publishtest.Channel
 	URL string
 
-	t        testing.TB
-	mu       sync.Mutex
-	requests []string
-	before   func(path string)
-	uncached bool
+	t         testing.TB
+	mu        sync.Mutex
+	requests  []string
+	strangers []string
+	before    func(path string)
+	uncached  bool
 }
 
 // New serves an empty channel.
@@ -45,6 +46,9 @@ func New(t testing.TB, configure ...func(*publish.InitOptions)) *Upstream {
 		path := strings.TrimPrefix(r.URL.Path, "/")
 		u.mu.Lock()
 		u.requests = append(u.requests, path)
+		if r.UserAgent() != "tufshard" {
+			u.strangers = append(u.strangers, path)
+		}
 		before, uncached := u.before, u.uncached
 		u.mu.Unlock()
 		if before != nil {
@@ -79,6 +83,14 @@ func (u *Upstream) Requests() (paths []string) {
 	defer u.mu.Unlock()
 	paths, u.requests = u.requests, nil
 	slices.Sort(paths)
+	return paths
+}
+
+// Strangers returns the paths that programs other than tufshard have asked for since the last call.
+func (u *Upstream) Strangers() (paths []string) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	paths, u.strangers = u.strangers, nil
 	return paths
 }
 

@@ -62,6 +62,15 @@ func (c Cache) Content(sum [32]byte) []byte {
 	return data
 }
 
+// Has reports whether Content is likely to return something.
+func (c Cache) Has(sum [32]byte) bool {
+	if c.dir == "" {
+		return false
+	}
+	_, err := os.Stat(c.contentFile(sum))
+	return err == nil
+}
+
 // Keep stores verified bytes under their SHA-256.
 func (c Cache) Keep(sum [32]byte, data []byte) {
 	if c.dir != "" {

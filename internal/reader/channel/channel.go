@@ -7,6 +7,7 @@
 package channel
 
 import (
+	"context"
 	"crypto/sha256"
 	"sync"
 	"time"
@@ -104,6 +105,14 @@ func (c *Channel) URL() string { return c.places.Sites[0].String() }
 
 // Sites reads the channel's files unverified, with its credentials and mirrors.
 func (c *Channel) Sites() transport.Mirrors { return c.places.Sites }
+
+// Hints returns names that may be in a package's closure. Nothing vouches for them.
+func (c *Channel) Hints(ctx context.Context, name, subdir string) []string {
+	return c.places.Hints(ctx, layout.Package(name), subdir)
+}
+
+// Cached reports whether a file of this hash is likely to need no request.
+func (c *Channel) Cached(sum [32]byte) bool { return c.places.Content.Has(sum) }
 
 // Offline is Options.Offline.
 func (c *Channel) Offline() bool { return c.options.Offline }

@@ -24,6 +24,8 @@ type Plan struct {
 	Expect []string
 	// ClosureIn, if set, also expects their dependencies in this subdir and noarch.
 	ClosureIn string
+	// Catalog expects the catalog.
+	Catalog bool
 
 	pastCaches bool
 }
@@ -51,7 +53,7 @@ type View struct {
 
 func (c *Channel) newView(ctx context.Context, plan Plan) *View {
 	round := &delivery.Round{Channel: &c.places, Now: c.options.Now(), Revalidate: plan.Revalidate, PastCaches: plan.pastCaches}
-	ahead := prefetch.New(ctx, round, prefetch.Options{Names: plan.Expect, ClosureIn: plan.ClosureIn, Concurrency: c.options.Transport.Concurrency()})
+	ahead := prefetch.New(ctx, round, prefetch.Options{Names: plan.Expect, ClosureIn: plan.ClosureIn, Catalog: plan.Catalog, Concurrency: c.options.Transport.Concurrency()})
 	return &View{Now: round.Now, channel: c, supplier: ahead, stop: ahead.Stop}
 }
 

@@ -55,8 +55,26 @@ func (c *Channel) Hashed(ctx context.Context, file Hashed, accept func([]byte) (
 	if c.Offline {
 		return fmt.Errorf("%s: %w", file.Path, errOffline)
 	}
+	return c.download(ctx, file, accept, get)
+}
+
+func (file Hashed) request(fresh bool) transport.Request {
+	return transport.Request{Path: file.Path, Limit: file.Limit, Signed: file.Exact, Fresh: fresh}
+}
+
+func get(ctx context.Context, site *transport.Site, request transport.Request) ([]byte, error) {
+	response, err := site.Get(ctx, request)
+	return response.Body, err
+}
+
+func (c *Channel) download(ctx context.Context, file Hashed, accept func([]byte) (final bool, err error),
+	get func(context.Context, *transport.Site, transport.Request) ([]byte, error)) error {
+	var body []byte
 	var verdict error
-	body, err := c.Sites.Get(ctx, transport.Request{Path: file.Path, Limit: file.Limit, Signed: file.Exact}, func(body []byte) error {
+	err := c.Sites.Try(ctx, func(site *transport.Site, fresh bool) (err error) {
+		if body, err = get(ctx, site, file.request(fresh)); err != nil {
+			return err
+		}
 		var final bool
 		if final, verdict = accept(body); final {
 			return nil

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/theupdateframework/go-tuf/v2/metadata"
@@ -36,15 +35,14 @@ type Errand struct {
 	// lagging is a site whose answer was older than cached, for an honest reason.
 	lagging *transport.Site
 
-	// The first request may be made ahead of need, by whoever claims it.
-	claimed  atomic.Bool
-	answered chan struct{}
-	first    reply
+	first firstRequest
+	// early is its reply, if it was made ahead of need.
+	early reply
 }
 
 // Errand looks in the cache, and makes no request.
 func (r *Round) Errand(repo layout.Repo) *Errand {
-	e := &Errand{round: r, repo: repo, answered: make(chan struct{})}
+	e := &Errand{round: r, repo: repo, first: firstRequest{answered: make(chan struct{})}}
 	if e.seen = r.Seen(repo); len(e.seen) > 0 {
 		e.cached = r.Copies.Of(repo)
 	}
@@ -157,6 +155,8 @@ func (e *Errand) offer(answer reply, fresh bool, accept func(*Offer) (*trust.Rep
 	case answer.unchanged:
 		o.BundleFile = answer.Body
 		o.Bundle, err = e.cachedBundle()
+	case answer.roles != nil:
+		o.BundleFile, o.Bundle = answer.Body, answer.roles
 	default:
 		var done func()
 		o.BundleFile = answer.Body

@@ -5,13 +5,15 @@ import (
 
 	"github.com/tufshard/tufshard/internal/reader/cache"
 	"github.com/tufshard/tufshard/internal/reader/transport"
+	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
-// Replies above smallReply that came ahead of need may add up to maxWaiting bytes.
 const (
+	// smallReply does not count towards maxWaiting.
 	smallReply = 8 << 10
-	maxWaiting = 16 << 20
+	// A bundle that came ahead of need stays decoded up to smallRoles bytes.
+	smallRoles = 16 << 10
 )
 
 // reply is what a site gave for a repo's one mutable file: its bundle or its timestamp.
@@ -20,7 +22,9 @@ type reply struct {
 	site *transport.Site
 	// unchanged says that Body is the errand's cached copy.
 	unchanged bool
-	err       error
+	// roles is Body decoded, if that has been done.
+	roles *bundle.Bundle
+	err   error
 }
 
 // weight is what a reply counts towards maxWaiting.
@@ -31,35 +35,37 @@ func (r reply) weight() int64 {
 	return int64(len(r.Body))
 }
 
-// AskAhead makes the errand's first request, unless that has been done.
-func (e *Errand) AskAhead(ctx context.Context) {
-	if e.claimed.Swap(true) {
-		return
-	}
-	defer close(e.answered)
-	site := e.round.Sites.First()
-	if site.IsFolder() {
-		return // nothing to gain, and Mirrors.Try would not ask again if the reply grew stale
-	}
-	first := e.ask(ctx, site, e.round.PastCaches)
-	if waiting := e.round.waiting.Add(first.weight()); ctx.Err() == nil && (first.weight() == 0 || waiting <= maxWaiting) {
-		e.first = first
-	} else {
-		e.round.waiting.Add(-first.weight())
-	}
+// AskAhead makes the errand's first request, unless that has been done. If that brings
+// a new bundle, it returns the file of its targets role, unverified.
+func (e *Errand) AskAhead(ctx context.Context) (targets []byte) {
+	e.first.make(func() {
+		site := e.round.Sites.First()
+		if site.IsFolder() {
+			return // nothing to gain, and Mirrors.Try would not ask again if the reply grew stale
+		}
+		early := e.ask(ctx, site, e.round.PastCaches)
+		if waiting := e.round.waiting.Add(early.weight()); ctx.Err() != nil || early.weight() > 0 && waiting > maxWaiting {
+			e.round.waiting.Add(-early.weight())
+			return
+		}
+		if e.early = early; early.err != nil || early.unchanged || early.Loose {
+			return
+		}
+		if roles, err := decodeWithin(early.Body, smallBundle); err == nil {
+			if targets = roles.Targets; roles.Size() <= smallRoles {
+				e.early.roles = roles
+			}
+		}
+	})
+	return targets
 }
 
 // replyOf takes the reply that was asked ahead if it fits, and asks otherwise.
 func (e *Errand) replyOf(ctx context.Context, site *transport.Site, fresh bool) reply {
-	if !e.claimed.Swap(true) {
-		close(e.answered)
+	if err := e.first.await(ctx); err != nil {
+		return reply{err: err}
 	}
-	select {
-	case <-e.answered:
-	case <-ctx.Done():
-		return reply{err: ctx.Err()}
-	}
-	r := e.first
+	r := e.early
 	if r.site == site && !fresh {
 		e.round.waiting.Add(-r.weight())
 	} else {

@@ -25,8 +25,8 @@ type Round struct {
 
 	// plainBins says that the server has no compressed copies of bins.
 	plainBins atomic.Bool
-	// waiting counts the bytes of large replies that came before they were needed.
-	waiting atomic.Int64
+	// waiting and parcels count the bytes of large replies, and of parcels, that came before they were needed.
+	waiting, parcels atomic.Int64
 }
 
 // Bin is the trust.Source of the top-level repo's bins. It prefers their compressed copies.

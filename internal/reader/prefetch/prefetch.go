@@ -1,5 +1,5 @@
-// Package prefetch starts a round's requests ahead of need, from hints and from what
-// packages depended on before. Nothing here decides a result: whatever fails or is
+// Package prefetch starts a round's requests ahead of need, from hints, from what packages
+// depended on before, and from bundles that are not verified yet. Nothing here decides a result: whatever fails or is
 // skipped is done again when it is needed.
 package prefetch
 
@@ -10,8 +10,6 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/reader/delivery"
-	"github.com/tufshard/tufshard/internal/reader/transport"
-	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
@@ -27,6 +25,8 @@ type Options struct {
 	// Names are the packages. If ClosureIn is set, so are their dependencies in that subdir and noarch.
 	Names     []string
 	ClosureIn string
+	// Catalog expects that sub-repo too.
+	Catalog bool
 	// Concurrency is the transport's.
 	Concurrency int
 }
@@ -51,6 +51,8 @@ type Round struct {
 	mu sync.Mutex
 	// errands has nil for a repo that was ordered already.
 	errands map[layout.Repo]func() *delivery.Errand
+	// parcels has nil for a shard that was asked for already.
+	parcels map[delivery.Hashed]*delivery.Parcel
 }
 
 // New starts nothing before the top-level repo is ordered, which must come first.
@@ -58,6 +60,7 @@ func New(ctx context.Context, round *delivery.Round, options Options) *Round {
 	r := &Round{
 		Round: round, options: options, slots: make(chan struct{}, max(1, options.Concurrency*7/8)),
 		topVerified: make(chan struct{}), topSeen: round.Seen(layout.Top), errands: map[layout.Repo]func() *delivery.Errand{},
+		parcels: map[delivery.Hashed]*delivery.Parcel{},
 	}
 	r.ctx, r.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	return r
@@ -65,7 +68,9 @@ func New(ctx context.Context, round *delivery.Round, options Options) *Round {
 
 // Stop ends the requests that were started ahead of need.
 func (r *Round) Stop() {
+	r.mu.Lock() // under which nothing starts any more
 	r.cancel()
+	r.mu.Unlock()
 	r.running.Wait()
 }
 
@@ -76,7 +81,7 @@ func (r *Round) Order(ctx context.Context, repo layout.Repo) delivery.Offers {
 	}
 	errand := r.take(repo)
 	if !errand.Local && !r.binIsCached(repo) {
-		go errand.AskAhead(ctx) // while the bin is on its way
+		go r.askAhead(ctx, errand) // while the bin is on its way
 	}
 	return errand.Run
 }
@@ -101,7 +106,7 @@ func (r *Round) offerTop(ctx context.Context, accept func(*delivery.Offer) (*tru
 func (r *Round) take(repo layout.Repo) *delivery.Errand {
 	r.mu.Lock()
 	begun := r.errands[repo]
-	if len(r.options.Names) > 0 {
+	if len(r.options.Names) > 0 || repo == layout.Catalog {
 		r.errands[repo] = nil
 	}
 	r.mu.Unlock()
@@ -125,16 +130,21 @@ func (r *Round) expectNames() {
 	for _, name := range r.options.Names {
 		r.expect(name, requested)
 	}
+	if r.options.Catalog {
+		r.expectRepo(layout.Catalog, requested)
+	}
 }
 
 func (r *Round) expect(name string, why reason) {
-	if r.Offline || layout.CheckName(name) != nil {
-		return
+	if layout.CheckName(name) == nil {
+		r.expectRepo(layout.Package(name), why)
 	}
-	repo := layout.Package(name)
+}
+
+func (r *Round) expectRepo(repo layout.Repo, why reason) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if _, begun := r.errands[repo]; begun || len(r.errands) >= maxExpected || r.ctx.Err() != nil {
+	if _, begun := r.errands[repo]; begun || r.Offline || len(r.errands) >= maxExpected || r.ctx.Err() != nil {
 		return
 	}
 	errand := sync.OnceValue(func() *delivery.Errand { return r.Errand(repo) })
@@ -152,7 +162,7 @@ func (r *Round) lookAhead(repo layout.Repo, errand *delivery.Errand, why reason)
 		start = r.running.Go
 	}
 	if !errand.Local {
-		start(func() { errand.AskAhead(r.ctx) })
+		start(func() { r.askAhead(r.ctx, errand) })
 	}
 	switch {
 	case r.options.ClosureIn == "":
@@ -203,34 +213,17 @@ func (r *Round) provedAbsent(repo layout.Repo) bool {
 }
 
 func (r *Round) followHints(repo layout.Repo) {
-	site := r.Sites.First()
-	site.Prepare()
-	response, err := site.Get(r.ctx, transport.Request{Path: repo.Hints(), Limit: bundle.MaxHintsSize})
-	if err != nil {
-		return
-	}
-	var names []string
-	_ = delivery.Decoding(func() (err error) { // bad hints give no names
-		names, err = bundle.DecodeHints(response.Body, r.options.ClosureIn)
-		return err
-	})
-	for _, name := range names {
+	for _, name := range r.Hints(r.ctx, repo, r.options.ClosureIn) {
 		r.expect(name, hinted)
 	}
 }
 
 // followCache expects what a package depended on when it was last read.
 func (r *Round) followCache(errand *delivery.Errand) {
-	targets, err := role.Decode[role.Targets](errand.CachedTargets())
-	if err != nil {
-		return
-	}
-	for _, subdir := range []string{r.options.ClosureIn, layout.Noarch} {
-		if target := targets.Signed.Targets[layout.ShardTarget(subdir)]; target != nil {
-			custom, _ := role.CustomOf[role.ShardCustom](target)
-			for _, name := range custom.Depends {
-				r.expect(name, remembered)
-			}
+	for _, target := range r.shardsIn(errand.CachedTargets()) {
+		custom, _ := role.CustomOf[role.ShardCustom](target)
+		for _, name := range custom.Depends {
+			r.expect(name, remembered)
 		}
 	}
 }

@@ -15,7 +15,7 @@ import (
 // How many connections a host gets.
 const (
 	multiplexedConns = 4
-	preparedConns    = 2
+	preparedConns    = 4
 	keepAliveConns   = 64
 	// Servers that close every connection are simple ones with a short backlog.
 	cautiousConns = 5
@@ -180,16 +180,34 @@ func (p *pool) dispatch() {
 	p.conns = slices.DeleteFunc(p.conns, func(c *conn) bool { return c.Err() != nil })
 	busy := 0
 	for _, c := range p.conns {
-		for len(p.waiting) > 0 && c.take() {
-			p.waiting[0] <- grant{conn: c}
-			p.waiting = p.waiting[1:]
-		}
 		busy += c.busy
+	}
+	for ; len(p.waiting) > 0; busy++ {
+		c := p.takeSlot()
+		if c == nil {
+			break
+		}
+		p.waiting[0] <- grant{conn: c}
+		p.waiting = p.waiting[1:]
 	}
 	for p.worthDialing(busy) {
 		p.dialing++
 		go p.connect()
 	}
+}
+
+// takeSlot spreads requests evenly, since TCP lets each new connection carry little at first. It needs p.mu.
+func (p *pool) takeSlot() *conn {
+	slices.SortStableFunc(p.conns, func(a, b *conn) int { return a.busy - b.busy })
+	for _, c := range p.conns {
+		if c.busy > 0 && !p.keepsAlive && len(p.waiting) <= p.dialing {
+			break // the first connections open together, so each of the first requests can have its own
+		}
+		if c.take() {
+			return c
+		}
+	}
+	return nil
 }
 
 // prepare dials only over TLS. A simple server, which is likelier without it,

@@ -1,0 +1,100 @@
+package proxy
+
+// Nothing here decides an answer. It only starts early what a client is about to ask for.
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
+)
+
+// Limits on what one state fetches before a client has asked for it.
+const (
+	maxHintFiles   = 64
+	maxEarlyNames  = 4096
+	maxEarlyShards = 32 << 20
+)
+
+// earlyShards is the shards of one state that were started from hints.
+type earlyShards struct {
+	mu        sync.Mutex
+	hintFiles int
+	// expected has the packages that were asked for or hinted at, by subdir and name.
+	expected map[[2]string]bool
+	// unclaimed has the answers that no client has taken yet.
+	unclaimed map[shardID]*lazy[resource]
+	bytes     atomic.Int64
+}
+
+// expectClosure starts on the shards that a client will ask for after this package's.
+func (s *subdirState) expectClosure(name string) {
+	platform := s.subdir
+	if last := s.proxy.platform.Load(); platform == layout.Noarch && last != nil {
+		platform = *last
+	}
+	e := &s.early
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.expected[[2]string{platform, name}] || e.hintFiles == maxHintFiles || s.proxy.options.Channel.Offline {
+		return
+	}
+	e.hintFiles++
+	e.expected[[2]string{platform, name}] = true
+	go func() {
+		names := s.proxy.channel.Hints(s.proxy.ctx, name, platform)
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		for _, name := range names {
+			if key := [2]string{platform, name}; !e.expected[key] && len(e.expected) < maxEarlyNames {
+				e.expected[key] = true
+				for _, subdir := range slices.Compact([]string{platform, layout.Noarch}) {
+					s.expectShard(subdir, name)
+				}
+			}
+		}
+	}()
+}
+
+// expectShard needs early.mu. It passes over a subdir that no client has opened.
+func (s *state) expectShard(subdir, name string) {
+	in := s.subdirs[subdir].peek()
+	if in == nil {
+		return
+	}
+	entry := repodata.Entry(in.index, name)
+	id := shardID{subdir, entry.SHA256}
+	if _, begun := s.early.unclaimed[id]; begun || entry.Gone || in.proxy.channel.Cached(entry.SHA256) {
+		return
+	}
+	answer := newLazy(func() (resource, error) { return in.buildShard(in.proxy.ctx, entry.SHA256) })
+	s.early.unclaimed[id] = answer
+	go func() {
+		in.proxy.slotsAhead <- struct{}{}
+		defer func() { <-in.proxy.slotsAhead }()
+		if s.early.bytes.Load() < maxEarlyShards {
+			found, _ := answer.get(in.proxy.ctx) // a client that asks will meet the failure itself
+			s.early.bytes.Add(found.size)
+		}
+	}()
+}
+
+func (s *subdirState) findShard(ctx context.Context, sum [32]byte) (resource, error) {
+	if name := s.names[sum]; name != "" && !s.proxy.channel.Cached(sum) {
+		s.expectClosure(name)
+	}
+	id := shardID{s.subdir, sum}
+	s.early.mu.Lock()
+	answer := s.early.unclaimed[id]
+	if len(s.early.unclaimed) < 2*maxEarlyNames || answer != nil {
+		s.early.unclaimed[id] = nil
+	}
+	s.early.mu.Unlock()
+	if answer != nil {
+		return answer.get(ctx)
+	}
+	return s.buildShard(ctx, sum)
+}
