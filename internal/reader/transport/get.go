@@ -105,6 +105,17 @@ func (s *Site) do(ctx context.Context, via *http.Client, request Request, consum
 }
 
 func (s *Site) readFile(ctx context.Context, path string, consume consumer) error {
+	if open := s.client.folder; open != nil {
+		file, err := open(ctx, path)
+		if errors.Is(err, fs.ErrNotExist) {
+			err = ErrAbsent
+		}
+		if err != nil {
+			return fault.Unavailable.Wrap(err)
+		}
+		defer file.Close()
+		return consume(ctx, file, -1)
+	}
 	local, err := filepath.Localize(path)
 	if err != nil {
 		return fault.Unavailable.Wrap(ErrAbsent) // no file can have this name here

@@ -11,9 +11,11 @@ package transport
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"io"
 	"net"
 	"net/http"
 	"sync/atomic"
@@ -68,6 +70,8 @@ type Options struct {
 	CAFile string
 	// Netrc names a .netrc file. The default is $NETRC, or the user's own.
 	Netrc string
+	// Folder, if set, opens the files of a site that is a folder, in place of the disk.
+	Folder func(ctx context.Context, path string) (io.ReadCloser, error)
 }
 
 // Client holds the connections and limits that its sites share. It is safe for
@@ -76,6 +80,7 @@ type Client struct {
 	files, streams *http.Client
 	timeout        time.Duration
 	netrc          func() (map[string]login, error)
+	folder         func(context.Context, string) (io.ReadCloser, error)
 	slots, large   semaphore
 	requests       atomic.Int64
 	received       atomic.Int64
@@ -93,6 +98,7 @@ func New(options Options) (*Client, error) {
 	c := &Client{
 		timeout: cmp.Or(options.Timeout, DefaultTimeout),
 		netrc:   netrcReader(options.Netrc),
+		folder:  options.Folder,
 		slots:   make(semaphore, cmp.Or(options.Concurrency, DefaultConcurrency)),
 		large:   make(semaphore, largeBodies),
 	}
