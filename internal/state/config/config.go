@@ -42,6 +42,7 @@ type Config struct {
 	ChannelID    string    `toml:"channel_id,omitempty" comment:"A ledger in a bucket must be this channel's."`
 	LedgerLease  *Duration `toml:"ledger_lease,omitempty" comment:"How long a job that has died keeps its turn at a ledger in a bucket."`
 	URL          string    `toml:"url,omitempty" comment:"Where users find the channel. It is only shown to them."`
+	Description  string    `toml:"description,omitempty" comment:"What the channel is, for its front page."`
 	BaseURL      string    `toml:"base_url" comment:"If set, archives are hosted at base_url/SUBDIR/FILE and not in the tree."`
 	RepodataJSON bool      `toml:"repodata_json" comment:"Write repodata.json for clients without shards."`
 	MaxRemove    *int      `toml:"max_remove,omitempty" comment:"Refuse a change that removes more files than this."`
