@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/conda/location"
+	"github.com/tufshard/tufshard/internal/publish/frontpage"
 	"github.com/tufshard/tufshard/internal/reader/channel"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/remembered"
@@ -202,12 +202,5 @@ func removeChannel(c *cli.Context) error {
 
 // lineForUsers is the command that makes a publisher's channel a remembered one.
 func lineForUsers(repo config.Config, fingerprint string) string {
-	address, name := "URL", filepath.Base(absolute(repo.Dir))
-	if at, err := location.Parse(repo.URL); err == nil && repo.URL != "" {
-		address, name = shellWord(repo.URL), cmp.Or(at.File(), name)
-	}
-	if name = strings.ToLower(name); remembered.CheckName(name) != nil {
-		name = "main"
-	}
-	return fmt.Sprintf("tufshard channel add %s %s --fingerprint %s", name, address, fingerprint)
+	return frontpage.Intro{URL: repo.URL, Label: filepath.Base(absolute(repo.Dir)), Fingerprint: fingerprint}.AddLine()
 }

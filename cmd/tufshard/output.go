@@ -6,7 +6,6 @@ import (
 	"encoding/json/v2"
 	"fmt"
 	"os"
-	"regexp"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -48,14 +47,6 @@ func plural(n int, noun string) string {
 		return "1 " + noun
 	}
 	return fmt.Sprintf("%d %ss", n, noun)
-}
-
-// shellWord quotes text for a command that the user is to paste.
-func shellWord(word string) string {
-	if word != "" && !regexp.MustCompile(`[^\w@%+=:,./-]`).MatchString(word) {
-		return word
-	}
-	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }
 
 // ask returns the line that the user types.

@@ -6,6 +6,7 @@
 //
 //	graph    the dependency graph, for hints
 //	txn      one transaction: read the ledger, sign, commit, write out; begin here
+//	frontpage  index.html
 //	index    what follows a release: top level, catalog, indexes
 //	release  changes to records
 //	repair   ledger and tree disagree

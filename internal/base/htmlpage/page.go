@@ -29,11 +29,11 @@ var (
 )
 
 // Policy is the Content-Security-Policy that every page carries, and that a
-// server should send with it. It allows the one style sheet and nothing else,
-// so a style attribute has no effect.
+// server should send with it. It allows the one style sheet, forms that go to
+// the same server, and nothing else, so a style attribute has no effect.
 func Policy() string {
 	sum := sha256.Sum256([]byte(style))
-	return "default-src 'none'; base-uri 'none'; form-action 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
+	return "default-src 'none'; base-uri 'none'; form-action 'self'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
 }
 
 // Page shows data of type T.

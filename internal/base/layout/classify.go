@@ -58,6 +58,9 @@ func CacheControl(file string) string {
 
 // ContentType is the header to serve a file with.
 func ContentType(file string) string {
+	if file == FrontPage { // an uploader's file may have the same extension, and must not become a page
+		return "text/html; charset=utf-8"
+	}
 	switch path.Ext(file) {
 	case ".json":
 		return "application/json"

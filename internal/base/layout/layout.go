@@ -22,6 +22,9 @@ const TUFDir = "tuf"
 // DescriptionTarget is the top-level target that describes the channel.
 const DescriptionTarget = "channel.json"
 
+// FrontPage is the one web page in a tree. No client reads it.
+const FrontPage = "index.html"
+
 // Repo is the path of a TUF repo under TUFDir.
 type Repo string
 

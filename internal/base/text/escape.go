@@ -1,6 +1,7 @@
 package text
 
 import (
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -45,3 +46,11 @@ type oneLine struct{ error }
 
 func (o oneLine) Error() string { return Line(o.error.Error()) }
 func (o oneLine) Unwrap() error { return o.error }
+
+// ShellWord quotes text for a command that the user is to paste.
+func ShellWord(word string) string {
+	if word != "" && !regexp.MustCompile(`[^\w@%+=:,./-]`).MatchString(word) {
+		return word
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+}

@@ -80,6 +80,10 @@ func (h *handler) serve(w http.ResponseWriter, r *http.Request, path string) err
 	w.Header().Set("ETag", `"`+tag+`"`)
 	w.Header().Set("Content-Type", layout.ContentType(path))
 	w.Header().Set("Cache-Control", layout.CacheControl(path))
+	if path == layout.FrontPage {
+		// The store is not trusted, and a browser may hold a token for this server.
+		w.Header().Set("Content-Security-Policy", "sandbox")
+	}
 	// No Last-Modified: whole seconds cannot tell two quick releases apart.
 	http.ServeContent(w, r, "", time.Time{}, content)
 	return nil

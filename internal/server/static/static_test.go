@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/fstest"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -148,5 +149,23 @@ func TestStoreFailureIsNotA404(t *testing.T) {
 	r := ask(Handler(brokenStore{}), "GET", "/noarch/repodata.json")
 	if r.Code != 500 || strings.Contains(r.Body.String(), "private") || r.Header().Get("Cache-Control") != "no-store" {
 		t.Errorf("%d %q %v", r.Code, r.Body, r.Header())
+	}
+}
+
+func TestOnlyTheFrontPageIsHTMLAndItRunsNoScript(t *testing.T) {
+	dir := t.TempDir()
+	if err := os.CopyFS(dir, fstest.MapFS{"index.html": {}, "noarch/index.html": {}}); err != nil {
+		t.Fatal(err)
+	}
+	files, err := Folder(dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for path, want := range map[string]string{"/index.html": "text/html; charset=utf-8 sandbox", "/noarch/index.html": "application/octet-stream "} {
+		w := httptest.NewRecorder()
+		files.ServeHTTP(w, httptest.NewRequest(http.MethodGet, path, nil))
+		if got := w.Header().Get("Content-Type") + " " + w.Header().Get("Content-Security-Policy"); got != want {
+			t.Errorf("%s: %s", path, got)
+		}
 	}
 }

@@ -74,6 +74,8 @@ type Channel struct {
 	Floor int64 `json:"floor,omitzero"`
 	// TriedBucket stands for the store setting whose conditional writes were last tried.
 	TriedBucket string `json:"tried_bucket,omitzero"`
+	// FrontPage stands for what index.html was last made from.
+	FrontPage string `json:"front_page,omitzero"`
 	// Unrecovered are the packages that the top-level repo lists and recover could not adopt,
 	// with the shards that the catalog gave them, by subdir.
 	Unrecovered map[string]map[string]Blob `json:"unrecovered,omitzero"`
