@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/conda/patch"
 	"github.com/tufshard/tufshard/internal/consumer/audit"
@@ -104,7 +105,7 @@ func (c *channel) write(file string, data []byte) {
 func (c *channel) files() map[string][]byte {
 	files := map[string][]byte{}
 	check(fs.WalkDir(os.DirFS(c.Public), ".", func(file string, entry fs.DirEntry, err error) error {
-		if err == nil && !entry.IsDir() && !strings.HasPrefix(file, ".") {
+		if err == nil && !entry.IsDir() && !strings.HasPrefix(file, ".") && file != layout.FrontPage {
 			files[file] = c.read(file)
 		}
 		return err

@@ -120,8 +120,8 @@ func (w *world) identical() {
 	w.exact()
 	copied := tree(w.t, w.dir)
 	for path := range tree(w.t, w.Public) {
-		// Nothing names a former anchor, so a copy has only those that it saw.
-		if copied[path] == nil && (!layout.ContentAddressed(path) || !strings.HasSuffix(path, ".root.json")) {
+		// Nothing names a former anchor, so a copy has only those that it saw. The front page is upstream's own.
+		if copied[path] == nil && path != layout.FrontPage && (!layout.ContentAddressed(path) || !strings.HasSuffix(path, ".root.json")) {
 			w.t.Errorf("the copy lacks %s", path)
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/publish/frontpage"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/tuf/role"
@@ -32,9 +33,12 @@ func AddToBin(tx *txn.Tx, changes BinChanges, path string, target subrepo.Target
 	changes[name][path] = target
 }
 
-// UpdateTop signs new anchors and newest roots, and the description if it has changed.
+// UpdateTop signs new anchors and newest roots, and the description if it has changed. The front page follows the same changes.
 func UpdateTop(ctx context.Context, p *txn.Publisher) error {
 	return p.Run(ctx, txn.Normal, func(tx *txn.Tx) error {
+		if err := frontpage.Update(ctx, tx); err != nil {
+			return err
+		}
 		changes, err := WaitingForBins(ctx, tx)
 		// Invariant 5: a release of a known name leaves nothing here, so the top-level repo stays as it is.
 		if err != nil || len(changes) == 0 {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/publish/frontpage"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 )
@@ -53,7 +54,7 @@ func Check(ctx context.Context, p *txn.Publisher, all bool) error {
 			}
 			state.Stale = state.Stale || all || len(damaged) > 0
 		}
-		return nil
+		return frontpage.Restore(ctx, tx)
 	})
 }
 

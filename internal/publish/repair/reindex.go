@@ -20,6 +20,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/publish/frontpage"
 	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
@@ -89,6 +90,9 @@ func (run *repairRun) all(ctx context.Context, options ReindexOptions) error {
 	}
 	if err == nil {
 		err = run.restoreRepodata(ctx)
+	}
+	if err == nil {
+		err = run.Run(ctx, txn.Normal, func(tx *txn.Tx) error { return frontpage.Restore(ctx, tx) })
 	}
 	if err != nil {
 		return err

@@ -29,8 +29,8 @@ func TestReindexRepairsEveryFile(t *testing.T) {
 	want := treetest.Agreed(t, c, treetest.Watch(t, c), "app", "lib", "base")
 	for path, sum := range treetest.Hashes(t, c) {
 		isIndex := strings.Contains(path, "repodata_shards") || strings.HasPrefix(path, layout.Catalog.Dir())
-		if isIndex {
-			continue // made anew rather than restored; see below
+		if isIndex || path == layout.FrontPage {
+			continue // made anew rather than restored, see below; and an altered page is the operator's
 		}
 		for _, damage := range []func(string) error{os.Remove, func(path string) error { return os.WriteFile(path, []byte("{}"), 0o644) }} {
 			treetest.Succeed(t, damage(treetest.File(c, path)))
