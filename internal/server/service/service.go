@@ -20,6 +20,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/server/indexer"
+	"github.com/tufshard/tufshard/internal/server/pages"
 	"github.com/tufshard/tufshard/internal/server/static"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/store"
@@ -172,7 +173,8 @@ func openChannel(ctx context.Context, s *Service, name string, settings config.C
 	if err != nil {
 		return nil, err
 	}
-	c.tree = static.Handler(tree)
+	complain := func(err error) { c.Complain(slog.LevelError, "cannot show a page", err.Error()) }
+	c.tree = pages.Handler(pages.Channel{Name: name, Config: settings, Store: tree, Complain: complain}, static.Handler(tree))
 	if s.options.NoUploads && !settings.Service.Private {
 		return c, nil
 	}
