@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs what the tests and linters need, at pinned versions, once.
 #
-#   tools.sh NAME...    python lint conda node postgres pgbouncer s3 kafka nginx moto softhsm releases
+#   tools.sh NAME...    python lint conda node chromium postgres pgbouncer s3 kafka nginx moto softhsm releases
 #
 # Tools go into $TUFSHARD_TOOLS (.tools/ by default). System packages that are
 # missing come from apt. Other scripts source this file for the paths.
@@ -18,7 +18,7 @@ golangci_lint=github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 versitygw=github.com/versity/versitygw/cmd/versitygw@v1.8.0
 apidiff=golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 conda_packages=(conda=26.7.3 pixi=0.69.0 mamba=2.5.0 python=3.12 pip)
-tuf_js=tuf-js@4.0.0
+node_packages=(tuf-js@4.0.0 playwright-core@1.64.1)
 maven_plugin=org.apache.maven.plugins:maven-dependency-plugin:3.6.1
 
 die() {
@@ -76,8 +76,10 @@ install_conda() {
 
 install_node() {
 	has npm || apt_install nodejs npm
-	once node "$tuf_js" npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$tools/node" "$tuf_js"
+	once node "${node_packages[*]}" npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$tools/node" "${node_packages[@]}"
 }
+
+install_chromium() { has chromium || apt_install chromium fonts-dejavu-core; }
 
 # postgres_bin prints the folder of the server's programs, which Debian keeps off the PATH.
 postgres_bin() {

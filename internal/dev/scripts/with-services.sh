@@ -14,7 +14,8 @@
 #             TUFSHARD_TEST_KAFKA_IMPOSTOR (TLS with another certificate)
 #   python    TUFSHARD_TEST_PYTHON (an interpreter with the peers; kept if already set)
 #   conda     TUFSHARD_TEST_CONDA (an environment with conda, pixi and mamba)
-#   node      NODE_PATH (where tuf-js is)
+#   node      NODE_PATH (where tuf-js and playwright-core are)
+#   chromium  TUFSHARD_TEST_CHROMIUM (the program; tests start it, through node)
 #   nginx     TUFSHARD_TEST_NGINX (the program; tests start it)
 #   moto      TUFSHARD_TEST_MOTO (the URL of its AWS KMS)
 #   softhsm   TUFSHARD_TEST_SOFTHSM (its PKCS#11 module, kept if already set; tests start an ssh-agent)
@@ -163,6 +164,11 @@ start_conda() { export TUFSHARD_TEST_CONDA=$tools/conda; }
 
 start_node() { export NODE_PATH=$tools/node/node_modules; }
 
+start_chromium() {
+	TUFSHARD_TEST_CHROMIUM=$(command -v chromium)
+	export TUFSHARD_TEST_CHROMIUM
+}
+
 start_nginx() {
 	TUFSHARD_TEST_NGINX=$(command -v nginx)
 	export TUFSHARD_TEST_NGINX
@@ -199,7 +205,7 @@ while [ $# -gt 0 ] && [ "$1" != -- ]; do
 done
 [ $# -ge 2 ] || die "usage: ${0##*/} [NAME...] -- COMMAND..."
 shift
-[ ${#names[@]} -gt 0 ] || names=(python conda node releases nginx softhsm moto postgres pgbouncer s3 kafka)
+[ ${#names[@]} -gt 0 ] || names=(python conda node chromium releases nginx softhsm moto postgres pgbouncer s3 kafka)
 
 for name in "${names[@]}"; do
 	if [ "$name" != python ] || [ -z "${TUFSHARD_TEST_PYTHON:-}" ]; then install_tools "$name"; fi
