@@ -40,6 +40,7 @@ var sections = []section{
 	{name: "query", run: querySection},
 	{name: "conda", run: condaSection},
 	{name: "release", run: releaseSection},
+	{name: "pages", run: pagesSection},
 	{name: "maintain", run: maintainSection},
 	{name: "service", run: serviceSection},
 	{name: "archives", run: archivesSection},
