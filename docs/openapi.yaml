@@ -234,6 +234,25 @@ paths:
         "401": {$ref: "#/components/responses/noToken"}
         "503": {$ref: "#/components/responses/unavailable"}
 
+  /:
+    get:
+      operationId: getPage
+      summary: The front page, a search or a package's page; plain `serve` has them too
+      security: *readers
+      parameters:
+        - {name: q, in: query, description: "Lists the names that hold all of these words.", schema: {type: string}}
+        - {name: page, in: query, description: "Which page of those names.", schema: {type: integer, default: 1}}
+        - {name: package, in: query, description: "Shows this package.", schema: {type: string}}
+        - {name: version, in: query, description: "Whose files to show. The default is the newest that is not withdrawn.", schema: {type: string}}
+        - {name: versions, in: query, description: "Which page of the package's versions.", schema: {type: integer, default: 1}}
+        - {name: files, in: query, description: "Which page of the version's files.", schema: {type: integer, default: 1}}
+      responses:
+        "200": {description: The page., content: {text/html: {}}}
+        "302": {description: The channel's URL lacked its final slash.}
+        "401": {$ref: "#/components/responses/noToken"}
+        "404": {description: There is no such package or version., content: {text/html: {}}}
+        "503": {description: "The tree has expired, does not verify or cannot be read.", content: {text/html: {}}}
+
   /status:
     get:
       operationId: getStatusPage

@@ -27,7 +27,7 @@ func TestOpenAPIMatchesTheCode(t *testing.T) {
 	if err := yaml.Unmarshal(text, &doc); err != nil {
 		t.Fatal(err)
 	}
-	described, served := map[string]access{}, map[string]access{}
+	described, served := map[string]access{}, map[string]access{"GET /": readers} // the pages are served with the tree
 	for path, methods := range doc.Paths {
 		for method, operation := range methods {
 			who := withToken
