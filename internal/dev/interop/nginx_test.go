@@ -92,7 +92,8 @@ func TestInteropNginxAsDocumented(t *testing.T) {
 	if err != nil || os.WriteFile(c.file(".hidden"), nil, 0o644) != nil || os.Symlink(c.root(), c.file("link")) != nil {
 		t.Fatal("cannot set up the tree: ", err)
 	}
-	for _, path := range []string{"", "noarch", "noarch/", layout.Top.Role("root", 2), ".hidden", "link"} {
+	expect("", http.StatusOK, layout.CacheControl(layout.FrontPage), "text/html; charset=utf-8")
+	for _, path := range []string{"noarch", "noarch/", layout.Top.Role("root", 2), ".hidden", "link"} {
 		expect(path, http.StatusNotFound, "no-store", "")
 	}
 }
