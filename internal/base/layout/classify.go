@@ -6,10 +6,17 @@ import (
 	"strings"
 )
 
-// ContentAddressed reports whether a file's name begins with its own SHA-256.
+// ContentAddressed reports whether a file's name holds its own SHA-256.
 func ContentAddressed(file string) bool {
 	sum, _, ok := strings.Cut(path.Base(file), ".")
-	return ok && len(sum) == 64 && strings.Trim(sum, "0123456789abcdef") == "" && !IsArchive(file)
+	if _, hashed, isAttestations := Attested(file); isAttestations {
+		return hashed
+	}
+	return ok && isSHA256(sum) && !IsArchive(file)
+}
+
+func isSHA256(text string) bool {
+	return len(text) == 64 && strings.Trim(text, "0123456789abcdef") == ""
 }
 
 // Versioned splits a file that Repo.Role named, or its compressed copy.
@@ -53,6 +60,9 @@ func CacheControl(file string) string {
 	if Immutable(file) {
 		return "public, max-age=31536000, immutable"
 	}
+	if IsAttestations(file) {
+		return "public, no-cache"
+	}
 	return "public, max-age=60"
 }
 
@@ -60,6 +70,9 @@ func CacheControl(file string) string {
 func ContentType(file string) string {
 	if file == FrontPage { // an uploader's file may have the same extension, and must not become a page
 		return "text/html; charset=utf-8"
+	}
+	if IsAttestations(file) {
+		return "application/json"
 	}
 	switch path.Ext(file) {
 	case ".json":
