@@ -19,6 +19,7 @@ import (
 	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/archive"
+	"github.com/tufshard/tufshard/internal/conda/attestation"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -79,6 +80,7 @@ func (o *Options) indexArchive(ctx context.Context, parser *record.Parser, a *Ar
 	for _, key := range buildFields {
 		delete(fields, key)
 	}
+	delete(fields, attestation.Field) // only the channel knows what it keeps
 	fields["md5"], fields["sha256"] = msgpack.AppendDigest(nil, md5Sum.Sum(nil)), msgpack.AppendDigest(nil, a.SHA256[:])
 	fields["size"], fields[runExports], fields[indexedTimestamp] = msgpack.AppendInt(nil, a.Size), exports, msgpack.AppendInt(nil, o.Now.UnixMilli())
 	if o.Import {

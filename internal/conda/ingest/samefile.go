@@ -11,11 +11,15 @@ import (
 
 	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/attestation"
 	"github.com/tufshard/tufshard/internal/conda/installable"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
 const indexedTimestamp = "indexed_timestamp"
+
+// ErrOtherContents continues a sentence after the name of a file.
+var ErrOtherContents = errors.New("is already published with other contents; give --replace to overwrite it")
 
 // solverFields decide what is installed. Indexers differ in which of the others they list.
 var solverFields = []string{"name", "version", "build", "build_number", "depends", "constrains",
@@ -41,7 +45,7 @@ func Reconcile(published, offered shard.Record, indexed, replace bool) (shard.Re
 	case !sameBytes && replace:
 		return offered, nil
 	case !sameBytes:
-		return published, errors.New("is already published with other contents; give --replace to overwrite it")
+		return published, ErrOtherContents
 	case indexed:
 		return shard.Record(old), nil
 	case replace:
@@ -54,6 +58,9 @@ func Reconcile(published, offered shard.Record, indexed, replace bool) (shard.Re
 		if old.Fields().Get(field) == nil {
 			filled[field] = given.Fields().Get(field)
 		}
+	}
+	if replace && old.Fields().Get(attestation.Field) == nil { // a hotfix keeps them (CEP 50)
+		filled[attestation.Field] = given.Fields().Get(attestation.Field)
 	}
 	if first := record.Record(published).Fields().Get(indexedTimestamp); first != nil {
 		filled[indexedTimestamp] = first

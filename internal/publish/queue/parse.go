@@ -17,7 +17,9 @@ import (
 	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/attestation"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/publish/release"
@@ -181,9 +183,31 @@ func parseArchive(ctx context.Context, change ledger.Change, asked Upload, path 
 	if err != nil {
 		return edit, err
 	}
+	if own := ownSubdir(record); asked.OnlyOwnSubdir && own != "" && own != archive.Subdir {
+		return edit, fault.Input.Errorf("%s was built for %.40q, and sent to %s", archive.FileName, own, archive.Subdir)
+	}
 	edit = Addition(archive.Subdir, shard.Shard{Records: []shard.Record{record}}, asked.Replace)
 	edit.AddArchive(archive, change.Spooled[0])
-	return edit, nil
+	if asked.Attestations != nil {
+		edit.Attestations, err = asked.Attestations, checkAttestations(asked.Attestations, archive)
+	}
+	return edit, err
+}
+
+func ownSubdir(r shard.Record) string { return string(record.Record(r).Fields().Get("subdir").Bytes()) }
+
+func checkAttestations(given []byte, archive ingest.Archive) error {
+	if !layout.MayBeAttested(archive.FileName) {
+		return fault.Input.Errorf("only a .conda or .tar.bz2 file with a name of up to %d bytes can have an attestation", layout.MaxAttestedName)
+	}
+	bundles, err := attestation.Parse(given)
+	if err == nil {
+		err = bundles.CheckSubject(archive.FileName, archive.SHA256)
+	}
+	if err != nil {
+		return fault.Input.Errorf("the attestation for %s is refused: %w", archive.FileName, err)
+	}
+	return nil
 }
 
 func hashFile(path string, asked Upload) (ingest.Archive, error) {
@@ -241,6 +265,10 @@ type Upload struct {
 	Replace bool   `json:"replace,omitzero"`
 	// Repodata gives an archive's record, in place of the one that would be made from it.
 	Repodata []byte `json:"repodata,omitzero"`
+	// Attestations is a Sigstore bundle about the archive, or an array of them.
+	Attestations []byte `json:"attestations,omitzero"`
+	// OnlyOwnSubdir refuses an archive that was built for another subdir than Subdir.
+	OnlyOwnSubdir bool `json:"only_own_subdir,omitzero"`
 }
 
 // The kinds of change, beside release's actions and ledger.KindCommit. The values are stored.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -214,13 +215,18 @@ type Outcome struct {
 	Error string `json:"error,omitzero"`
 	// Fault is the exit code of Error.
 	Fault int `json:"fault,omitzero"`
+	// Conflict says that the file name is published with other contents.
+	Conflict bool `json:"conflict,omitzero"`
 }
 
 // Failure is the outcome of a change that is refused.
 func Failure(err error) Outcome {
 	const maxLength = 4000
 	message := err.Error()
-	return Outcome{Error: text.Lines(strings.ToValidUTF8(message[:min(len(message), maxLength)], "?")), Fault: int(fault.KindOf(err))}
+	return Outcome{
+		Error: text.Lines(strings.ToValidUTF8(message[:min(len(message), maxLength)], "?")),
+		Fault: int(fault.KindOf(err)), Conflict: errors.Is(err, ingest.ErrOtherContents),
+	}
 }
 
 // Marshal returns the outcome as the queue holds it.

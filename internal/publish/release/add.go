@@ -8,6 +8,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/attestation"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -22,6 +23,8 @@ type addition struct {
 	sync map[string]bool
 	// spared are the file names that sync leaves alone, because the input had them but they were skipped.
 	spared map[string]bool
+	// attestations are about its one archive.
+	attestations attestation.Bundles
 }
 
 func (a addition) packageName() string { return a.Name }
@@ -40,6 +43,11 @@ func (a addition) apply(ctx context.Context, d *draft) error {
 			continue
 		}
 		if err := a.merge(ctx, d, subdir, incoming); err != nil {
+			return err
+		}
+	}
+	if a.attestations != nil {
+		if err := d.attest(ctx, ledger.FileKey{Subdir: a.Archives[0].Subdir, FileName: a.Archives[0].FileName}, a.attestations, a.replace); err != nil {
 			return err
 		}
 	}

@@ -39,6 +39,8 @@ type draft struct {
 	moves map[ledger.FileKey]bool
 	// overwrites holds those of archives that take the place of other bytes.
 	overwrites map[ledger.FileKey]bool
+	// sidecars holds, by path, the attestations to write, and nil for those to delete.
+	sidecars map[string][]byte
 	// report counts and lists files, and says nothing of packages or archives.
 	report Report
 	// ownerSigned is the repo with the roles of an owner's submission, if there is one.
@@ -59,7 +61,7 @@ type subdirEdit struct {
 func (d *draft) clone() *draft {
 	c := *d
 	c.edits, c.archives, c.moves, c.report.Files = maps.Clone(d.edits), maps.Clone(d.archives), maps.Clone(d.moves), slices.Clip(d.report.Files)
-	c.overwrites = maps.Clone(d.overwrites)
+	c.overwrites, c.sidecars = maps.Clone(d.overwrites), maps.Clone(d.sidecars)
 	return &c
 }
 

@@ -95,7 +95,7 @@ func (c *command) draftAll(ctx context.Context, tx *txn.Tx, changes []change) (d
 		d := &draft{
 			Tx: tx, name: name, row: rows[layout.Package(name)], odd: odd, strays: strays, read: map[string]shard.Shard{},
 			edits: map[string]subdirEdit{}, archives: map[ledger.FileKey]ingest.Archive{}, moves: map[ledger.FileKey]bool{},
-			overwrites: map[ledger.FileKey]bool{},
+			overwrites: map[ledger.FileKey]bool{}, sidecars: map[string][]byte{},
 		}
 		for _, i := range byName[d.name] {
 			next := d.clone()
@@ -167,6 +167,9 @@ func signDrafts(ctx context.Context, tx *txn.Tx, all []*draft) (Report, error) {
 	}
 	if err := parallel.Each(ctx, txn.Workers(), changed, func(_ context.Context, _ int, d *draft) error { return d.sign(ctx) }); err != nil {
 		return Report{}, err
+	}
+	for _, d := range all {
+		d.writeSidecars()
 	}
 	if err := keepOverwritten(ctx, tx, all); err != nil {
 		return Report{}, err

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -121,8 +122,13 @@ func (d *draft) editOf(ctx context.Context, before *draft, subdir string) (ledge
 	if err != nil && !txn.IsDamage(err) { // records that are lost can still be removed
 		return edit, err
 	}
-	now := statesOf(source)
-	files, former := statesOf(old).changesTo(now)
+	was, now := statesOf(old), statesOf(source)
+	files, former := was.changesTo(now)
+	for _, f := range files {
+		if err := d.followAttestations(ctx, layout.Archive(subdir, f.File), was.records[f.File], now.records[f.File]); err != nil {
+			return edit, err
+		}
+	}
 	if edit.Files, edit.Digest = files, now.digest(files); len(former.Records) > 0 {
 		edit.Former, _ = Compressed(former.Marshal())
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/attestation"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/conda/installable"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
@@ -42,6 +43,8 @@ type Edit struct {
 
 	Replace  bool             `json:"replace,omitzero"`
 	Archives []SpooledArchive `json:"archives,omitzero"`
+	// Attestations have been checked against an addition's one archive.
+	Attestations []byte `json:"attestations,omitzero"`
 }
 
 // Selector picks records of a package. Its empty members match anything.
@@ -101,7 +104,11 @@ func decodeEdit(c ledger.Change) (change, error) {
 	}
 	records, err := shard.Decode(e.Shard)
 	pkg := ingest.Package{Name: c.Name, Shards: map[string]shard.Shard{e.Subdir: records}, Archives: archives}
-	return addition{Package: pkg, replace: e.Replace, sync: map[string]bool{e.Subdir: e.Sync}}, fault.Input.Wrap(err)
+	added := addition{Package: pkg, replace: e.Replace, sync: map[string]bool{e.Subdir: e.Sync}}
+	if err == nil && e.Attestations != nil {
+		added.attestations, err = attestation.Parse(e.Attestations)
+	}
+	return added, fault.Input.Wrap(err)
 }
 
 func (e Edit) retraction(name string) retraction {
@@ -211,7 +218,7 @@ func (d *draft) checkSpooled(ctx context.Context, checked map[ledger.FileKey]ing
 
 // checkNotAmong postpones one change, where the transaction's own check would stop all that share its commit.
 func (d *draft) checkNotAmong(doomed map[string]bool) error {
-	var paths []string
+	paths := slices.Collect(maps.Keys(d.sidecars))
 	for key := range d.archives {
 		paths = append(paths, layout.Archive(key.Subdir, key.FileName))
 	}

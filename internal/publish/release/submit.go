@@ -178,7 +178,7 @@ func (u submitted) compare(ctx context.Context, d *draft, edit subdirEdit, archi
 		case before.Equal(record):
 			continue
 		case sum != oldSum && !u.replace:
-			err = fault.Input.Errorf("%s/%s is already published with other contents; give --replace to overwrite it", subdir, key.FileName)
+			err = fault.Input.Errorf("%s/%s %w", subdir, key.FileName, ingest.ErrOtherContents)
 		default:
 			d.report.Replaced++
 		}

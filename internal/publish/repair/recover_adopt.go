@@ -76,7 +76,7 @@ func (plan *recoveryPlan) settlePending(ctx context.Context) error {
 	stale := plan.CheckPendingNotAhead(ctx) != nil
 	pending.Deletes = nil
 	pending.Writes = slices.DeleteFunc(pending.Writes, func(w ledger.Write) bool {
-		return !layout.ContentAddressed(w.Path) && (stale || w.Spooled == "")
+		return !layout.ContentAddressed(w.Path) && (stale || w.Spooled == "" && !layout.IsAttestations(w.Path))
 	})
 	if err := plan.Begin(txn.Overruling, plan.Channel).Flush(ctx, pending); err != nil {
 		return err

@@ -1,6 +1,7 @@
 package upkeep
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -53,7 +54,11 @@ func liveAmong(ctx context.Context, tx *txn.Tx, retired []ledger.Retired) (map[s
 		file := layout.Top.Role(bin.Name, bin.Version)
 		live[file], live[layout.Compressed(file)] = true, true
 	}
-	return live, keepListedArchives(ctx, tx, retired, live)
+	odd, err := tx.Ledger.OddFiles(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return live, cmp.Or(keepListedArchives(ctx, tx, retired, odd, live), keepAttestations(ctx, tx, retired, odd, live))
 }
 
 func binsAmong(retired []ledger.Retired) (names []string) {
@@ -105,11 +110,7 @@ func stillIndexed(ctx context.Context, tx *txn.Tx) (map[string]bool, error) {
 }
 
 // keepListedArchives finds the archives that were removed and then published again.
-func keepListedArchives(ctx context.Context, tx *txn.Tx, retired []ledger.Retired, live map[string]bool) error {
-	odd, err := tx.Ledger.OddFiles(ctx)
-	if err != nil {
-		return err
-	}
+func keepListedArchives(ctx context.Context, tx *txn.Tx, retired []ledger.Retired, odd map[ledger.FileKey]string, live map[string]bool) error {
 	for key := range odd {
 		live[layout.Archive(key.Subdir, key.FileName)] = true
 	}
@@ -128,6 +129,26 @@ func keepListedArchives(ctx context.Context, tx *txn.Tx, retired []ledger.Retire
 		}
 		for file := range files {
 			live[layout.Archive(subdir, file)] = true
+		}
+	}
+	return nil
+}
+
+// keepAttestations finds those of listed archives. Clients with an older record still ask for their earlier versions.
+func keepAttestations(ctx context.Context, tx *txn.Tx, retired []ledger.Retired, odd map[ledger.FileKey]string, live map[string]bool) error {
+	for _, r := range retired {
+		archive, _, ok := layout.Attested(r.Path)
+		if !ok || live[r.Path] {
+			continue
+		}
+		subdir, file, _ := strings.Cut(archive, "/")
+		key := ledger.FileKey{Subdir: subdir, FileName: file}
+		needed, err := release.AttestationsOf(ctx, tx, cmp.Or(odd[key], layout.Namesake(file)), key)
+		if err != nil {
+			return err
+		}
+		for _, path := range needed {
+			live[path] = true
 		}
 	}
 	return nil
