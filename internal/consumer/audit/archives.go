@@ -8,6 +8,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/attestation"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -29,6 +30,8 @@ type archive struct {
 	hashed bool
 	// withdrawn is set if only the source has the record.
 	withdrawn bool
+	// attestations is their hash, or zero.
+	attestations [32]byte
 }
 
 // archivesOf lists the files of a shard and its source, either of which may be nil.
@@ -45,6 +48,7 @@ func archivesOf(subdir string, published, source *shard.Shard) (archives []archi
 			listed[r.FileName()] = true
 			a := archive{path: layout.Archive(subdir, r.FileName()), size: -1, withdrawn: s != published}
 			a.sum, a.hashed = r.SHA256()
+			a.attestations, _ = attestation.Of(r)
 			if size, ok := r.Size(); ok {
 				a.size = size
 			}
@@ -63,7 +67,10 @@ func (in *inspector) checkArchives(ctx context.Context, archives []archive, p *p
 	if earlier := in.packages[in.Repo]; earlier != nil {
 		known = earlier.intact
 	}
-	right := checkEach(ctx, archivesAtOnce, archives, func(a archive) bool { return known[a] || in.checkArchive(ctx, site, a) })
+	right := checkEach(ctx, archivesAtOnce, archives, func(a archive) bool {
+		in.checkAttestations(ctx, site, a)
+		return known[a] || in.checkArchive(ctx, site, a)
+	})
 	intact := map[archive]bool{}
 	for i, a := range archives {
 		if right[i] {

@@ -27,6 +27,8 @@ type archive struct {
 	record shard.Record
 }
 
+func (a archive) path() string { return layout.Archive(a.subdir, a.record.FileName()) }
+
 // copyArchives writes a package's archives at once, before anything that names them.
 func (r *run) copyArchives(ctx context.Context, c *change, name string) error {
 	if !r.Archives {
@@ -42,14 +44,17 @@ func (r *run) copyArchives(ctx context.Context, c *change, name string) error {
 			if claimed, err := r.claimArchive(ctx, file.subdir, record); err != nil {
 				return err
 			} else if claimed {
-				wanted = append(wanted, archive{file.subdir, record})
+				a := archive{file.subdir, record}
+				wanted, c.obsolete = append(wanted, a), append(c.obsolete, r.outdatedAttestations(a)...)
 			}
 		}
 	}
 	// One archive that is withheld must not cost the others their download.
 	failures := make([]error, len(wanted))
 	err := parallel.Each(ctx, workers, wanted, func(ctx context.Context, i int, a archive) error {
-		failures[i] = r.copyArchive(ctx, c, a)
+		if failures[i] = r.copyArchive(ctx, c, a); failures[i] == nil {
+			failures[i] = r.copyAttestations(ctx, c, a)
+		}
 		return nil
 	})
 	if err = errors.Join(err, summarize(slices.DeleteFunc(failures, func(err error) bool { return err == nil }))); err != nil {
@@ -82,6 +87,10 @@ func (r *run) recordFiles(c *change, name string) (files []shardFile) {
 // claimArchive reports whether a record is the one that decides its file's bytes.
 func (r *run) claimArchive(ctx context.Context, subdir string, record shard.Record) (bool, error) {
 	path := layout.Archive(subdir, record.FileName())
+	if layout.IsAttestations(path) {
+		r.view.Notify("%s lists %s, which is named like the attestations of another file; it is not copied", record.Name(), path)
+		return false, nil
+	}
 	sum, ok := record.SHA256()
 	// Between two strays, the first record wins, below.
 	holder, err := layout.Listings{Owned: r.view.IsOwned, Lists: func(namesake, file string) (bool, error) {
@@ -116,7 +125,7 @@ func (r *run) claimArchive(ctx context.Context, subdir string, record shard.Reco
 func (r *run) copyArchive(ctx context.Context, c *change, a archive) error {
 	r.downloads <- struct{}{}
 	defer func() { <-r.downloads }()
-	path := layout.Archive(a.subdir, a.record.FileName())
+	path := a.path()
 	sum, _ := a.record.SHA256()
 	if present, err := r.dest.holds(ctx, path, sum); present || err != nil {
 		return err
@@ -134,9 +143,13 @@ func (r *run) copyArchive(ctx context.Context, c *change, a archive) error {
 	if err = errors.Join(err, file.Close()); err != nil {
 		return err
 	}
-	guarded := []layout.Repo{layout.Catalog}
-	if c.repo != nil {
-		guarded = append(guarded, c.path)
+	return r.dest.write(ctx, [][]store.File{{{Path: path, Source: file.Name(), Link: true, Replace: r.dest.has(path)}}}, c.guarded()...)
+}
+
+// guarded lists the repos that must not have changed when one of a package's archives is replaced.
+func (c *change) guarded() []layout.Repo {
+	if c.repo == nil {
+		return []layout.Repo{layout.Catalog}
 	}
-	return r.dest.write(ctx, [][]store.File{{{Path: path, Source: file.Name(), Link: true, Replace: r.dest.has(path)}}}, guarded...)
+	return []layout.Repo{layout.Catalog, c.path}
 }

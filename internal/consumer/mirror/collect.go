@@ -39,6 +39,8 @@ func (r *run) kindOf(file string) (kind int, collectable bool) {
 		return shardFiles, layout.ContentAddressed(file) && strings.HasSuffix(file, "."+layout.DescriptionTarget)
 	case layout.CheckSubdir(subdir) != nil:
 		return 0, false
+	case layout.IsAttestations(file):
+		return archiveFiles, r.Archives
 	case layout.ContentAddressed(file) && strings.Contains(path.Base(file), ".repodata_shards"):
 		return indexCopies, true
 	case layout.ContentAddressed(file):
@@ -54,7 +56,7 @@ func (r *run) collect(ctx context.Context) error {
 	var doomed [kinds][]string
 	for file := range r.dest.files {
 		kind, collectable := r.kindOf(file)
-		if !collectable || r.dest.live[file] {
+		if !collectable || r.dest.isNeeded(file) {
 			continue
 		}
 		since, known := r.dest.state.Superseded[file]

@@ -90,6 +90,8 @@ func route(urlPath string) (subdir string, _ finder) {
 		return subdir, (*subdirState).findCompressedRepodata
 	case len(sum) == 32 && path == layout.Shard(subdir, [32]byte(sum)):
 		return subdir, func(s *subdirState, ctx context.Context) (resource, error) { return s.findShard(ctx, [32]byte(sum)) }
+	case len(parts) == 2 && layout.IsAttestations(file):
+		return subdir, func(s *subdirState, ctx context.Context) (resource, error) { return s.findAttestations(ctx, file) }
 	case len(parts) == 2 && layout.CheckFileName(file) == nil && !IsOtherMetadata(file):
 		return subdir, func(s *subdirState, ctx context.Context) (resource, error) { return s.findArchive(ctx, file) }
 	}
