@@ -7,8 +7,11 @@ info:
     Any other path is a file of the published tree (format.md), with the security of /api/v1/status.
 
     A change touches one package, which must be within the token's scope. It is answered 202 once it
-    is durable; what is wrong with its content shows in its state. A POST refuses a query parameter
-    that it does not know.
+    is durable; what is wrong with its content shows in its state. A POST or PUT refuses a query
+    parameter that it does not know.
+
+    The paths with {channel} are for other upload tools (uploads.md). They are relative to the service's
+    own URL, and are answered once the archive is published or refused.
 servers:
   - url: "{service}"
     variables:
@@ -22,11 +25,7 @@ paths:
       operationId: uploadArchive
       summary: Publish a .conda or .tar.bz2 archive
       parameters:
-        - name: file
-          in: path
-          required: true
-          description: NAME-VERSION-BUILD.EXT, where NAME is the package that the archive holds.
-          schema: {type: string}
+        - $ref: "#/components/parameters/file"
         - {name: subdir, in: query, description: "The default is the archive's own.", schema: {type: string}}
         - $ref: "#/components/parameters/replace"
         - $ref: "#/components/parameters/stage"
@@ -45,7 +44,8 @@ paths:
                   description: >-
                     Lists just this file, with its sha256, in place of the record that would be made
                     from the archive. It comes first, and has at most 2 MiB.
-                archive: {contentMediaType: application/octet-stream}
+                attestation: {$ref: "#/components/schemas/Attestation"}
+                archive: {description: It comes last., contentMediaType: application/octet-stream}
       responses: &accepting
         "202": {$ref: "#/components/responses/change"}
         "400": {$ref: "#/components/responses/malformed"}
@@ -55,6 +55,76 @@ paths:
         "413": {$ref: "#/components/responses/tooLarge"}
         "429": {$ref: "#/components/responses/queueFull"}
         "503": {$ref: "#/components/responses/unavailable"}
+
+  /api/v1/upload/{channel}:
+    post:
+      operationId: uploadAsPrefix
+      summary: Publish an archive, as the prefix uploader does
+      parameters:
+        - $ref: "#/components/parameters/channel"
+        - $ref: "#/components/parameters/force"
+        - $ref: "#/components/parameters/sha256"
+      requestBody:
+        required: true
+        content:
+          multipart/form-data:
+            schema:
+              type: object
+              required: [file]
+              additionalProperties: false
+              properties:
+                file: {contentMediaType: application/octet-stream}
+                attestation: {$ref: "#/components/schemas/Attestation"}
+            encoding:
+              file:
+                headers:
+                  X-File-Name: {description: "The default is the part's file name.", schema: {type: string}}
+                  X-File-SHA256: {description: "The file must have this hash, in hex.", schema: {type: string}}
+      responses: &publishing
+        "200": {$ref: "#/components/responses/change", description: The same bytes were published already.}
+        "201": {$ref: "#/components/responses/change", description: It is published.}
+        "400": {$ref: "#/components/responses/malformed"}
+        "401": {$ref: "#/components/responses/noToken"}
+        "403": {$ref: "#/components/responses/outOfScope"}
+        "404": {$ref: "#/components/responses/notFound", description: There is no such channel.}
+        "409": {$ref: "#/components/responses/refused", description: The file name is published with other bytes.}
+        "413": {$ref: "#/components/responses/tooLarge"}
+        "422": {$ref: "#/components/responses/refused"}
+        "429": {$ref: "#/components/responses/queueFull"}
+        "503": {$ref: "#/components/responses/unavailable", description: "It is not published yet. Sending it again is safe."}
+
+  /api/channels/{channel}/upload/{file}:
+    post:
+      operationId: uploadAsQuetz
+      summary: Publish an archive, as the quetz uploader does
+      security: [{apiKey: []}, {bearer: []}]
+      parameters:
+        - $ref: "#/components/parameters/channel"
+        - $ref: "#/components/parameters/file"
+        - $ref: "#/components/parameters/force"
+        - $ref: "#/components/parameters/sha256"
+      requestBody: &archive
+        required: true
+        content:
+          application/octet-stream: {}
+      responses: *publishing
+
+  /{channel}/{subdir}/{file}:
+    put:
+      operationId: uploadAsArtifactory
+      summary: Publish an archive, as the artifactory uploader and `curl -T` do
+      security: [{bearer: []}, {basic: []}, {apiKey: []}]
+      parameters:
+        - $ref: "#/components/parameters/channel"
+        - {name: subdir, in: path, required: true, description: "The archive's own, if it names one.", schema: {type: string}}
+        - $ref: "#/components/parameters/file"
+        - $ref: "#/components/parameters/force"
+        - $ref: "#/components/parameters/sha256"
+        - {name: X-Checksum-Sha256, in: header, description: &declared "The file must have this hash, in hex.", schema: {type: string}}
+        - {name: X-Checksum-Sha1, in: header, description: *declared, schema: {type: string}}
+        - {name: X-Checksum-Md5, in: header, description: *declared, schema: {type: string}}
+      requestBody: *archive
+      responses: *publishing
 
   /api/v1/packages/{name}/records:
     post:
@@ -296,10 +366,15 @@ paths:
 components:
   securitySchemes:
     bearer: {type: http, scheme: bearer}
-    basic: {type: http, scheme: basic, description: "Any user, with the token as the password. Only for GET and HEAD."}
+    basic: {type: http, scheme: basic, description: "Any user, with the token as the password. Only for GET, HEAD and PUT."}
+    apiKey: {type: apiKey, in: header, name: X-API-Key}
 
   parameters:
     name: {name: name, in: path, required: true, description: The package., schema: {type: string}}
+    file: {name: file, in: path, required: true, description: "NAME-VERSION-BUILD.EXT, where NAME is the package that the archive holds.", schema: {type: string}}
+    channel: {name: channel, in: path, required: true, description: "The one at the root is main, unless service.name is set.", schema: {type: string}}
+    force: {name: force, in: query, description: "Let the file name get other contents.", schema: {type: boolean}}
+    sha256: {name: sha256, in: query, description: *declared, schema: {type: string}}
     stageName: {name: stage, in: path, required: true, schema: {type: string}}
     stage: {name: stage, in: query, description: "Keep the change in this stage until its commit.", schema: {type: string, maxLength: 64}}
     replace: {name: replace, in: query, description: "Let a file name of the package get other contents.", schema: {type: boolean}}
@@ -324,6 +399,7 @@ components:
     outOfScope: {description: "The token's scope does not cover it.", content: *problem}
     notFound: {description: "There is none, within the token's scope.", content: *problem}
     keyReused: {description: "The Idempotency-Key came with another request.", content: *problem}
+    refused: {description: "The archive or its attestation is refused, or has another hash than was declared.", content: *problem}
     tooLarge: {description: "The body is over the limit.", content: *problem}
     queueFull: {description: "The queue is full. Retry-After is set if it is being worked off.", content: *problem}
     unavailable: {description: "A passing fault. Try again, with the same Idempotency-Key.", content: *problem}
@@ -412,6 +488,11 @@ components:
         detail: {type: string}
         part_of: {type: integer, format: int64, description: The first entry of the same command or stage.}
         edits: {type: array, items: {type: object}, description: Only from `tufshard ledger journal --package`.}
+    Attestation:
+      type: [object, array]
+      description: >-
+        A Sigstore bundle whose in-toto statement has the archive as its subject, or an array of up to 64,
+        in at most 4 MiB. Its signature is not checked.
     Problem:
       type: object
       required: [error]

@@ -89,9 +89,9 @@ func (a *arrival) readQuery(raw string, allowed []string) error {
 			a.Stage, a.State, err = values[0], ledger.Staged, token.CheckLabel("stage", values[0])
 		case parameter == "subdir":
 			a.Subdir, err = values[0], layout.CheckSubdir(values[0])
-		case parameter == "replace":
+		case parameter == "replace" || parameter == "force":
 			if a.Replace, err = strconv.ParseBool(values[0]); err != nil {
-				err = errors.New("replace must be true or false")
+				err = fmt.Errorf("%s must be true or false", parameter)
 			}
 		}
 		if err != nil {
@@ -135,10 +135,7 @@ func (b callersBody) Read(p []byte) (int, error) {
 }
 
 // spool keeps a body for a worker to parse.
-func (c *channel) spool(r *http.Request, a *arrival, content io.Reader) (err error) {
-	if a.Request, err = json.Marshal(a.Upload); err != nil {
-		return err
-	}
+func (c *channel) spool(r *http.Request, a *arrival, content io.Reader) error {
 	spooled, err := queue.Receive(r.Context(), c.Publisher, content)
 	if err != nil {
 		return err
@@ -149,36 +146,54 @@ func (c *channel) spool(r *http.Request, a *arrival, content io.Reader) (err err
 
 // enqueue answers 202 once the change is durable.
 func (c *channel) enqueue(w http.ResponseWriter, r *http.Request, a *arrival) error {
+	stored, err := c.store(r, a)
+	if err != nil {
+		return err
+	}
+	return c.acknowledge(w, r, a, stored)
+}
+
+// store makes a change durable. For a retry it returns the earlier one.
+func (c *channel) store(r *http.Request, a *arrival) (ledger.Change, error) {
 	ctx := r.Context()
 	// A body can take as long as its sender likes, and the token may be revoked by now.
-	if _, err := c.authenticate(r); err != nil {
+	_, err := c.authenticate(r)
+	if err == nil && a.Spooled != nil {
+		a.Request, err = json.Marshal(a.Upload)
+	}
+	if err != nil {
 		queue.Discard(ctx, c.Publisher, a.Spooled...)
-		return err
+		return ledger.Change{}, err
 	}
 	a.Accepted, a.Digest = time.Now(), hex.EncodeToString(a.digest.Sum(nil))
 	stored, err := c.Ledger.Enqueue(ctx, a.Change)
 	if err != nil {
-		return err // it may be stored all the same, so its upload stays
+		return stored, err // it may be stored all the same, so its upload stays
 	}
 	if !slices.Equal(stored.Spooled, a.Spooled) {
 		queue.Discard(ctx, c.Publisher, a.Spooled...)
 	}
-	return c.acknowledge(w, r, a, stored)
+	return stored, nil
 }
 
 func (c *channel) acknowledge(w http.ResponseWriter, r *http.Request, a *arrival, stored ledger.Change) error {
 	if stored.Digest != a.Digest {
 		return refuse(http.StatusConflict, "this %s belongs to change %d, which asked for something else", api.RetryKeyHeader, stored.ID)
 	}
+	c.announce(a, stored)
+	change, err := c.describe(r.Context(), stored)
+	if err != nil {
+		return err
+	}
+	return reply(w, http.StatusAccepted, change)
+}
+
+// announce wakes the indexer, and logs a change unless it is a retry's.
+func (c *channel) announce(a *arrival, stored ledger.Change) {
 	c.Arrived.Send()
 	if isNew := stored.Accepted.Equal(a.Accepted); isNew && stored.State == ledger.Failed {
 		c.NoteSettled(stored)
 	} else if isNew {
 		c.Log.Info("accepted", "change", stored.ID, "kind", stored.Kind, "package", stored.Name, "stage", stored.Stage, "actor", stored.Actor)
 	}
-	change, err := c.describe(r.Context(), stored)
-	if err != nil {
-		return err
-	}
-	return reply(w, http.StatusAccepted, change)
 }

@@ -55,20 +55,26 @@ func (c *channel) getChange(w http.ResponseWriter, r *http.Request, who caller) 
 	if err != nil {
 		return fault.Input.Errorf("a change's id is a number, and wait a duration such as 5s")
 	}
-	for deadline := time.Now().Add(min(wait, maxWait)); ; {
+	change, err := c.await(r.Context(), who, id, min(wait, maxWait))
+	if err != nil {
+		return err
+	}
+	return reply(w, http.StatusOK, change)
+}
+
+// await returns a change once it is settled, or when waiting is of no more use.
+func (c *channel) await(ctx context.Context, who caller, id int64, limit time.Duration) (api.Change, error) {
+	for deadline := time.Now().Add(limit); ; {
 		progressed := c.Progressed.Next()
-		change, err := c.lookUp(r.Context(), who, id)
-		if err != nil {
-			return err
-		}
-		if change.Settled() || !change.IndexerAlive || time.Now().After(deadline) {
-			return reply(w, http.StatusOK, change)
+		change, err := c.lookUp(ctx, who, id)
+		if err != nil || change.Settled() || !change.IndexerAlive || time.Now().After(deadline) {
+			return change, err
 		}
 		select {
 		case <-c.service.stopping:
 			deadline = time.Time{}
 		default:
-			jobs.Await(r.Context(), progressed, indexer.PollChange)
+			jobs.Await(ctx, progressed, indexer.PollChange)
 		}
 	}
 }

@@ -31,7 +31,7 @@ func TestOpenAPIMatchesTheCode(t *testing.T) {
 	for path, methods := range doc.Paths {
 		for method, operation := range methods {
 			who := withToken
-			if operation.Security != nil {
+			if operation.Security != nil && uploaders[strings.ToUpper(method)+" "+path] == nil { // those differ only in how they send a token
 				who = map[bool]access{true: anybody, false: readers}[len(*operation.Security) == 0]
 			}
 			described[strings.ToUpper(method)+" "+path] = who
@@ -39,6 +39,9 @@ func TestOpenAPIMatchesTheCode(t *testing.T) {
 	}
 	for _, route := range new(channel).routeTable() {
 		served[route.pattern] = route.access
+	}
+	for pattern := range uploaders {
+		served[pattern] = withToken
 	}
 	if !maps.Equal(described, served) {
 		t.Errorf("described: %v\nserved: %v", described, served)

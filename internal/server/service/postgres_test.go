@@ -19,6 +19,8 @@ func startedOnPostgres(t *testing.T) *fixture {
 
 func TestInteropRotationBesideUploads(t *testing.T) { rotateBesideUploads(startedOnPostgres(t)) }
 
+func TestInteropAttestations(t *testing.T) { attestationsFollowTheirRecord(startedOnPostgres(t)) }
+
 func TestInteropRepodataWaitsOnlyWhileAnotherWrites(t *testing.T) {
 	f := startedOnPostgres(t)
 	isListed := func() bool { return strings.Contains(f.call("GET /noarch/repodata.json", "", nil).body, "a-1-0") }

@@ -99,8 +99,14 @@ func refuse(status int, format string, args ...any) error {
 	return refusal{status, fmt.Sprintf(format, args...)}
 }
 
-// fail answers with an error. The details of the service's own go only to the log.
+// fail answers with an error.
 func (c *channel) fail(w http.ResponseWriter, r *http.Request, err error) {
+	answer := c.refusalFor(w, r, err)
+	_ = reply(w, answer.status, api.Problem{Error: answer.message})
+}
+
+// refusalFor counts an error and sets its headers. The details of the service's own go only to the log.
+func (c *channel) refusalFor(w http.ResponseWriter, r *http.Request, err error) refusal {
 	answer, isRefusal := errors.AsType[refusal](err)
 	tooLarge, isTooLarge := errors.AsType[*http.MaxBytesError](err)
 	switch {
@@ -125,7 +131,7 @@ func (c *channel) fail(w http.ResponseWriter, r *http.Request, err error) {
 		m.Refusals.WithLabelValues(c.Name, strconv.Itoa(answer.status)).Inc()
 	}
 	w.Header().Set("Cache-Control", "no-store")
-	_ = reply(w, answer.status, api.Problem{Error: answer.message})
+	return answer
 }
 
 func reply[T any](w http.ResponseWriter, status int, body T) error {

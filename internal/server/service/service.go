@@ -3,6 +3,7 @@
 //
 // A change is checked against its token's scope (auth.go), accepted (accept.go), and
 // answered once it is durable. So any number of processes can serve one channel.
+// uploaders.go adapts the requests of other tools, which wait until their change is published.
 package service
 
 import (
@@ -41,6 +42,8 @@ type Service struct {
 	options  Options
 	channels map[string]*channel
 	metrics  *indexer.Metrics
+	// uploaders has the routes of other tools, which name their channel themselves.
+	uploaders *http.ServeMux
 	// stopping ends the requests that wait for a change.
 	stopping chan struct{}
 }
@@ -52,7 +55,7 @@ func Open(ctx context.Context, dir string, options Options) (*Service, error) {
 	}
 	s := &Service{options: options, channels: map[string]*channel{}, stopping: make(chan struct{})}
 	if !options.NoUploads {
-		s.metrics = indexer.NewMetrics()
+		s.metrics, s.uploaders = indexer.NewMetrics(), s.newUploaderRoutes()
 	}
 	settings, err := config.Load(dir)
 	if err != nil {
@@ -147,11 +150,25 @@ func (s *Service) Run(ctx context.Context, ready func()) error {
 func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	r = withoutURLToken(r)
 	first, _, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, "/"), "/")
-	if c := s.channels[first]; c != nil && first != "" {
+	switch c := s.named(first); {
+	case !s.options.NoUploads && isFromUploader(r):
+		s.serveUploader(w, r)
+	case c != nil:
 		http.StripPrefix("/"+first, c).ServeHTTP(w, r)
-	} else {
+	default:
 		s.channels[""].ServeHTTP(w, r)
 	}
+}
+
+// named returns the channel that answers to a name, or nil.
+func (s *Service) named(name string) *channel {
+	if c := s.channels[name]; c != nil && name != "" {
+		return c
+	}
+	if root := s.channels[""]; name == root.Config.Service.RootName() {
+		return root
+	}
+	return nil
 }
 
 // channel is one repo of a service.

@@ -11,6 +11,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/text"
 	"github.com/tufshard/tufshard/internal/codec/record"
+	"github.com/tufshard/tufshard/internal/conda/attestation"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/publish/queue"
 	"github.com/tufshard/tufshard/internal/publish/release"
@@ -27,19 +28,10 @@ const (
 )
 
 func (c *channel) postArchive(w http.ResponseWriter, r *http.Request, who caller) error {
-	file := r.PathValue("file")
-	if err := layout.CheckFileName(file); err != nil {
-		return fault.Input.Wrap(err)
-	}
-	name, parses := layout.NameOfFile(file)
-	if !parses {
-		return fault.Input.Errorf("the file name %q is not like NAME-VERSION-BUILD.conda", file)
-	}
-	a, err := c.admit(w, r, who, queue.KindArchive, name, ingest.MaxArchiveSize, "subdir", "replace")
+	a, err := c.admitArchive(w, r, who, r.PathValue("file"), "subdir", "replace")
 	if err != nil {
 		return err
 	}
-	a.File = file
 	content, err := a.archiveIn(r)
 	if err == nil {
 		err = c.spool(r, a, a.read(content))
@@ -50,7 +42,35 @@ func (c *channel) postArchive(w http.ResponseWriter, r *http.Request, who caller
 	return c.enqueue(w, r, a)
 }
 
-// archiveIn returns the body, or of a form its part "archive", which a "repodata" may precede.
+func (c *channel) admitArchive(w http.ResponseWriter, r *http.Request, who caller, file string, parameters ...string) (*arrival, error) {
+	if err := layout.CheckFileName(file); err != nil {
+		return nil, fault.Input.Wrap(err)
+	}
+	name, parses := layout.NameOfFile(file)
+	if !parses {
+		return nil, fault.Input.Errorf("the file name %q is not like NAME-VERSION-BUILD.conda", file)
+	}
+	a, err := c.admit(w, r, who, queue.KindArchive, name, ingest.MaxArchiveSize, parameters...)
+	if err != nil {
+		return nil, err
+	}
+	a.File = file
+	return a, nil
+}
+
+// readAttestations takes a form's part "attestation". An empty one must not pass for none.
+func readAttestations(part io.Reader) ([]byte, error) {
+	data, err := text.ReadAll(part, attestation.MaxSize)
+	if err == nil {
+		_, err = attestation.Parse(data)
+	}
+	if err != nil {
+		return nil, fault.Input.Errorf("the attestation is refused: %w", err)
+	}
+	return data, nil
+}
+
+// archiveIn returns the body, or of a form its part "archive", which a "repodata" and an "attestation" may precede.
 func (a *arrival) archiveIn(r *http.Request) (io.Reader, error) {
 	form, err := r.MultipartReader()
 	if errors.Is(err, http.ErrNotMultipart) {
@@ -66,11 +86,17 @@ func (a *arrival) archiveIn(r *http.Request) (io.Reader, error) {
 			part, err = form.NextPart()
 		}
 	}
+	if err == nil && part.FormName() == "attestation" {
+		if a.Attestations, err = readAttestations(a.read(part)); err != nil {
+			return nil, err
+		}
+		part, err = form.NextPart()
+	}
 	if err == nil && part.FormName() != "archive" {
 		err = errors.New("it has another")
 	}
 	if err != nil {
-		return nil, fault.Input.Errorf(`the form must have a part "archive", after a "repodata" if any: %w`, err)
+		return nil, fault.Input.Errorf(`the form must have a part "archive", after a "repodata" and an "attestation" if any: %w`, err)
 	}
 	return lastPart{part, func() bool { _, err := form.NextPart(); return errors.Is(err, io.EOF) }}, nil
 }

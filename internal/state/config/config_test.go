@@ -58,6 +58,8 @@ func TestRefusals(t *testing.T) {
 		"[service]\nkeep = '-1h'":                                   "negative",
 		"[service]\nheartbeat_timeout = '1ms'":                      "at least 1s",
 		"[service.channels]\nnoarch = '../a'":                       "no subdir",
+		"[service]\nname = 'api'":                                   "service.name",
+		"[service]\nname = 'a'\n[service.channels]\na = '../a'":     "must differ",
 		"[service.channels]\napi = '../a'":                          "none of api",
 		"[service.channels]\n'a/b' = '../a'":                        "a name like",
 		"[kafka]\nevents_topic = 'e'":                               "needs both",

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -14,6 +15,8 @@ import (
 
 // Service holds the settings of `serve --uploads`.
 type Service struct {
+	// Name is what URLs and upload tools call the channel at the root; see RootName.
+	Name             string   `toml:"name,omitempty"`
 	Private          bool     `toml:"private" comment:"Require a token for reads too."`
 	MaxUpload        Size     `toml:"max_upload"`
 	MaxQueue         int      `toml:"max_queue" comment:"How many changes may wait to be signed, and how many may be staged."`
@@ -62,14 +65,24 @@ func (s Service) check() error {
 	case s.HeartbeatTimeout.Duration < time.Second:
 		return errors.New("service.heartbeat_timeout must be at least 1s")
 	}
+	rule := "a name like a package's that is no subdir and none of " + strings.Join(reservedPaths, ", ")
 	for name, dir := range s.Channels {
-		if layout.CheckName(name) != nil || layout.IsPlatform(name) || slices.Contains(reservedPaths, name) || dir == "" {
-			return fmt.Errorf("service.channels: %q needs a repo folder, and a name like a package's that is no subdir and none of %s",
-				name, strings.Join(reservedPaths, ", "))
+		if !isChannelName(name) || dir == "" {
+			return fmt.Errorf("service.channels: %q needs a repo folder, and %s", name, rule)
 		}
+	}
+	if s.Name != "" && (!isChannelName(s.Name) || s.Channels[s.Name] != "") {
+		return fmt.Errorf("service.name must differ from those in service.channels, and be %s", rule)
 	}
 	return nil
 }
+
+func isChannelName(name string) bool {
+	return layout.CheckName(name) == nil && !layout.IsPlatform(name) && !slices.Contains(reservedPaths, name)
+}
+
+// RootName is the name that the channel at the root answers to, unless one of Channels has it.
+func (s Service) RootName() string { return cmp.Or(s.Name, "main") }
 
 func (c Config) checkKafka() error {
 	k := c.Kafka
