@@ -61,7 +61,10 @@ pip_install() {
 
 install_venv() { once "$1" "$(cat "$scripts/requirements-$1.txt")" pip_install "$@"; }
 
-install_python() { install_venv peers; }
+install_python() {
+	has curl || apt_install curl
+	install_venv peers
+}
 
 install_lint() {
 	install_venv lint
