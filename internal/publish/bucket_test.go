@@ -235,6 +235,15 @@ func TestTheLedgersSecretIsRotatedOrReplaced(t *testing.T) {
 	old, next := os.Getenv("TUFSHARD_LEDGER_SECRET"), publishtest.Must(keys.NewSecret())
 	t.Setenv("TUFSHARD_LEDGER_SECRET", old+" "+next.Hex())
 	treetest.Succeed(t, rotate("ledger", next.ID()))
+	content := os.Getenv("TUFSHARD_CONTENT_SECRET")
+	for _, used := range []string{old, next.Hex(), content} {
+		t.Setenv("TUFSHARD_LEDGER_SECRET", next.Hex()+" "+used)
+		t.Setenv("TUFSHARD_CONTENT_SECRET", content+" "+used)
+		for _, role := range []string{"ledger", "content"} {
+			wantError(t, rotate(role, publishtest.Must(keys.ParseSecret(used)).ID()), fault.Input, "is or was in use")
+		}
+	}
+	wantError(t, rotate("ledger", old), fault.Input, "never the secret")
 	t.Setenv("TUFSHARD_LEDGER_SECRET", next.Hex())
 	m.add("lib")
 

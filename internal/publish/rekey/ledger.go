@@ -2,7 +2,6 @@ package rekey
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"slices"
 
@@ -17,34 +16,40 @@ func rotateLedger(ctx context.Context, p *txn.Publisher, request Request) (outco
 	if !p.Ledger.InBucket() || len(request.Rotate) > 1 || len(request.NewSecrets) > 1 {
 		return outcome, fault.Input.Errorf("only a ledger in a bucket has a secret, and that is rotated in a command of its own")
 	}
+	channel, err := p.Ledger.Channel(ctx)
+	if err != nil {
+		return outcome, err
+	}
 	var secret *keys.Secret
-	old := p.Ledger.SecretID()
-	if len(request.NewSecrets) == 0 {
-		if secret, err = newSecret(p, keyring.Ledger); err == nil {
-			outcome.NewFiles, err = []string{p.Secrets.File(keyring.Ledger, secret.ID())}, p.Secrets.Save(keyring.Ledger, secret)
-		}
-	} else {
-		stored, readErr := p.Secrets.All(ctx, keyring.Ledger)
-		i := slices.IndexFunc(stored, func(s *keys.Secret) bool { return s.ID() == request.NewSecrets[0] })
-		if i < 0 {
-			return outcome, errors.Join(fault.Input.Errorf("no file, variable or command gives a ledger secret with the ID that --new-secret names"), readErr)
-		}
-		secret = stored[i]
+	if len(request.NewSecrets) == 1 {
+		_, secret, err = unusedSecret(ctx, p, usedSecrets(channel), request.NewSecrets[0], keyring.Ledger)
+	} else if secret, err = newSecret(p, keyring.Ledger); err == nil {
+		outcome.NewFiles, err = []string{p.Secrets.File(keyring.Ledger, secret.ID())}, p.Secrets.Save(keyring.Ledger, secret)
 	}
 	if err != nil {
 		return outcome, err
 	}
-	if err = p.Ledger.Reseal(ctx, secret); err == nil {
-		err = p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
-			tx.Journal("rotate", "ledger")
-			return nil
-		})
+	// The old secret is noted first, so that no interruption lets it come back.
+	var old string
+	err = p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
+		old = p.Ledger.SecretID()
+		tx.Channel.FormerSecrets = append(tx.Channel.FormerSecrets, old)
+		return nil
+	})
+	if err == nil {
+		err = p.Ledger.Reseal(ctx, secret)
 	}
-	outcome.Changes = []string{"The ledger is sealed with the secret " + secret.ID() + "."}
-	if old != secret.ID() {
-		outcome.Changes = append(outcome.Changes, "Take the secret "+old+" from every host and job: while they have it, they accept a ledger that it has sealed.")
+	if err != nil {
+		return outcome, err
 	}
-	return outcome, err
+	outcome.Changes = []string{
+		"The ledger is sealed with the secret " + secret.ID() + ".",
+		"Take the secret " + old + " from every host and job: while they have it, they accept a ledger that it has sealed.",
+	}
+	return outcome, p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
+		tx.Journal("rotate", "ledger")
+		return nil
+	})
 }
 
 func ledgerSecrets(ctx context.Context, p *txn.Publisher) (list []KeyInfo) {

@@ -61,28 +61,40 @@ func newSecret(p *txn.Publisher, role keys.Role) (*keys.Secret, error) {
 }
 
 func (plan *keyPlan) takeSecret(ctx context.Context, id string) error {
+	open := slices.DeleteFunc(slices.Clone(keyring.Roles), func(role keys.Role) bool {
+		return !plan.request.rotates(string(role)) || plan.next[role] != nil
+	})
+	role, secret, err := unusedSecret(ctx, plan.Publisher, slices.Concat(usedSecrets(plan.Channel), plan.revokedSince), id, open...)
+	if err == nil {
+		plan.next[role] = secret
+	}
+	return err
+}
+
+func usedSecrets(c *ledger.Channel) []string {
+	return slices.Concat([]string{c.Secrets.Registrar, c.Secrets.Content, c.Secrets.Freshness}, c.FormerSecrets, c.Revoked())
+}
+
+// unusedSecret finds the secret that --new-secret names, for the first of the roles that has it.
+// One that has had any role is refused, since it was replaced for a reason.
+func unusedSecret(ctx context.Context, p *txn.Publisher, used []string, id string, roles ...keys.Role) (keys.Role, *keys.Secret, error) {
 	if _, err := keys.ParseSecret(id); err == nil {
-		return fault.Input.Errorf("--new-secret takes a secret's ID, never the secret; this one has been on a command line, so make another")
+		return "", nil, fault.Input.Errorf("--new-secret takes a secret's ID, never the secret; this one has been on a command line, so make another")
 	}
-	in := plan.Channel.Secrets
-	if slices.Contains(append([]string{in.Registrar, in.Content, in.Freshness}, plan.Channel.FormerSecrets...), id) || plan.isRevoked(id) {
-		return fault.Input.Errorf("the secret %s is or was in use; make another with 'tufshard key generate --secret'", id)
+	if slices.Contains(used, id) || p.Secrets.IsRevoked(id) || p.Ledger.InBucket() && id == p.Ledger.SecretID() {
+		return "", nil, fault.Input.Errorf("the secret %s is or was in use; make another with 'tufshard key generate --secret'", id)
 	}
-	for _, role := range keyring.Roles {
-		if !plan.request.rotates(string(role)) || plan.next[role] != nil {
-			continue
-		}
+	for _, role := range roles {
 		// Not Secret, which remembers what it has found for any role.
-		stored, err := plan.Secrets.All(ctx, role)
+		stored, err := p.Secrets.All(ctx, role)
 		if err != nil {
-			return err
+			return "", nil, err
 		}
 		if i := slices.IndexFunc(stored, func(s *keys.Secret) bool { return s.ID() == id }); i >= 0 {
-			plan.next[role] = stored[i]
-			return nil
+			return role, stored[i], nil
 		}
 	}
-	return fault.Input.Errorf("no file, variable or command gives a secret with the ID %.20q for a role that is rotated; see 'tufshard key list'", id)
+	return "", nil, fault.Input.Errorf("no file, variable or command gives a secret with the ID %.20q for a role that is rotated; see 'tufshard key list'", id)
 }
 
 // store saves what was generated, and returns the files.
