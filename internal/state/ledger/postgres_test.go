@@ -53,6 +53,8 @@ func TestInteropMove(t *testing.T) {
 	waiting := enqueue(t, from, Change{Name: "a", Request: []byte("r")})
 	forgotten := enqueue(t, from, Change{Name: "b", State: Failed})
 	check(t, from.ForgetChanges(ctx, at(1)))
+	check(t, from.AddToken(ctx, Token{ID: "R", Name: "rule", Workflow: Workflow{Provider: "github"}}, "me"))
+	check(t, from.AddMinted(ctx, Minted{ID: "used", Hash: []byte{1}}, at(0), at(9)))
 	channel, whole := must(from.Channel(ctx)), must(from.Whole(ctx, waiting.ID))
 
 	broken := errors.New("broken")
@@ -67,7 +69,9 @@ func TestInteropMove(t *testing.T) {
 	equal(t, *must(to.Pending(ctx, 1)), pending)
 	equal(t, enqueue(t, to, Change{Name: "c"}).ID, forgotten.ID+1)
 	check(t, to.AddToken(ctx, Token{ID: "A", Hash: []byte{1}}, "me"))
-	equal(t, must(to.Journal(ctx, 1))[0].ID, 2)
+	equal(t, must(to.Journal(ctx, 1))[0].ID, 3)
+	equal(t, must(to.Rules(ctx))[0].Workflow.Provider, "github")
+	is(t, to.AddMinted(ctx, Minted{ID: "used", Hash: []byte{2}}, at(0), at(9)), ErrExchanged)
 
 	_, err := bystander.Channel(ctx)
 	is(t, err, errMoved)

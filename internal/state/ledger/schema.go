@@ -50,6 +50,10 @@ CREATE INDEX edits_name ON edits (name, drops);
 CREATE INDEX edits_former ON edits (at) WHERE former IS NOT NULL;
 CREATE TABLE deletions (id TEXT PRIMARY KEY, until BIGINT NOT NULL, paths TEXT NOT NULL);
 CREATE TABLE former_expiry (id INTEGER PRIMARY KEY CHECK (id = 1), at BIGINT);
+CREATE TABLE token_workflows (token TEXT PRIMARY KEY, workflow TEXT NOT NULL);
+CREATE TABLE minted (id TEXT PRIMARY KEY, hash {blob} NOT NULL, rules TEXT NOT NULL, job TEXT NOT NULL, expires BIGINT NOT NULL, keep BIGINT NOT NULL);
+CREATE INDEX minted_hash ON minted (hash);
+CREATE INDEX minted_keep ON minted (keep);
 `}
 
 var (

@@ -28,7 +28,7 @@ func runSuite(t *testing.T, location func(testing.TB) string) {
 	for name, test := range map[string]func(*testing.T, *Ledger){
 		"state": testState, "revision": testRevision, "pending": testPending, "spool": testSpool, "repodata": testRepodata,
 		"retired": testRetired, "tokens": testTokens, "enqueue": testEnqueue, "settle": testSettle, "stages": testStages,
-		"deletions": testDeletions,
+		"deletions": testDeletions, "minted": testMinted,
 	} {
 		t.Run(name, func(t *testing.T) {
 			l := open(t, location(t))

@@ -3,7 +3,9 @@ package ledger
 import (
 	"context"
 	"database/sql"
+	"encoding/json/v2"
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 )
@@ -23,13 +25,52 @@ type Token struct {
 	Scopes  []string  `json:"scopes"`
 	Created time.Time `json:"created"`
 	Revoked time.Time `json:"revoked,omitzero"`
+	// Workflow makes it a rule, which has no secret and lends its scopes to [Minted] tokens.
+	Workflow Workflow `json:"workflow,omitzero"`
 }
+
+// Workflow says which CI jobs a rule trusts. The tags are the stored format.
+type Workflow struct {
+	Provider   string `json:"provider"`
+	Issuer     string `json:"issuer"`
+	Audience   string `json:"audience"`
+	OwnerID    string `json:"owner_id"`
+	Repository string `json:"repository"`
+	File       string `json:"file"`
+	// Without an Environment or a pattern for the Ref, any will do.
+	Environment string `json:"environment,omitzero"`
+	Ref         string `json:"ref,omitzero"`
+}
+
+func (w Workflow) String() string {
+	text := fmt.Sprintf("%s of %s (owner %s at %s) for %s", w.File, w.Repository, w.OwnerID, w.Issuer, w.Audience)
+	if w.Environment != "" {
+		text += ", environment " + w.Environment
+	}
+	if w.Ref != "" {
+		text += ", ref " + w.Ref
+	}
+	return text
+}
+
+// IsRule reports whether the token stands for a workflow.
+func (t Token) IsRule() bool { return t.Workflow != Workflow{} }
 
 // AddToken stores a token, unless one that is not revoked has its name.
 func (l *Ledger) AddToken(ctx context.Context, t Token, actor string) error {
 	scopes := strings.Join(t.Scopes, " ")
-	return l.changeToken(ctx, ErrTokenExists, Entry{Time: t.Created, Actor: actor, Action: "token create", Detail: strings.TrimSpace(t.Name + " " + scopes)},
-		sqlf(`INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, 0) ON CONFLICT DO NOTHING`, t.ID, t.Name, t.Hash, scopes, t.Created.UnixMilli()))
+	entry := Entry{Time: t.Created, Actor: actor, Action: "token create", Detail: strings.TrimSpace(t.Name + " " + scopes)}
+	queries := []query{sqlf(`INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, 0) ON CONFLICT DO NOTHING`,
+		t.ID, t.Name, append([]byte{}, t.Hash...), scopes, t.Created.UnixMilli())}
+	if t.IsRule() {
+		workflow, err := json.Marshal(t.Workflow)
+		if err != nil {
+			return err
+		}
+		entry.Action, entry.Detail = "token trust", entry.Detail+": "+t.Workflow.String()
+		queries = append(queries, sqlf(`INSERT INTO token_workflows VALUES ($1, $2)`, t.ID, string(workflow)))
+	}
+	return l.changeToken(ctx, ErrTokenExists, entry, queries...)
 }
 
 // RevokeToken ends a token for good.
@@ -38,27 +79,39 @@ func (l *Ledger) RevokeToken(ctx context.Context, name, actor string, now time.T
 		sqlf(`UPDATE tokens SET revoked = $1 WHERE name = $2 AND revoked = 0`, now.UnixMilli(), name))
 }
 
-func (l *Ledger) changeToken(ctx context.Context, ifNone error, entry Entry, q query) error {
+func (l *Ledger) changeToken(ctx context.Context, ifNone error, entry Entry, queries ...query) error {
 	return l.transact(ctx, func(tx *sql.Tx) error {
-		changed, err := collect(ctx, tx, query{q.text + ` RETURNING id`, q.args}, scanOne[string])
-		if err != nil {
-			return err
-		}
-		if len(changed) == 0 {
-			return ifNone
+		for _, q := range queries {
+			if err := changeRow(ctx, tx, ifNone, q); err != nil {
+				return err
+			}
 		}
 		return journal(ctx, tx, entry)
 	})
 }
 
-const selectTokens = `SELECT id, name, hash, scopes, created, revoked FROM tokens `
+func changeRow(ctx context.Context, tx *sql.Tx, ifNone error, q query) error {
+	changed, err := collect(ctx, tx, query{q.text + ` RETURNING 1`, q.args}, scanOne[int64])
+	_, err = only(changed, err, ifNone)
+	return err
+}
+
+const selectTokens = `SELECT id, name, hash, scopes, created, revoked, COALESCE(workflow, '{}') FROM tokens LEFT JOIN token_workflows ON token = id `
 
 func scanToken(rows *sql.Rows) (t Token, err error) {
-	var scopes string
+	var scopes, workflow string
 	var created, revoked int64
-	err = rows.Scan(&t.ID, &t.Name, &t.Hash, &scopes, &created, &revoked)
+	if err := rows.Scan(&t.ID, &t.Name, &t.Hash, &scopes, &created, &revoked, &workflow); err != nil {
+		return t, err
+	}
 	t.Scopes, t.Created, t.Revoked = strings.Fields(scopes), fromMilli(created), timeOrZero(revoked)
+	err = json.Unmarshal([]byte(workflow), &t.Workflow)
 	return t, err
+}
+
+// Rules lists the rules that are not revoked, oldest first.
+func (l *Ledger) Rules(ctx context.Context) ([]Token, error) {
+	return collect(ctx, l.db, sqlf(selectTokens+`WHERE workflow IS NOT NULL AND revoked = 0 ORDER BY created, name`), scanToken)
 }
 
 // Tokens lists every token, revoked ones too.
