@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/tufshard/tufshard/internal/server/service/token"
 )
@@ -50,7 +51,14 @@ func presented(r *http.Request) string {
 }
 
 // authenticate asks the ledger every time, so that a revocation holds at once on every host.
-func (c *channel) authenticate(r *http.Request) (caller, error) {
+func (c *channel) authenticate(r *http.Request) (caller, error) { return c.identify(r, 0) }
+
+// reauthenticate is for the end of an upload, which may outlast the minted token that it began with.
+func (c *channel) reauthenticate(r *http.Request) (caller, error) {
+	return c.identify(r, token.UploadGrace)
+}
+
+func (c *channel) identify(r *http.Request, grace time.Duration) (caller, error) {
 	if c.operator != nil {
 		return *c.operator, nil
 	}
@@ -62,7 +70,14 @@ func (c *channel) authenticate(r *http.Request) (caller, error) {
 	if errors.Is(err, token.ErrInvalid) {
 		return caller{}, refuse(http.StatusUnauthorized, "the token is unknown or revoked; ask the channel's operator for a new one")
 	}
-	return caller{id: found.ID, name: found.Name, actor: "token:" + found.Name, scopes: found.Scopes}, err
+	if !found.Expires.IsZero() && time.Since(found.Expires) > grace {
+		return caller{}, refuse(http.StatusUnauthorized, "the token has expired: one that is minted for a job lasts %.0f minutes", token.Lifetime.Minutes())
+	}
+	who := caller{id: found.ID, name: found.Name, actor: "token:" + found.Name, scopes: found.Scopes}
+	if found.Job != "" {
+		who.actor += " (" + found.Job + ")"
+	}
+	return who, err
 }
 
 // serveTree serves the published files, to the holders of tokens if the channel is private.

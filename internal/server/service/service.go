@@ -22,6 +22,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/server/indexer"
 	"github.com/tufshard/tufshard/internal/server/pages"
+	"github.com/tufshard/tufshard/internal/server/service/oidc"
 	"github.com/tufshard/tufshard/internal/server/static"
 	"github.com/tufshard/tufshard/internal/state/config"
 	"github.com/tufshard/tufshard/internal/state/store"
@@ -44,6 +45,7 @@ type Service struct {
 	metrics  *indexer.Metrics
 	// uploaders has the routes of other tools, which name their channel themselves.
 	uploaders *http.ServeMux
+	verifier  oidc.Verifier
 	// stopping ends the requests that wait for a change.
 	stopping chan struct{}
 }

@@ -9,6 +9,14 @@ import (
 // Root is where the routes are, under a channel's URL.
 const Root = "/api/v1"
 
+// MintPath is where a CI job exchanges its ID token. It is the path that rattler uses.
+const MintPath = "/api/oidc/mint_token"
+
+// MintRequest is the body for MintPath. The answer is a token, as plain text.
+type MintRequest struct {
+	Token string `json:"token"`
+}
+
 // RetryKeyHeader makes a repeated request the same change.
 const RetryKeyHeader = "Idempotency-Key"
 

@@ -56,44 +56,59 @@ func checkScope(pattern string) error {
 
 // CheckLabel refuses what cannot name a token or a stage.
 func CheckLabel(what, label string) error {
-	if label == "" || len(label) > maxLabel || strings.ContainsAny(label[:1], "-.") || !onlyHas(strings.Map(lowerASCII, label), "-._@") {
+	if label == "" || len(label) > maxLabel || strings.ContainsAny(label[:1], "-.") || !onlyHas(strings.Map(LowerASCII, label), "-._@") {
 		return fault.Input.Errorf("illegal %s name %.80q: it has up to %d letters, digits and -._@, and starts with neither - nor a dot", what, label, maxLabel)
 	}
 	return nil
 }
 
-func lowerASCII(r rune) rune {
+// LowerASCII leaves other letters as they are.
+func LowerASCII(r rune) rune {
 	if 'A' <= r && r <= 'Z' {
 		return r - 'A' + 'a'
 	}
 	return r
 }
 
+// hashOf is quick: the secret is random and long, so a slow hash would add nothing.
+func hashOf(text string) []byte {
+	hash := sha256.Sum256([]byte(text))
+	return hash[:]
+}
+
 // Create stores a new token's hash, and returns the token. Without scopes it can only read.
 func Create(ctx context.Context, l *ledger.Ledger, name string, scopes Scopes, actor string) (string, error) {
-	if err := CheckLabel("token", name); err != nil {
-		return "", err
-	}
-	if len(scopes) > maxScopes {
-		return "", fault.Input.Errorf("a token has at most %d scopes", maxScopes)
-	}
-	for _, scope := range scopes {
-		if err := checkScope(scope); err != nil {
-			return "", err
-		}
-	}
 	id := rand.Text()[:idLength]
 	text := prefix + id + rand.Text() + rand.Text()
-	// The secret is random and long, so a slow hash would add nothing.
-	hash := sha256.Sum256([]byte(text))
-	err := l.AddToken(ctx, ledger.Token{ID: id, Name: name, Hash: hash[:], Scopes: scopes, Created: time.Now()}, actor)
-	if errors.Is(err, ledger.ErrTokenExists) {
-		err = fault.Input.Errorf("a token named %s exists; choose another name, or revoke it first", name)
-	}
-	if err != nil {
+	if err := add(ctx, l, ledger.Token{ID: id, Name: name, Hash: hashOf(text), Scopes: scopes}, actor); err != nil {
 		return "", err
 	}
 	return text, nil
+}
+
+// Trust stores a rule: a token without a secret, whose scopes a workflow's jobs get from [Mint].
+func Trust(ctx context.Context, l *ledger.Ledger, name string, scopes Scopes, workflow ledger.Workflow, actor string) error {
+	return add(ctx, l, ledger.Token{ID: rand.Text()[:idLength], Name: name, Scopes: scopes, Workflow: workflow}, actor)
+}
+
+func add(ctx context.Context, l *ledger.Ledger, t ledger.Token, actor string) error {
+	if err := CheckLabel("token", t.Name); err != nil {
+		return err
+	}
+	if len(t.Scopes) > maxScopes {
+		return fault.Input.Errorf("a token has at most %d scopes", maxScopes)
+	}
+	for _, scope := range t.Scopes {
+		if err := checkScope(scope); err != nil {
+			return err
+		}
+	}
+	t.Created = time.Now()
+	err := l.AddToken(ctx, t, actor)
+	if errors.Is(err, ledger.ErrTokenExists) {
+		return fault.Input.Errorf("a token named %s exists; choose another name, or revoke it first", t.Name)
+	}
+	return err
 }
 
 // Revoke ends a token, from the next request on.
@@ -108,18 +123,31 @@ func Revoke(ctx context.Context, l *ledger.Ledger, name, actor string) error {
 	return err
 }
 
-// Check returns the live token that text is, or ErrInvalid.
-func Check(ctx context.Context, l *ledger.Ledger, text string) (ledger.Token, error) {
+// Grant is what a token allows.
+type Grant struct {
+	// ID is the same for all the tokens that are minted by one rule.
+	ID, Name string
+	Scopes   Scopes
+	// Only a minted token has a Job, and Expires.
+	Job     string
+	Expires time.Time
+}
+
+// Check returns what text allows, or ErrInvalid. The expiry is for the caller to judge.
+func Check(ctx context.Context, l *ledger.Ledger, text string) (Grant, error) {
+	if IsMinted(text) {
+		return checkMinted(ctx, l, text)
+	}
 	rest, ok := strings.CutPrefix(text, prefix)
-	if !ok || len(rest) <= idLength || !onlyHas(strings.Map(lowerASCII, rest), "") {
-		return ledger.Token{}, ErrInvalid
+	if !ok || len(rest) <= idLength || !onlyHas(strings.Map(LowerASCII, rest), "") {
+		return Grant{}, ErrInvalid
 	}
 	found, err := l.LiveToken(ctx, rest[:idLength])
 	if err != nil && !errors.Is(err, ledger.ErrNoToken) {
-		return ledger.Token{}, err
+		return Grant{}, err
 	}
-	if hash := sha256.Sum256([]byte(text)); subtle.ConstantTimeCompare(hash[:], found.Hash) != 1 {
-		return ledger.Token{}, ErrInvalid
+	if subtle.ConstantTimeCompare(hashOf(text), found.Hash) != 1 {
+		return Grant{}, ErrInvalid
 	}
-	return found, nil
+	return Grant{ID: found.ID, Name: found.Name, Scopes: found.Scopes}, nil
 }
