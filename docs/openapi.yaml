@@ -273,6 +273,33 @@ paths:
         "401": {$ref: "#/components/responses/noToken"}
         "503": {$ref: "#/components/responses/unavailable"}
 
+  /api/oidc/mint_token:
+    post:
+      operationId: mintToken
+      summary: Exchange a CI job's ID token, once, for a token that lasts 15 minutes
+      description: >-
+        See trusted-publishing.md. The token is good on every channel of the service that trusts the job.
+        A repeated request that has that token as its bearer gives it another 15 minutes.
+      security: []
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [token]
+              properties:
+                token: {type: string, description: A JWT. The body has at most 64 KiB.}
+      responses:
+        "200":
+          description: The token, and nothing else.
+          content:
+            text/plain: {schema: {type: string}}
+        "400": {$ref: "#/components/responses/malformed"}
+        "401": {description: "The ID token is not genuine, has expired, or has been exchanged. The body is a Problem."}
+        "403": {description: "No rule trusts the job. The body is a Problem."}
+        "503": {description: "A ledger or the issuer cannot be reached. The body is a Problem."}
+
   /api/v1/journal:
     get:
       operationId: getJournal

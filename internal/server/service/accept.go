@@ -157,7 +157,7 @@ func (c *channel) enqueue(w http.ResponseWriter, r *http.Request, a *arrival) er
 func (c *channel) store(r *http.Request, a *arrival) (ledger.Change, error) {
 	ctx := r.Context()
 	// A body can take as long as its sender likes, and the token may be revoked by now.
-	_, err := c.authenticate(r)
+	_, err := c.reauthenticate(r)
 	if err == nil && a.Spooled != nil {
 		a.Request, err = json.Marshal(a.Upload)
 	}

@@ -39,7 +39,7 @@ func TestEveryRouteRefusesBadTokens(t *testing.T) {
 	harmless := []string{"GET /api/v1/stages", "GET /api/v1/token", "GET /api/v1/status", "GET /status", "GET /metrics"}
 
 	for _, route := range f.service.channels[""].routeTable() {
-		if route.pattern == "GET /healthz" || route.pattern == "GET /readyz" {
+		if route.pattern == "GET /healthz" || route.pattern == "GET /readyz" || route.pattern == "POST "+api.MintPath {
 			continue
 		}
 		before := f.state()

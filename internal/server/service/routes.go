@@ -47,6 +47,7 @@ func (c *channel) routeTable() []route {
 		{post + "/stages/{stage}/commit", withToken, c.commitStage},
 		{"DELETE " + api.Root + "/stages/{stage}", withToken, c.dropStage},
 		{get + "/token", withToken, c.getToken},
+		{"POST " + api.MintPath, anybody, c.mintToken},
 		{get + "/journal", withToken, c.getJournal},
 		{get + "/status", readers, c.getStatus},
 		{"GET /status", readers, c.getStatusPage},
