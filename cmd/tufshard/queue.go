@@ -20,7 +20,7 @@ import (
 // This file holds what the commands share that go through the service's queue.
 
 func serverFlag() cli.Flag {
-	return &cli.StringFlag{Name: "server", Usage: "use the indexer service at `URL`, with the token in TUFSHARD_TOKEN, and not --repo"}
+	return &cli.StringFlag{Name: "server", Usage: "use the indexer service at `URL`, and not --repo, with the token in TUFSHARD_TOKEN or as a trusted CI job"}
 }
 
 func noWaitFlag() cli.Flag {
@@ -55,7 +55,7 @@ func withQueue(c *cli.Context, use func(*api.Client) error) error {
 		log := slog.New(slog.NewTextHandler(c.App.ErrWriter, &slog.HandlerOptions{Level: slog.LevelError}))
 		return service.WithLocal(c.Context, c.String("repo"), txn.LocalActor(), log, use)
 	}
-	client, err := api.NewClient(c.String("server"), os.Getenv("TUFSHARD_TOKEN"), nil)
+	client, err := api.FromEnvironment(c.String("server"), os.Getenv)
 	if err != nil {
 		return err
 	}

@@ -33,3 +33,7 @@ func TestInteropRepodataWaitsOnlyWhileAnotherWrites(t *testing.T) {
 	end()
 	f.eventually("repodata.json catches up", isListed)
 }
+
+func TestInteropTrustedPublishing(t *testing.T) { trustedPublishing(startedOnPostgres(t)) }
+
+func TestInteropOtherJobsGetNoToken(t *testing.T) { otherJobsGetNoToken(startedOnPostgres(t)) }

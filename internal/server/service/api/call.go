@@ -49,15 +49,22 @@ func (r *Refusal) Unwrap() error {
 }
 
 func do[T any](ctx context.Context, c *Client, call call) (answer T, err error) {
+	body, err := persist(ctx, call.patience, func() ([]byte, error) { return c.tryWithToken(ctx, call) })
+	if err == nil && json.Unmarshal(body, &answer) != nil {
+		err = c.strangeAnswer()
+	}
+	return answer, err
+}
+
+func (c *Client) strangeAnswer() error {
+	return fault.Input.Errorf("%s does not answer like 'tufshard serve --uploads'", c.url)
+}
+
+// persist tries again while the service is down or its queue is full.
+func persist[T any](ctx context.Context, whileDown time.Duration, try func() (T, error)) (T, error) {
 	for attempt, start := 0, time.Now(); ; attempt++ {
-		var body []byte
-		if body, err = c.try(ctx, call); err == nil {
-			if json.Unmarshal(body, &answer) != nil {
-				err = fault.Input.Errorf("%s does not answer like 'tufshard serve --uploads'", c.url)
-			}
-			return answer, err
-		}
-		patience := call.patience
+		answer, err := try()
+		patience := whileDown
 		if refusal, ok := errors.AsType[*Refusal](err); ok && refusal.Status == http.StatusTooManyRequests {
 			if patience = 0; refusal.later {
 				patience = maxQueueWait
@@ -75,14 +82,14 @@ func do[T any](ctx context.Context, c *Client, call call) (answer T, err error) 
 	}
 }
 
-func (c *Client) try(ctx context.Context, call call) ([]byte, error) {
+func (c *Client) try(ctx context.Context, call call, path, token string) ([]byte, error) {
 	limited := ctx
 	if call.timeout > 0 {
 		var cancel context.CancelFunc
 		limited, cancel = context.WithTimeout(ctx, call.timeout)
 		defer cancel()
 	}
-	request, err := c.newRequest(limited, call)
+	request, err := c.newRequest(limited, call, path, token)
 	if err != nil {
 		return nil, fault.Input.Wrap(err)
 	}
@@ -107,13 +114,15 @@ func (c *Client) try(ctx context.Context, call call) ([]byte, error) {
 	return nil, &Refusal{Status: response.StatusCode, Message: problem.Error, later: response.Header.Get("Retry-After") != ""}
 }
 
-func (c *Client) newRequest(ctx context.Context, call call) (*http.Request, error) {
-	request, err := http.NewRequestWithContext(ctx, call.method, c.url+Root+call.path, http.NoBody)
+func (c *Client) newRequest(ctx context.Context, call call, path, token string) (*http.Request, error) {
+	request, err := http.NewRequestWithContext(ctx, call.method, c.url+path, http.NoBody)
 	if err != nil {
 		return nil, err
 	}
 	request.URL.RawQuery = call.query.Encode()
-	request.Header.Set("Authorization", "Bearer "+c.token)
+	if token != "" {
+		request.Header.Set("Authorization", "Bearer "+token)
+	}
 	if call.key != "" {
 		request.Header.Set(RetryKeyHeader, call.key)
 	}

@@ -9,10 +9,13 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync"
 	"time"
 	"unicode"
 
 	"github.com/tufshard/tufshard/internal/base/fault"
+	"github.com/tufshard/tufshard/internal/server/service/oidc"
+	"github.com/tufshard/tufshard/internal/server/service/token"
 )
 
 // Client talks to one channel of a service. It is safe for concurrent use.
@@ -20,20 +23,36 @@ type Client struct {
 	// Patience is how long it retries while the service is down or failing.
 	Patience time.Duration
 
-	url, token string
-	http       *http.Client
+	url  string
+	http *http.Client
+	// job is set if the token is minted. Then mu guards the token, which is replaced whole.
+	job   oidc.Source
+	mu    sync.Mutex
+	token *string
 }
 
 // NewClient makes no request. A nil transport is the network.
 func NewClient(channelURL, token string, transport http.RoundTripper) (*Client, error) {
+	return newClient(channelURL, token, transport, func(string) string { return "" })
+}
+
+// FromEnvironment uses TUFSHARD_TOKEN. In a CI job it mints a token if that is unset, and renews a minted one.
+func FromEnvironment(channelURL string, getenv func(string) string) (*Client, error) {
+	return newClient(channelURL, getenv("TUFSHARD_TOKEN"), nil, getenv)
+}
+
+func newClient(channelURL, text string, transport http.RoundTripper, getenv func(string) string) (*Client, error) {
 	u, err := url.Parse(channelURL)
 	// The text is not repeated, in case it holds a secret.
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.User != nil ||
 		strings.ContainsAny(channelURL, "?#") || strings.HasPrefix(u.Path, "/t/") {
 		return nil, fault.Input.Errorf("--server must be a channel's http or https URL, with no credentials or query")
 	}
-	token = strings.TrimSpace(token)
-	if token == "" || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r >= unicode.MaxASCII }) {
+	var job oidc.Source
+	if text = strings.TrimSpace(text); text == "" || token.IsMinted(text) {
+		job = oidc.Ambient(audienceOf(u), getenv)
+	}
+	if text == "" && job == nil || !fitsHeader(text) {
 		return nil, fault.Input.Errorf("set TUFSHARD_TOKEN to a token from 'tufshard token create'")
 	}
 	if transport == nil {
@@ -43,7 +62,11 @@ func NewClient(channelURL, token string, transport http.RoundTripper) (*Client, 
 	}
 	// A redirect would turn a POST into a GET, or take the token elsewhere.
 	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	return &Client{Patience: 30 * time.Second, url: strings.TrimRight(channelURL, "/"), token: token, http: &http.Client{Transport: transport, CheckRedirect: stay}}, nil
+	return &Client{Patience: 30 * time.Second, url: strings.TrimRight(channelURL, "/"), job: job, token: &text, http: &http.Client{Transport: transport, CheckRedirect: stay}}, nil
+}
+
+func fitsHeader(text string) bool {
+	return !strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r >= unicode.MaxASCII })
 }
 
 // Close drops idle connections.
