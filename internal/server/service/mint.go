@@ -38,6 +38,7 @@ func (c *channel) mintToken(w http.ResponseWriter, r *http.Request, _ caller) er
 	}
 	text, err := token.Mint(r.Context(), exchange, presented(r))
 	if errors.Is(err, ledger.ErrExchanged) {
+		c.Complain(slog.LevelWarn, "refused a job", exchange.Job+": "+err.Error())
 		return refuse(http.StatusUnauthorized, "%v; to share one token among a job's commands, see 'tufshard token mint'", err)
 	} else if err != nil {
 		return err
@@ -78,7 +79,8 @@ func (s *Service) judge(ctx context.Context, text string) (none token.Exchange, 
 			exchange.Shares = append(exchange.Shares, share)
 		}
 	}
-	if !trusted {
+	if !trusted { // some uploaders do not print the answer
+		s.channels[""].Complain(slog.LevelWarn, "refused a job", job.WhyNot())
 		return none, refuse(http.StatusForbidden, "%s", job.WhyNot())
 	}
 	return exchange, nil

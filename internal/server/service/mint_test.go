@@ -208,6 +208,9 @@ func otherJobsGetNoToken(f *fixture) {
 		f.answers(why, f.exchange(idToken, ""), http.StatusUnauthorized, why)
 	}
 	f.answers("too long", f.exchange(hub(claims{"pad": strings.Repeat("a", maxMintRequest)}), ""), http.StatusBadRequest, "at most")
+	if !strings.Contains(f.log.String(), `workflow \"acme/other/`) {
+		f.t.Error("the log does not say which job was refused")
+	}
 	if stranger.Asked.Load() != 0 {
 		f.t.Error("the service asked an issuer that only a token named")
 	}
