@@ -38,7 +38,7 @@ func update(ctx context.Context, tx *txn.Tx, look bool) error {
 		return err
 	}
 	intro := Intro{
-		URL: tx.Config.URL, Description: tx.Config.Description,
+		URL: tx.Config.URL, Label: tx.Config.Service.RootName(), Description: tx.Config.Description,
 		Subdirs: slices.Sorted(maps.Keys(tx.Channel.Subdirs)), RootVersion: rows[layout.Top].Root().Version,
 	}
 	// The root's version stands for its fingerprint, and the policy for the style.

@@ -8,6 +8,7 @@ package pages
 
 import (
 	"bytes"
+	"cmp"
 	_ "embed"
 	"errors"
 	"io"
@@ -131,7 +132,7 @@ func (h *handler) intro(r *http.Request, view *channel.View) frontpage.Intro {
 		address = scheme + path.Join(r.Host, h.Name)
 	}
 	return frontpage.Intro{
-		URL: address, Label: h.Name, Description: h.Config.Description, Private: h.Config.Service.Private,
+		URL: address, Label: cmp.Or(h.Name, h.Config.Service.RootName()), Description: h.Config.Description, Private: h.Config.Service.Private,
 		Subdirs: view.Description.Subdirs, Fingerprint: trust.Fingerprint(view.Top.Root.Raw), RootVersion: view.Top.Root.Version,
 	}
 }

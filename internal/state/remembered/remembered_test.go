@@ -1,4 +1,4 @@
-package remembered
+package remembered_test
 
 import (
 	"errors"
@@ -9,14 +9,15 @@ import (
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
+	"github.com/tufshard/tufshard/internal/state/remembered"
 )
 
 func TestAddsAtOnceLoseNothing(t *testing.T) {
-	files, root := Files{Own: filepath.Join(t.TempDir(), "new", "channels.toml")}, string(publishtest.New(t).Root)
+	files, root := remembered.Files{Own: filepath.Join(t.TempDir(), "new", "channels.toml")}, string(publishtest.New(t).Root)
 	var adding sync.WaitGroup
 	for i := range 8 {
 		adding.Go(func() {
-			if _, err := files.Add(t.Context(), Channel{Name: fmt.Sprint("c", i), URL: fmt.Sprint("https://conda.test/", i), Root: root}); err != nil {
+			if _, err := files.Add(t.Context(), remembered.Channel{Name: fmt.Sprint("c", i), URL: fmt.Sprint("https://conda.test/", i), Root: root}); err != nil {
 				t.Error(err)
 			}
 		})
@@ -29,12 +30,12 @@ func TestAddsAtOnceLoseNothing(t *testing.T) {
 
 func TestEditsKeepCommentsLinksAndSecrets(t *testing.T) {
 	dir, root := t.TempDir(), string(publishtest.New(t).Root)
-	files, target := Files{Own: filepath.Join(dir, "channels.toml")}, filepath.Join(dir, "dotfile")
+	files, target := remembered.Files{Own: filepath.Join(dir, "channels.toml")}, filepath.Join(dir, "dotfile")
 	mine := "# mine\n\n# about a\n[[channel]]\nname = 'a' # short\nurl = 'tree'\nroot = '" + root + "'\n\n# [[channel]]\n# name = 'old'\n"
 	if err := errors.Join(os.WriteFile(target, []byte(mine), 0o644), os.Symlink(target, files.Own)); err != nil {
 		t.Fatal(err)
 	}
-	publishtest.Must(files.Add(t.Context(), Channel{Name: "b", URL: "https://conda.test/t/sesame/b", Root: root}))
+	publishtest.Must(files.Add(t.Context(), remembered.Channel{Name: "b", URL: "https://conda.test/t/sesame/b", Root: root}))
 	if info := publishtest.Must(os.Stat(target)); info.Mode().Perm() != 0o600 {
 		t.Errorf("a token is in a file of mode %v", info.Mode())
 	}
