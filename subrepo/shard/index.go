@@ -84,8 +84,8 @@ func (x Index) Marshal() []byte {
 		size += len(entries[i].Name) + 36
 	}
 	out := msgpack.AppendMap(make([]byte, 0, size), 3)
-	info, _ := x.Info.encode(map[string]string{"subdir": x.Info.Subdir, "base_url": x.Info.BaseURL,
-		"shards_base_url": x.Info.ShardsBaseURL, "created_at": x.Info.CreatedAt})
+	info, _ := record.EncodeInfo(map[string]string{"subdir": x.Info.Subdir, "base_url": x.Info.BaseURL,
+		"shards_base_url": x.Info.ShardsBaseURL, "created_at": x.Info.CreatedAt}, x.Info.Extra)
 	out = append(msgpack.AppendString(out, "info"), info...)
 	out = msgpack.AppendMap(msgpack.AppendString(out, "shards"), len(entries))
 	for i := range entries {

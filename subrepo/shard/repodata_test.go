@@ -10,6 +10,8 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+
+	"github.com/tufshard/tufshard/internal/codec/listing"
 )
 
 func each(shards ...Shard) iter.Seq2[Shard, error] {
@@ -63,7 +65,7 @@ func TestWriteRepodata(t *testing.T) {
 
 func TestWriteRepodataPastItsMemory(t *testing.T) {
 	var shards []Shard
-	text := []byte(`{"x":"` + strings.Repeat("x", repodataMemory/20) + `",` + string(recordJSON(t, "")[1:]))
+	text := []byte(`{"x":"` + strings.Repeat("x", listing.Memory/20) + `",` + string(recordJSON(t, "")[1:]))
 	for i := range 25 {
 		r, err := ParseRecord(fmt.Sprint(i, ".tar.bz2"), text)
 		if err != nil {

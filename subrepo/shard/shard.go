@@ -1,8 +1,6 @@
 package shard
 
 import (
-	"bytes"
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -80,77 +78,28 @@ func (s Shard) Marshal() []byte {
 		size += len(r.FileName()) + 2 + len(record.Record(r).Fields())
 	}
 	all := s.sections()
-	v3 := all[firstV3:]
+	v3 := all[record.FirstV3:]
 	out := msgpack.AppendMap(make([]byte, 0, size), 3+min(len(v3), 1))
-	out = all[0].appendTo(msgpack.AppendString(out, record.SectionTarBz2))
-	out = all[1].appendTo(msgpack.AppendString(out, record.SectionConda))
+	out = appendSection(msgpack.AppendString(out, record.SectionTarBz2), all[0])
+	out = appendSection(msgpack.AppendString(out, record.SectionConda), all[1])
 	out = msgpack.AppendStrings(msgpack.AppendString(out, "removed"), sortedSet(s.Removed))
 	if len(v3) > 0 {
 		out = msgpack.AppendMap(msgpack.AppendString(out, record.SectionV3), len(v3))
 	}
 	for _, section := range v3 {
-		out = section.appendTo(msgpack.AppendString(out, section.extension))
+		out = appendSection(msgpack.AppendString(out, section.Extension), section)
 	}
 	return out
 }
 
-// section is one map from keys to records.
-type section struct {
-	extension string // under v3
-	entries   []sectionEntry
+func (s Shard) sections() []record.Section {
+	return record.Sections(len(s.Records), func(i int) record.Record { return record.Record(s.Records[i]) })
 }
 
-type sectionEntry struct {
-	key    string
-	fields msgpack.Value
-}
-
-// firstV3 is how many sections come before those of v3.
-const firstV3 = 2
-
-// sections returns packages, packages.conda and each extension of v3, all sorted.
-func (s Shard) sections() []section {
-	all := make([]section, firstV3)
-	var v3 map[string]int
-	for _, public := range s.Records {
-		r := record.Record(public)
-		place, i := r.Place(), 0
-		switch r.Section() {
-		case record.SectionConda:
-			i = 1
-		case record.SectionV3:
-			if v3 == nil {
-				v3 = map[string]int{}
-			}
-			if i = v3[place.Extension]; i == 0 {
-				i, v3[place.Extension] = len(all), len(all)
-				all = append(all, section{extension: place.Extension})
-			}
-		}
-		all[i].entries = append(all[i].entries, sectionEntry{place.Key, r.Fields()})
-	}
-	slices.SortFunc(all[firstV3:], func(a, b section) int { return cmp.Compare(a.extension, b.extension) })
-	for i := range all {
-		all[i].sort()
-	}
-	return all
-}
-
-// sort keeps one record of a key, the same one in any order, so the map is always valid.
-func (s *section) sort() {
-	slices.SortFunc(s.entries, func(a, b sectionEntry) int {
-		if order := strings.Compare(a.key, b.key); order != 0 {
-			return order
-		}
-		return bytes.Compare(a.fields, b.fields)
-	})
-	s.entries = slices.CompactFunc(s.entries, func(a, b sectionEntry) bool { return a.key == b.key })
-}
-
-func (s section) appendTo(out []byte) []byte {
-	out = msgpack.AppendMap(out, len(s.entries))
-	for _, e := range s.entries {
-		out = append(msgpack.AppendString(out, e.key), e.fields...)
+func appendSection(out []byte, s record.Section) []byte {
+	out = msgpack.AppendMap(out, len(s.Entries))
+	for _, e := range s.Entries {
+		out = append(msgpack.AppendString(out, e.Key), e.Fields...)
 	}
 	return out
 }

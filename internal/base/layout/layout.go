@@ -80,7 +80,7 @@ func RepoOfAnchor(target string) (Repo, bool) {
 	return Catalog, Repo(dir) == Catalog
 }
 
-// Compressed is the zstd copy of a bin or of repodata.json.
+// Compressed is the zstd copy of a bin, repodata.json or run_exports.json.
 func Compressed(file string) string { return file + ".zst" }
 
 // Hashed is where consistent snapshots put a target.
@@ -118,6 +118,9 @@ func PatchTarget(subdir string) string { return subdir + "/patch_instructions.js
 
 // Repodata is the unsigned index for clients without shards.
 func Repodata(subdir string) string { return subdir + "/repodata.json" }
+
+// RunExports is the unsigned list of each archive's run_exports (CEP 12).
+func RunExports(subdir string) string { return subdir + "/run_exports.json" }
 
 // Archive is a package file.
 func Archive(subdir, fileName string) string { return subdir + "/" + fileName }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -27,8 +28,19 @@ type joiner struct {
 	index shard.Index
 	// strays has the package of each file that is not named after it, by layout.Stem.
 	strays map[string]string
+	// contested has the packages that a stray could take a file from.
+	contested map[string]bool
 	// stems has those of the namesakes that have been asked about.
 	stems map[string]map[string]bool
+}
+
+func newJoiner(index shard.Index, join Join) *joiner {
+	return &joiner{join, index, map[string]string{}, map[string]bool{}, map[string]map[string]bool{}}
+}
+
+func (j *joiner) noteStray(name, file string) {
+	stem := layout.Stem(file)
+	j.strays[stem], j.contested[layout.Namesake(stem)] = cmp.Or(j.strays[stem], name), true
 }
 
 func (j *joiner) isOwned(name string) bool {
@@ -45,7 +57,7 @@ func (j *joiner) begin(ctx context.Context) error {
 		}
 		for _, r := range records.Records {
 			if layout.Namesake(r.FileName()) != name {
-				j.strays[layout.Stem(r.FileName())] = cmp.Or(j.strays[layout.Stem(r.FileName())], name)
+				j.noteStray(name, r.FileName())
 			}
 		}
 	}
@@ -59,17 +71,52 @@ func (j *joiner) read(ctx context.Context, name string) (shard.Shard, error) {
 	return shard.Shard{}, nil
 }
 
-// own returns a shard without the files of other packages.
-func (j *joiner) own(ctx context.Context, name string, s shard.Shard) (_ shard.Shard, err error) {
+// join returns the shards of the next entries. alone says that no other package had a bearing on them, nor they on any.
+func (j *joiner) join(ctx context.Context, entries []shard.Entry, read Reader) (shards []shard.Shard, alone bool, err error) {
+	shards, err = parallel.Map(ctx, window, entries, read)
+	alone = true
+	for i := 0; i < len(shards) && err == nil; i++ {
+		j.next()
+		shards[i], err = j.own(ctx, entries[i].Name, shards[i], &alone)
+	}
+	return shards, alone, err
+}
+
+// skip passes over entries that were once joined alone, unless a stray has since come to bear on them.
+func (j *joiner) skip(entries []shard.Entry) bool {
+	if slices.ContainsFunc(entries, func(e shard.Entry) bool { return j.contested[e.Name] }) {
+		return false
+	}
+	for range entries {
+		j.next()
+	}
+	return true
+}
+
+func (j *joiner) next() {
+	if j.Next != nil {
+		j.Next()
+	}
+}
+
+// isOrdinary reports whether a file is NAME-VERSION-BUILD.EXT, so that both it and its stem are named after name.
+func isOrdinary(name, file string) bool {
+	rest, hasPrefix := strings.CutPrefix(file, name+"-")
+	_, end, _ := strings.Cut(rest, "-")
+	return hasPrefix && strings.Contains(end, ".") && !strings.Contains(end, "-")
+}
+
+// own returns a shard without the files of other packages, and clears alone if that was ever in question.
+func (j *joiner) own(ctx context.Context, name string, s shard.Shard, alone *bool) (_ shard.Shard, err error) {
 	isLost := func(file string, listed bool) bool {
-		rest, hasPrefix := strings.CutPrefix(file, name+"-")
-		if err != nil || len(j.strays) == 0 && hasPrefix && strings.Count(rest, "-") == 1 { // nearly every file
+		if err != nil || !j.contested[name] && isOrdinary(name, file) { // nearly every file
 			return false
 		}
+		*alone = false
 		var holder string
 		if holder, err = j.holder(ctx, name, file); err != nil || holder == name {
 			if listed && layout.Namesake(file) != name {
-				j.strays[layout.Stem(file)] = name
+				j.noteStray(name, file)
 			}
 			return false
 		}

@@ -8,13 +8,13 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"math/rand/v2"
 	"os"
 	"slices"
 	"testing"
 
 	"github.com/klauspost/compress/zstd"
 
+	"github.com/tufshard/tufshard/internal/codec/listing"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
@@ -44,18 +44,18 @@ func TestEntry(t *testing.T) {
 func TestBuild(t *testing.T) {
 	for _, names := range []int{0, window + 1} {
 		written := 0
-		files, err := Build(t.Context(), indexOf(names), Join{Read: removal, Next: func() { written++ }})
+		files, err := Build(t.Context(), indexOf(names), Join{Read: removal, Next: func() { written++ }}, Earlier{})
 		if err != nil {
 			t.Fatal(err)
 		}
-		plain, _ := os.ReadFile(files.Plain)
-		compressed, _ := os.ReadFile(files.Compressed)
+		plain, _ := os.ReadFile(files.Local("repodata.json"))
+		compressed, _ := os.ReadFile(files.Local("repodata.json.zst"))
 		files.Remove()
 
-		var listing struct {
+		var got struct {
 			Removed []string `json:"removed"`
 		}
-		if err := json.Unmarshal(plain, &listing); err != nil || written != names || len(listing.Removed) != names || !slices.IsSorted(listing.Removed) {
+		if err := json.Unmarshal(plain, &got); err != nil || written != names || len(got.Removed) != names || !slices.IsSorted(got.Removed) {
 			t.Errorf("%d names: counted %d, and wrote %s: %v", names, written, plain, err)
 		}
 		if text, err := zst.Decompress(compressed, 1<<20); err != nil || !bytes.Equal(text, plain) {
@@ -65,7 +65,7 @@ func TestBuild(t *testing.T) {
 		if err := header.Decode(compressed); err != nil || !header.HasFCS || header.FrameContentSize != uint64(len(plain)) {
 			t.Errorf("%d names: the frame does not declare %d bytes: %+v, %v", names, len(plain), header, err)
 		}
-		if _, err := os.Stat(files.Compressed); err == nil {
+		if _, err := os.Stat(files.Local("repodata.json.zst")); err == nil {
 			t.Error("Remove left the files")
 		}
 	}
@@ -74,7 +74,7 @@ func TestBuild(t *testing.T) {
 func TestFailedBuildLeavesNothing(t *testing.T) {
 	dir, failure := t.TempDir(), errors.New("unreadable")
 	t.Setenv("TMPDIR", dir)
-	_, err := Build(t.Context(), indexOf(2), Join{Read: func(context.Context, shard.Entry) (shard.Shard, error) { return shard.Shard{}, failure }})
+	_, err := Build(t.Context(), indexOf(2), Join{Read: func(context.Context, shard.Entry) (shard.Shard, error) { return shard.Shard{}, failure }}, Earlier{})
 	if left, _ := os.ReadDir(dir); !errors.Is(err, failure) || len(left) > 0 {
 		t.Errorf("got %v, and left %v", err, left)
 	}
@@ -88,27 +88,8 @@ func TestMarshalAgreesWithWrite(t *testing.T) {
 		}
 		var want bytes.Buffer
 		got, err := Marshal(index.Info, records)
-		if err = errors.Join(err, Write(t.Context(), &want, index, Join{Read: removal})); err != nil || !bytes.Equal(got, want.Bytes()) {
+		if err = errors.Join(err, write(t.Context(), &want, listing.Repodata, index, Join{Read: removal})); err != nil || !bytes.Equal(got, want.Bytes()) {
 			t.Errorf("got %s, want %s: %v", got, &want, err)
-		}
-	}
-}
-
-// A mirror builds the file again, and must arrive at the publisher's bytes.
-func TestAUsedEncoderGivesTheBytesOfANewOne(t *testing.T) {
-	random := rand.New(rand.NewPCG(1, 2))
-	var text []byte
-	for len(text) < 300<<10 {
-		text = fmt.Appendf(text, `{"name":"p%d"},`, random.IntN(5000))
-	}
-	for _, size := range []int{len(text), 100, 5000, 100, len(text), 5000} {
-		var got, want bytes.Buffer
-		fresh, _ := zstd.NewWriter(nil, zstd.WithSingleSegment(size < 256))
-		fresh.ResetContentSize(&want, int64(size))
-		_, err := fresh.ReadFrom(bytes.NewReader(text[:size]))
-		err = errors.Join(err, fresh.Close(), Compress(&got, io.NewSectionReader(bytes.NewReader(text), 0, int64(size))))
-		if err != nil || !bytes.Equal(got.Bytes(), want.Bytes()) {
-			t.Errorf("%d bytes compress to %d, and by a new encoder to %d: %v", size, got.Len(), want.Len(), err)
 		}
 	}
 }
@@ -124,7 +105,7 @@ func TestAJoinGivesEachFileToOnePackage(t *testing.T) {
 	}
 	var out bytes.Buffer
 	var lost []string
-	err := Write(t.Context(), &out, index, Join{
+	err := write(t.Context(), &out, listing.Repodata, index, Join{
 		Owned: []string{"own"},
 		Lost:  func(name, file, holder string) { lost = append(lost, name+" "+file+" "+holder) },
 		Read: func(_ context.Context, entry shard.Entry) (s shard.Shard, _ error) {
@@ -149,4 +130,18 @@ func TestAJoinGivesEachFileToOnePackage(t *testing.T) {
 			t.Errorf("%s is not listed %d times in %s", file, times, &out)
 		}
 	}
+}
+
+// write streams a file in one go, without parts.
+func write(ctx context.Context, w io.Writer, kind listing.Kind, index shard.Index, join Join) error {
+	j := newJoiner(index, join)
+	if err := j.begin(ctx); err != nil {
+		return err
+	}
+	shards, _, err := j.join(ctx, index.Shards, join.Read)
+	return errors.Join(err, kind.Write(w, listing.Info(index.Info), func(yield func(listing.Shard, error) bool) {
+		for _, one := range shards {
+			yield(listed(one), nil)
+		}
+	}))
 }

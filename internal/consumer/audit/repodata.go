@@ -14,6 +14,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/codec/listing"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/codec/zst"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
@@ -23,7 +24,7 @@ import (
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// servedRepodata is repodata.json or its compressed copy.
+// servedRepodata is repodata.json, run_exports.json, or the compressed copy of one.
 type servedRepodata struct {
 	path string
 	// sum is the hash of the text.
@@ -32,13 +33,13 @@ type servedRepodata struct {
 	err     error
 }
 
-func (a *auditor) readRepodata(ctx context.Context, subdir string) [2]servedRepodata {
-	path := layout.Repodata(subdir)
-	plain := a.streamRepodata(ctx, path, true)
-	packed := a.streamRepodata(ctx, layout.Compressed(path), plain.err != nil)
+func (a *auditor) readRepodata(ctx context.Context, kind listing.Kind, subdir string) [2]servedRepodata {
+	path := kind.Path(subdir)
+	plain := a.streamRepodata(ctx, kind, path, true)
+	packed := a.streamRepodata(ctx, kind, layout.Compressed(path), plain.err != nil)
 	if packed.err == nil && plain.err == nil {
 		if packed.listing = plain.listing; packed.sum != plain.sum {
-			packed = a.streamRepodata(ctx, packed.path, true)
+			packed = a.streamRepodata(ctx, kind, packed.path, true)
 		}
 	}
 	if plain.err == nil || packed.err == nil {
@@ -48,7 +49,7 @@ func (a *auditor) readRepodata(ctx context.Context, subdir string) [2]servedRepo
 }
 
 // streamRepodata hashes a file's text, and with parse reads its entries too.
-func (a *auditor) streamRepodata(ctx context.Context, path string, parse bool) servedRepodata {
+func (a *auditor) streamRepodata(ctx context.Context, kind listing.Kind, path string, parse bool) servedRepodata {
 	file := servedRepodata{path: path}
 	file.err = a.stream(ctx, path, tally.MaxSize, func(body io.Reader) (err error) {
 		watched := &watchedReader{Reader: body}
@@ -63,7 +64,7 @@ func (a *auditor) streamRepodata(ctx context.Context, path string, parse bool) s
 		}
 		hash := sha256.New()
 		if parse {
-			file.listing, err = a.tallies.ReadListing(io.TeeReader(text, hash))
+			file.listing, err = a.tallies.ReadListing(kind, io.TeeReader(text, hash))
 		} else {
 			_, err = io.Copy(hash, io.LimitReader(text, tally.MaxSize))
 		}
@@ -92,18 +93,30 @@ func (w *watchedReader) Read(p []byte) (int, error) {
 }
 
 func (in *inspector) checkRepodata(ctx context.Context, f *unsignedFiles, signed *signedSubdir) {
-	if transport.Missing(f.repodata[0].err) && transport.Missing(f.repodata[1].err) {
-		in.checkAbsentRepodata(ctx, f)
-		return
-	}
 	index := signed.index
 	if index == nil && sha256.Sum256(f.indexes[0].data) == signed.file.sum {
 		if decoded, err := shard.DecodeIndex(f.indexes[0].data); err == nil {
 			index = &decoded
 		}
 	}
+	if areAbsent(f.repodata) {
+		in.checkAbsentRepodata(ctx, f)
+	} else {
+		in.checkPair(ctx, f.subdir, f.repodata, index)
+	}
+	// Earlier releases wrote none. And it is judged only as a whole, which a file that clashes is left out of.
+	if !areAbsent(f.runExports) && len(in.clashing) == 0 {
+		in.checkPair(ctx, f.subdir, f.runExports, index)
+	}
+}
+
+func areAbsent(pair [2]servedRepodata) bool {
+	return transport.Missing(pair[0].err) && transport.Missing(pair[1].err)
+}
+
+func (in *inspector) checkPair(ctx context.Context, subdir string, pair [2]servedRepodata, index *shard.Index) {
 	var verdict *inspector
-	for i, file := range f.repodata {
+	for _, file := range pair {
 		if file.err != nil {
 			found := in.failure(file.path, finding.Reindex, file.err)
 			if found.Kind == finding.Altered {
@@ -112,14 +125,14 @@ func (in *inspector) checkRepodata(ctx context.Context, f *unsignedFiles, signed
 			in.Add(found)
 			continue
 		}
-		if verdict == nil || file.listing != f.repodata[0].listing {
+		if verdict == nil || file.listing != pair[0].listing {
 			if verdict = in.inspect(""); index != nil {
-				verdict.judgeRepodata(ctx, f.subdir, f.repodata[i], index)
+				verdict.judgeRepodata(ctx, subdir, file, index)
 			}
 			in.skipped = in.skipped || verdict.skipped || index == nil
 		}
 		for _, found := range verdict.Findings {
-			if found.File == f.repodata[0].path {
+			if found.File == pair[0].path {
 				found.File = file.path
 			}
 			in.Add(found)
@@ -185,7 +198,7 @@ func (in *inspector) judgeRepodata(ctx context.Context, subdir string, file serv
 }
 
 // findIndexOf searches the catalog's other versions for the index that a listing was written from.
-func (in *inspector) findIndexOf(ctx context.Context, subdir string, listing *tally.Listing) (found *shard.Index, proofGone bool, err error) {
+func (in *inspector) findIndexOf(ctx context.Context, subdir string, served *tally.Listing) (found *shard.Index, proofGone bool, err error) {
 	name := layout.Index(subdir)
 	tried := map[[32]byte]bool{{}: true, in.catalog.subdirs[subdir].file.sum: true}
 	// An index was current until the next one was made.
@@ -204,8 +217,8 @@ func (in *inspector) findIndexOf(ctx context.Context, subdir string, listing *ta
 		var d tally.Difference
 		if index, decodeErr := shard.DecodeIndex(data); decodeErr != nil {
 			d.Incomplete = true
-		} else if d = in.compareListing(ctx, subdir, listing, index, false); d.None() {
-			if d = in.compareListing(ctx, subdir, listing, index, true); d.None() && !d.Incomplete {
+		} else if d = in.compareListing(ctx, subdir, served, index, false); d.None() {
+			if d = in.compareListing(ctx, subdir, served, index, true); d.None() && !d.Incomplete {
 				found = &index
 			}
 		}
@@ -217,8 +230,8 @@ func (in *inspector) findIndexOf(ctx context.Context, subdir string, listing *ta
 }
 
 // compareListing leaves out the shards that have not been tallied, unless it may fetch them.
-func (a *auditor) compareListing(ctx context.Context, subdir string, listing *tally.Listing, index shard.Index, fetch bool) tally.Difference {
-	return a.tallies.Compare(subdir, listing, index, a.Packages, func(ref tally.Ref) {
+func (a *auditor) compareListing(ctx context.Context, subdir string, served *tally.Listing, index shard.Index, fetch bool) tally.Difference {
+	return a.tallies.Compare(subdir, served, index, a.Packages, func(ref tally.Ref) {
 		if fetch {
 			_ = a.fetchTally(ctx, ref) // the difference is then incomplete
 		}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/codec/listing"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
@@ -21,9 +22,9 @@ import (
 
 // unsignedFiles is all that stock clients read of a subdir, as it was at one moment.
 type unsignedFiles struct {
-	subdir   string
-	indexes  [3]servedIndex
-	repodata [2]servedRepodata
+	subdir               string
+	indexes              [3]servedIndex
+	repodata, runExports [2]servedRepodata
 	// foreign has the answers for files that some clients prefer, and that tufshard never writes.
 	foreign map[string]error
 }
@@ -44,7 +45,8 @@ func (a *auditor) readUnsigned(ctx context.Context) []*unsignedFiles {
 }
 
 func (a *auditor) readUnsignedOf(ctx context.Context, subdir string) *unsignedFiles {
-	f := &unsignedFiles{subdir: subdir, foreign: map[string]error{}, repodata: a.readRepodata(ctx, subdir)}
+	f := &unsignedFiles{subdir: subdir, foreign: map[string]error{}}
+	f.runExports, f.repodata = a.readRepodata(ctx, listing.RunExports, subdir), a.readRepodata(ctx, listing.Repodata, subdir)
 	for i, path := range indexFiles(subdir) {
 		f.indexes[i].path = path
 		f.indexes[i].data, f.indexes[i].err = a.read(ctx, path, record.MaxIndexSize)
@@ -81,7 +83,10 @@ func (in *inspector) stray(path, why string) {
 }
 
 func (in *inspector) checkUnclaimed(f *unsignedFiles) {
-	errs := map[string]error{f.repodata[0].path: f.repodata[0].err, f.repodata[1].path: f.repodata[1].err}
+	errs := map[string]error{}
+	for _, file := range append(f.repodata[:], f.runExports[:]...) {
+		errs[file.path] = file.err
+	}
 	for _, file := range f.indexes {
 		errs[file.path] = file.err
 	}

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/fault"
@@ -15,11 +16,10 @@ import (
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// writeRepodata builds repodata.json from the copy's shards, since upstream's is unsigned.
+// writeRepodata builds repodata.json and run_exports.json from the copy's shards, since upstream's are unsigned.
 func (r *run) writeRepodata(ctx context.Context, index shard.Index) error {
-	plainPath := layout.Repodata(index.Info.Subdir)
-	paths, basis := []string{plainPath, layout.Compressed(plainPath)}, sha256.Sum256(index.Marshal())
-	if r.dest.checked.vouches(r.dest.files[paths[0]], basis) && r.dest.checked.vouches(r.dest.files[paths[1]], basis) {
+	paths, basis := repodata.Paths(index.Info.Subdir), sha256.Sum256(index.Marshal())
+	if !slices.ContainsFunc(paths, func(path string) bool { return !r.dest.checked.vouches(r.dest.files[path], basis) }) {
 		return nil
 	}
 	clashes := false
@@ -33,19 +33,20 @@ func (r *run) writeRepodata(ctx context.Context, index shard.Index) error {
 			_ = r.tolerate(fault.Verification.Errorf("package %s: it lists %s/%s, which is like a file of %s; that is left out of the copy's "+
 				"repodata.json, but is in its shard, so tell the channel's operator", name, index.Info.Subdir, file, holder))
 		},
-	})
+	}, repodata.Earlier{})
 	if err != nil {
-		return fmt.Errorf("build %s: %w", plainPath, err)
+		return fmt.Errorf("build %s: %w", paths[0], err)
 	}
 	defer built.Remove()
 	var files []store.File
-	for i, local := range []string{built.Plain, built.Compressed} {
-		if present, err := r.dest.holdsFile(ctx, paths[i], local); err != nil {
+	for _, path := range paths {
+		local := built.Local(path)
+		if present, err := r.dest.holdsFile(ctx, path, local); err != nil {
 			return err
 		} else if present && !clashes { // so that every run reports them
-			r.dest.checked.add(r.dest.files[paths[i]], basis)
+			r.dest.checked.add(r.dest.files[path], basis)
 		} else if !present {
-			files = append(files, store.File{Path: paths[i], Source: local, Link: true, Replace: true})
+			files = append(files, store.File{Path: path, Source: local, Link: true, Replace: true})
 		}
 	}
 	return r.dest.write(ctx, [][]store.File{files}, layout.Catalog)

@@ -11,12 +11,14 @@ import (
 	"net/netip"
 	"net/url"
 	"path"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/text"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 )
 
 // errAbsent is the only way to a 404: signed metadata proves that there is no such file.
@@ -49,7 +51,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case r.Header.Get("Sec-Fetch-Site") == "cross-site":
 		refuse(w, http.StatusForbidden, "web pages may not read this channel")
 	case find == nil:
-		refuse(w, http.StatusNotFound, "only a subdir's shard index, shards, repodata.json and archives are served")
+		refuse(w, http.StatusNotFound, "only a subdir's shard index, shards, repodata.json, run_exports.json and archives are served")
 	default:
 		if strings.HasSuffix(r.URL.Path, path.Base(layout.Index(subdir))) {
 			p.expectIndex(subdir)
@@ -84,10 +86,8 @@ func route(urlPath string) (subdir string, _ finder) {
 	switch {
 	case path == layout.Index(subdir):
 		return subdir, (*subdirState).findIndex
-	case path == layout.Repodata(subdir):
-		return subdir, (*subdirState).findRepodata
-	case path == layout.Compressed(layout.Repodata(subdir)):
-		return subdir, (*subdirState).findCompressedRepodata
+	case slices.Contains(repodata.Paths(subdir), path):
+		return subdir, func(s *subdirState, _ context.Context) (resource, error) { return s.findListing(path), nil }
 	case len(sum) == 32 && path == layout.Shard(subdir, [32]byte(sum)):
 		return subdir, func(s *subdirState, ctx context.Context) (resource, error) { return s.findShard(ctx, [32]byte(sum)) }
 	case len(parts) == 2 && layout.IsAttestations(file):

@@ -2,30 +2,33 @@ package proxy
 
 import (
 	"context"
-	"encoding/hex"
+	"io"
 	"os"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-func (s *subdirState) findRepodata(context.Context) (resource, error) {
-	return s.proxy.files.resource(hex.EncodeToString(s.basis[:])+"-json", -1, s.writeRepodata), nil
-}
-
-func (s *subdirState) findCompressedRepodata(ctx context.Context) (resource, error) {
-	plain, err := s.findRepodata(ctx)
-	return s.proxy.files.resource(plain.tag+"-zst", -1, func(file *os.File) error {
-		content, release, err := plain.open(s.proxy.ctx)
+// findListing finds one of repodata.Paths.
+func (s *subdirState) findListing(path string) resource {
+	return s.proxy.files.resource(digest.Hex(append(s.basis[:], path...)), -1, func(file *os.File) error {
+		built, err := s.buildListings()
 		if err != nil {
 			return err
 		}
-		defer release()
-		return repodata.Compress(file, content)
-	}), err
+		defer built.Remove()
+		local, err := os.Open(built.Local(path))
+		if err != nil {
+			return err
+		}
+		defer local.Close()
+		_, err = io.Copy(file, local)
+		return err
+	})
 }
 
-func (s *subdirState) writeRepodata(file *os.File) error {
+func (s *subdirState) buildListings() (repodata.Files, error) {
 	read := func(ctx context.Context, entry shard.Entry) (shard.Shard, error) {
 		if s.refused[entry.Name] != nil {
 			return s.placeholder(entry.Name)
@@ -36,6 +39,6 @@ func (s *subdirState) writeRepodata(file *os.File) error {
 		}
 		return s.makeSafe(ctx, entry.Name, records)
 	}
-	// makeSafe knows only owned packages' strays. Write knows each once its shard is written.
-	return repodata.Write(s.proxy.ctx, file, s.index, repodata.Join{Read: read, Owned: s.view.Owned()})
+	// makeSafe knows only owned packages' strays. Build knows each once its shard is written.
+	return repodata.Build(s.proxy.ctx, s.index, repodata.Join{Read: read, Owned: s.view.Owned()}, repodata.Earlier{})
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// UpdateRepodata brings each repodata.json up to its subdir's index. It signs
+// UpdateRepodata brings each repodata.json and run_exports.json up to its subdir's index. It signs
 // and commits nothing, so it may run beside other work. It calls giveWay between
 // shards, which may wait while more urgent work has the cores.
 func UpdateRepodata(ctx context.Context, p *txn.Publisher, giveWay func()) error {
@@ -33,7 +33,7 @@ func UpdateRepodata(ctx context.Context, p *txn.Publisher, giveWay func()) error
 			err = deleteRepodata(ctx, p, subdir)
 		case p.Config.RepodataJSON && !index.Index.IsZero() && !state.Written.Equal(index.CreatedAt):
 			if err = tx.UnlessOvertaken(ctx, tx.CheckTree(ctx)); err == nil || errors.Is(err, ledger.ErrStale) {
-				err = WriteRepodata(ctx, tx, subdir, giveWay, func(_, _ string) (bool, error) { return true, nil })
+				err = refreshRepodata(ctx, tx, subdir, giveWay)
 			}
 		}
 		if err != nil && !errors.Is(err, ledger.ErrStale) {
@@ -50,7 +50,7 @@ func DeleteUnbuildableRepodata(ctx context.Context, p *txn.Publisher) error {
 		return err
 	}
 	for subdir := range tx.Channel.Subdirs {
-		if err = WriteRepodata(ctx, tx, subdir, func() {}, func(_, _ string) (bool, error) { return true, nil }); txn.IsDamage(err) {
+		if err = WriteRepodata(ctx, tx, subdir, always); txn.IsDamage(err) {
 			p.Warnf("%s is deleted until the lost records are given again or removed", layout.Repodata(subdir))
 			err = deleteRepodata(ctx, p, subdir)
 		}
@@ -62,54 +62,64 @@ func DeleteUnbuildableRepodata(ctx context.Context, p *txn.Publisher) error {
 }
 
 func deleteRepodata(ctx context.Context, p *txn.Publisher, subdir string) error {
-	if err := p.Store.Delete(ctx, []string{layout.Repodata(subdir), layout.Compressed(layout.Repodata(subdir))}); err != nil {
+	if err := p.Store.Delete(ctx, repodata.Paths(subdir)); err != nil {
 		return err
 	}
 	return p.Ledger.ForgetRepodata(ctx, subdir)
 }
 
-// WriteRepodata builds a subdir's two files, and stores those that needed asks for.
-func WriteRepodata(ctx context.Context, tx *txn.Tx, subdir string, giveWay func(), needed func(path, local string) (bool, error)) error {
+// Needed says whether a file of the tree is to be replaced by a local one.
+type Needed func(path, local string) (bool, error)
+
+func always(_, _ string) (bool, error) { return true, nil }
+
+// WriteRepodata builds a subdir's files from every shard, and stores those that are needed.
+func WriteRepodata(ctx context.Context, tx *txn.Tx, subdir string, needed Needed) error {
+	return writeRepodata(ctx, tx, subdir, repodata.Earlier{}, func() {}, needed)
+}
+
+// refreshRepodata takes what has not changed from the stored files.
+func refreshRepodata(ctx context.Context, tx *txn.Tx, subdir string, giveWay func()) error {
+	earlier, err := previous(ctx, tx, subdir)
+	if err != nil {
+		return err
+	}
+	return writeRepodata(ctx, tx, subdir, earlier, giveWay, always)
+}
+
+func writeRepodata(ctx context.Context, tx *txn.Tx, subdir string, earlier repodata.Earlier, giveWay func(), needed Needed) error {
 	createdAt := tx.Channel.Subdirs[subdir].CreatedAt
 	// Invariant 4: the claim guards the write, and fails once a newer index has been claimed.
 	claim := func(ctx context.Context) error { return tx.Ledger.ClaimRepodata(ctx, subdir, createdAt) }
 	if err := claim(ctx); err != nil {
 		return err
 	}
-	built, err := buildRepodata(ctx, tx, subdir, giveWay)
+	built, err := buildRepodata(ctx, tx, subdir, earlier, giveWay)
 	if err != nil {
 		return err
 	}
 	defer built.Remove()
 	var files []store.File
-	for _, file := range []store.File{
-		{Path: layout.Repodata(subdir), Source: built.Plain, Replace: true},
-		{Path: layout.Compressed(layout.Repodata(subdir)), Source: built.Compressed, Replace: true},
-	} {
-		if write, err := needed(file.Path, file.Source); err != nil {
+	for _, path := range repodata.Paths(subdir) {
+		if write, err := needed(path, built.Local(path)); err != nil {
 			return err
 		} else if write {
-			files = append(files, file)
+			files = append(files, store.File{Path: path, Source: built.Local(path), Replace: true})
 		}
 	}
 	if err := tx.Store.Write(ctx, [][]store.File{files}, claim); err != nil {
 		return err
 	}
-	return tx.Ledger.RepodataWritten(ctx, subdir, createdAt)
+	return tx.Ledger.RepodataWritten(ctx, subdir, createdAt, built.Contents)
 }
 
-func buildRepodata(ctx context.Context, tx *txn.Tx, subdir string, giveWay func()) (repodata.Files, error) {
+func buildRepodata(ctx context.Context, tx *txn.Tx, subdir string, earlier repodata.Earlier, giveWay func()) (repodata.Files, error) {
 	index, err := Published(ctx, tx, subdir)
 	if err != nil {
 		return repodata.Files{}, err
 	}
 	done := 0
-	previous := readPrevious(ctx, tx, subdir, index)
-	defer previous.Close()
 	read := func(ctx context.Context, entry shard.Entry) (shard.Shard, error) {
-		if records, found, err := previous.shard(entry.Name); found {
-			return records, err
-		}
 		return readIndexed(ctx, tx, subdir, entry)
 	}
 	owned, err := ownedNames(ctx, tx)
@@ -127,7 +137,7 @@ func buildRepodata(ctx context.Context, tx *txn.Tx, subdir string, giveWay func(
 			}
 			tx.Progress("writing "+layout.Repodata(subdir), done, len(index.Shards))
 		},
-	})
+	}, earlier)
 }
 
 func ownedNames(ctx context.Context, tx *txn.Tx) (names []string, err error) {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/publish/frontpage"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -73,7 +74,7 @@ func Damaged(ctx context.Context, tx *txn.Tx, subdir string) (targets []string, 
 }
 
 func checkRepodata(ctx context.Context, tx *txn.Tx, subdir string) error {
-	for _, path := range []string{layout.Repodata(subdir), layout.Compressed(layout.Repodata(subdir))} {
+	for _, path := range repodata.Paths(subdir) {
 		if stored, err := tx.Tree.Exists(ctx, path); err != nil {
 			return err
 		} else if !stored && tx.Config.RepodataJSON {

@@ -15,6 +15,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store"
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
@@ -96,8 +97,9 @@ func guessShards(ctx context.Context, tx *txn.Tx, entry ledger.Shard, offered sh
 
 // findLostShards tries the operator's input, then the tree's own repodata.json.
 func (run *repairRun) findLostShards(ctx context.Context, from []*ingest.Batch) error {
+	offer := func(packages []ingest.Package) error { return run.offer(ctx, packages) }
 	for _, batch := range from {
-		if err := run.offer(ctx, batch); err != nil {
+		if err := searchBatch(batch, run.lost, offer); err != nil {
 			return err
 		}
 	}
@@ -106,37 +108,47 @@ func (run *repairRun) findLostShards(ctx context.Context, from []*ingest.Batch) 
 		return err
 	}
 	for _, subdir := range slices.Sorted(maps.Keys(channel.Subdirs)) {
-		for _, file := range []string{layout.Compressed(layout.Repodata(subdir)), layout.Repodata(subdir)} {
-			if len(run.lost) == 0 {
-				return nil
-			}
-			err := txn.ReadStored(ctx, run.Store, []string{path.Base(file)}, ingest.Options{Subdir: subdir, Verbatim: true},
-				func(batch *ingest.Batch) error { return run.offer(ctx, batch) })
-			if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fault.Input) {
-				return err
-			}
+		if err := searchRepodata(ctx, run.Store, subdir, run.lost, offer); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-func (run *repairRun) offer(ctx context.Context, batch *ingest.Batch) error {
-	for packages, err := range batch.Chunks() {
-		if err != nil {
+// searchRepodata offers what both forms of a stored repodata.json hold, as long as any name is
+// wanted. Nothing vouches for it. A file that is absent or unreadable holds nothing.
+func searchRepodata(ctx context.Context, s store.Store, subdir string, wanted map[string]bool, offer func([]ingest.Package) error) error {
+	for _, file := range []string{layout.Compressed(layout.Repodata(subdir)), layout.Repodata(subdir)} {
+		if len(wanted) == 0 {
+			return nil
+		}
+		err := txn.ReadStored(ctx, s, []string{path.Base(file)}, ingest.Options{Subdir: subdir, Verbatim: true},
+			func(batch *ingest.Batch) error { return searchBatch(batch, wanted, offer) })
+		if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fault.Input) {
 			return err
 		}
-		offered := map[layout.Repo]map[string]shard.Shard{}
-		for _, pkg := range packages {
-			if run.lost[pkg.Name] {
-				offered[layout.Package(pkg.Name)] = pkg.Shards
-			}
+	}
+	return nil
+}
+
+func searchBatch(batch *ingest.Batch, wanted map[string]bool, offer func([]ingest.Package) error) error {
+	for packages, err := range batch.Chunks() {
+		if err == nil {
+			err = offer(slices.DeleteFunc(slices.Clone(packages), func(pkg ingest.Package) bool { return !wanted[pkg.Name] }))
 		}
-		err := eachPage(ctx, run.Publisher, txn.Overruling, "rebuilding", slices.Collect(maps.Keys(offered)), func(tx *txn.Tx, row *ledger.Repo) error {
-			return run.restoreShards(ctx, tx, row, offered[row.Path])
-		})
 		if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (run *repairRun) offer(ctx context.Context, packages []ingest.Package) error {
+	offered := map[layout.Repo]map[string]shard.Shard{}
+	for _, pkg := range packages {
+		offered[layout.Package(pkg.Name)] = pkg.Shards
+	}
+	return eachPage(ctx, run.Publisher, txn.Overruling, "rebuilding", slices.Collect(maps.Keys(offered)), func(tx *txn.Tx, row *ledger.Repo) error {
+		return run.restoreShards(ctx, tx, row, offered[row.Path])
+	})
 }

@@ -3,11 +3,8 @@ package repair
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"maps"
-	"path"
 	"slices"
 	"strings"
 	"time"
@@ -175,24 +172,15 @@ func (plan *recoveryPlan) wasDropped(ctx context.Context, r *txn.Repo, subdir st
 // rebuildShards finds, in the tree's repodata.json, the records of shards that are lost. It knows them by their hashes.
 func (plan *recoveryPlan) rebuildShards(ctx context.Context, names map[string]bool) error {
 	for subdir := range plan.subdirs {
-		for _, file := range []string{layout.Repodata(subdir), layout.Compressed(layout.Repodata(subdir))} {
-			err := txn.ReadStored(ctx, plan.Store, []string{path.Base(file)}, ingest.Options{Subdir: subdir, Verbatim: true}, func(batch *ingest.Batch) error {
-				for packages, err := range batch.Chunks() {
-					if err != nil {
-						return err
-					}
-					for _, pkg := range packages {
-						if names[pkg.Name] {
-							data, blob := release.Compressed(pkg.Shards[subdir].Marshal())
-							plan.rebuilt[layout.Shard(subdir, blob.SHA256)] = data
-						}
-					}
-				}
-				return nil
-			})
-			if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fault.Input) {
-				return err
+		err := searchRepodata(ctx, plan.Store, subdir, names, func(packages []ingest.Package) error {
+			for _, pkg := range packages {
+				data, blob := release.Compressed(pkg.Shards[subdir].Marshal())
+				plan.rebuilt[layout.Shard(subdir, blob.SHA256)] = data
 			}
+			return nil
+		})
+		if err != nil {
+			return err
 		}
 	}
 	if plan.Tree.Unwritten == nil {

@@ -260,7 +260,7 @@ func (run *repairRun) checkIndexes(ctx context.Context, tx *txn.Tx, subdir strin
 	return err
 }
 
-// restoreRepodata finishes the signed files, then compares each repodata.json with a fresh one.
+// restoreRepodata finishes the signed files, then compares each repodata.json and run_exports.json with a fresh one.
 func (run *repairRun) restoreRepodata(ctx context.Context) error {
 	if err := release.FinishLocked(ctx, run.Publisher); err != nil || !run.Config.RepodataJSON || len(run.lost) > 0 {
 		if txn.IsDamage(err) && len(run.lost) > 0 {
@@ -273,7 +273,7 @@ func (run *repairRun) restoreRepodata(ctx context.Context) error {
 		return err
 	}
 	for subdir := range tx.Channel.Subdirs {
-		err := index.WriteRepodata(ctx, tx, subdir, func() {}, func(path, local string) (bool, error) {
+		err := index.WriteRepodata(ctx, tx, subdir, func(path, local string) (bool, error) {
 			file, err := os.Open(local)
 			if err != nil {
 				return false, err

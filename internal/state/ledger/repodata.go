@@ -39,7 +39,7 @@ func (l *Ledger) ClaimRepodata(ctx context.Context, subdir string, index time.Ti
 			return cmp.Or(err, ErrStale)
 		}
 	}
-	n, err := l.note(ctx, sqlf(`INSERT INTO repodata VALUES ($1, $2, 0)
+	n, err := l.note(ctx, sqlf(`INSERT INTO repodata (subdir, claimed, written) VALUES ($1, $2, 0)
 		ON CONFLICT (subdir) DO UPDATE SET claimed = excluded.claimed WHERE repodata.claimed <= excluded.claimed`, subdir, index.UnixMilli()))
 	if err != nil || n == 1 {
 		return err
@@ -49,9 +49,19 @@ func (l *Ledger) ClaimRepodata(ctx context.Context, subdir string, index time.Ti
 
 // RepodataWritten records a finished write. One that was overtaken may have put
 // older bytes back, if a bucket could not tell, so it has the file written again.
-func (l *Ledger) RepodataWritten(ctx context.Context, subdir string, index time.Time) error {
-	_, err := l.note(ctx, sqlf(`UPDATE repodata SET written = CASE WHEN claimed = $2 THEN claimed ELSE 0 END WHERE subdir = $1`, subdir, index.UnixMilli()))
+func (l *Ledger) RepodataWritten(ctx context.Context, subdir string, index time.Time, contents []byte) error {
+	_, err := l.note(ctx, sqlf(`UPDATE repodata SET written = CASE WHEN claimed = $2 THEN claimed ELSE 0 END, contents = $3 WHERE subdir = $1`,
+		subdir, index.UnixMilli(), contents))
 	return err
+}
+
+// RepodataContents returns the last writer's account of its files, which has their hashes, or nil.
+func (l *Ledger) RepodataContents(ctx context.Context, subdir string) (contents []byte, _ error) {
+	err := l.db.QueryRowContext(ctx, `SELECT contents FROM repodata WHERE subdir = $1`, subdir).Scan(&contents)
+	if errors.Is(err, sql.ErrNoRows) {
+		return nil, nil
+	}
+	return contents, err
 }
 
 // ForgetRepodata records that a subdir has no repodata.json.

@@ -42,6 +42,8 @@ CREATE INDEX retired_catalog ON retired (at) WHERE repo = 'catalog';
 `, `
 ALTER TABLE journal ADD COLUMN part_of BIGINT NOT NULL DEFAULT 0;
 CREATE INDEX journal_part_of ON journal (part_of) WHERE part_of <> 0;
+ALTER TABLE repodata ADD COLUMN contents {blob};
+UPDATE repodata SET written = 0;
 CREATE TABLE edits (
 	id {serial}, entry BIGINT NOT NULL, at BIGINT NOT NULL, name TEXT NOT NULL, subdir TEXT NOT NULL,
 	drops INTEGER NOT NULL, undone INTEGER NOT NULL DEFAULT 0, digest {blob} NOT NULL, files {blob} NOT NULL, former {blob});

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/tufshard/tufshard/internal/codec/listing"
 	"github.com/tufshard/tufshard/internal/codec/record"
 )
 
@@ -20,10 +21,12 @@ const (
 	maxNames, maxSections = 1 << 22, 1024
 )
 
-// Listing is the tallies of a repodata.json.
+// Listing is the tallies of a repodata.json or a run_exports.json.
 type Listing struct {
-	names   map[string]*tally
-	removed tally
+	kind  listing.Kind
+	names map[string]*tally
+	// nameless is for the entries that do not say whose they are: removed, and all of run_exports.json.
+	nameless tally
 	// frame is for info and all else that is not an entry.
 	frame tally
 }
@@ -37,9 +40,9 @@ type listingReader struct {
 	read, mark int64
 }
 
-// ReadListing tallies a repodata.json.
-func (t *Tallies) ReadListing(text io.Reader) (*Listing, error) {
-	r := &listingReader{text: text, hasher: hasher{secret: t.secret}, Listing: Listing{names: map[string]*tally{}}}
+// ReadListing tallies a file.
+func (t *Tallies) ReadListing(kind listing.Kind, text io.Reader) (*Listing, error) {
+	r := &listingReader{text: text, hasher: hasher{secret: t.secret}, Listing: Listing{kind: kind, names: map[string]*tally{}}}
 	// An entry that comes twice changes its tally, so the decoder need not remember a million names.
 	r.Decoder = jsontext.NewDecoder(r, jsontext.AllowDuplicateNames(true))
 	if err := r.sections(r.section); err != nil {
@@ -103,7 +106,7 @@ func (r *listingReader) section(name string) error {
 		return r.sections(func(extension string) error { return r.records(name, extension) })
 	case sectionRemoved:
 		return r.each('[', ']', func(file string) error {
-			r.removed = r.removed.plus(r.end(r.begin(name, "", file)))
+			r.nameless = r.nameless.plus(r.end(r.begin(name, "", file)))
 			return nil
 		})
 	}
@@ -118,6 +121,11 @@ func (r *listingReader) records(section, extension string) error {
 		if err != nil {
 			return err
 		}
+		entry := r.end(append(r.begin(section, extension, key), fields...))
+		if r.kind == listing.RunExports {
+			r.nameless = r.nameless.plus(entry)
+			return nil
+		}
 		name, err := nameIn(fields)
 		if err != nil {
 			return fmt.Errorf("the record %.230q: %w", key, err)
@@ -130,7 +138,7 @@ func (r *listingReader) records(section, extension string) error {
 			sum = new(tally)
 			r.names[string(name)] = sum
 		}
-		*sum = sum.plus(r.end(append(r.begin(section, extension, key), fields...)))
+		*sum = sum.plus(entry)
 		return nil
 	})
 }

@@ -1,7 +1,7 @@
-// Package tally compares a repodata.json with the shards that it should have been
+// Package tally compares a repodata.json or run_exports.json with the shards that it should have been
 // written from, and keeps neither in memory.
 //
-// Begin at Tallies: Add each shard, ReadListing the repodata.json, and Compare.
+// Begin at Tallies: Add each shard, ReadListing the file, and Compare.
 package tally
 
 import (
@@ -12,6 +12,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/tufshard/tufshard/internal/codec/listing"
 	"github.com/tufshard/tufshard/internal/codec/msgpack"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
@@ -55,7 +56,10 @@ type Ref struct {
 }
 
 // shardTally is what a shard puts into a listing.
-type shardTally struct{ records, removed tally }
+type shardTally struct {
+	records  tally
+	nameless [len(listing.Kinds)]tally
+}
 
 // Tallies has those of the shards that were added. It is safe for concurrent use.
 type Tallies struct {
@@ -79,9 +83,12 @@ func (t *Tallies) Add(ref Ref, s shard.Shard) {
 		r := record.Record(public)
 		place := r.Place()
 		sum.records = sum.records.plus(h.end(msgpack.AppendJSON(h.begin(r.Section(), place.Extension, place.Key), r.Fields())))
+		if text, listed := listing.RunExports.AppendValue(h.begin(r.Section(), place.Extension, place.Key), r.Fields()); listed {
+			sum.nameless[listing.RunExports] = sum.nameless[listing.RunExports].plus(h.end(text))
+		}
 	}
 	for _, file := range s.Removed {
-		sum.removed = sum.removed.plus(h.end(h.begin(sectionRemoved, "", file)))
+		sum.nameless[listing.Repodata] = sum.nameless[listing.Repodata].plus(h.end(h.begin(sectionRemoved, "", file)))
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -107,7 +114,7 @@ type Difference struct {
 	Names []string
 	// Incomplete is set if a shard was left out, because it was never added.
 	Incomplete bool
-	// elsewhere is set if info or removed differ.
+	// elsewhere is set if info or the nameless entries differ.
 	elsewhere bool
 }
 
@@ -115,13 +122,13 @@ type Difference struct {
 func (d Difference) None() bool { return len(d.Names) == 0 && !d.elsewhere }
 
 // Compare holds a subdir's listing to an index. Given sorted names in only, it leaves out
-// the other packages, and removed. load may Add each shard before it is needed.
-func (t *Tallies) Compare(subdir string, listing *Listing, index shard.Index, only []string, load func(Ref)) (d Difference) {
+// the other packages, and the nameless entries. load may Add each shard before it is needed.
+func (t *Tallies) Compare(subdir string, served *Listing, index shard.Index, only []string, load func(Ref)) (d Difference) {
 	wanted := func(name string) bool {
 		_, named := slices.BinarySearch(only, name)
 		return named || len(only) == 0
 	}
-	var removed tally
+	var nameless tally
 	for _, entry := range index.Shards {
 		if !wanted(entry.Name) {
 			continue
@@ -129,27 +136,29 @@ func (t *Tallies) Compare(subdir string, listing *Listing, index shard.Index, on
 		ref := Ref{subdir, entry.SHA256}
 		load(ref)
 		var got tally
-		if sum := listing.names[entry.Name]; sum != nil {
+		if sum := served.names[entry.Name]; sum != nil {
 			got = *sum
 		}
 		want, ok := t.known(ref)
-		if removed, d.Incomplete = removed.plus(want.removed), d.Incomplete || !ok; ok && got != want.records {
+		nameless, d.Incomplete = nameless.plus(want.nameless[served.kind]), d.Incomplete || !ok
+		if ok && served.kind == listing.Repodata && got != want.records {
 			d.Names = append(d.Names, entry.Name)
 		}
 	}
-	for name := range listing.names {
+	for name := range served.names {
 		if repodata.Entry(index, name).SHA256 == [32]byte{} && wanted(name) {
 			d.Names = append(d.Names, name)
 		}
 	}
-	d.elsewhere = listing.frame != t.frameOf(index.Info) || len(only) == 0 && !d.Incomplete && removed != listing.removed
+	d.elsewhere = served.frame != t.frameOf(served.kind, index.Info) || len(only) == 0 && !d.Incomplete && nameless != served.nameless
 	return d
 }
 
 // frameOf returns the tally of all that a publisher writes around the entries.
-func (t *Tallies) frameOf(info shard.Info) tally {
-	if text, err := repodata.Marshal(info, shard.Shard{}); err == nil {
-		if empty, err := t.ReadListing(bytes.NewReader(text)); err == nil {
+func (t *Tallies) frameOf(kind listing.Kind, info shard.Info) tally {
+	var text bytes.Buffer
+	if kind.Write(&text, listing.Info(info), func(func(listing.Shard, error) bool) {}) == nil {
+		if empty, err := t.ReadListing(kind, &text); err == nil {
 			return empty.frame
 		}
 	}
