@@ -25,6 +25,9 @@ const DescriptionTarget = "channel.json"
 // FrontPage is the one web page in a tree. No client reads it.
 const FrontPage = "index.html"
 
+// Notices is the operator's messages (CEP 6). The catalog holds a signed copy.
+const Notices = "notices.json"
+
 // Repo is the path of a TUF repo under TUFDir.
 type Repo string
 

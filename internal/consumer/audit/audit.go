@@ -201,7 +201,7 @@ func (a *auditor) pass(ctx context.Context) ([]finding.Finding, error) {
 	if err := a.readTop(ctx); err != nil {
 		return nil, err
 	}
-	unsigned := a.readUnsigned(ctx)
+	notices, unsigned := a.readNotices(ctx), a.readUnsigned(ctx)
 	a.readCatalog(ctx)
 	// Again, for the names that the catalog has gained meanwhile.
 	if err := a.readTop(ctx); err != nil {
@@ -213,6 +213,7 @@ func (a *auditor) pass(ctx context.Context) ([]finding.Finding, error) {
 	in := a.inspect("")
 	in.checkStrays(ctx)
 	in.checkIndexes(ctx, unsigned)
+	in.checkNotices(ctx, notices)
 	var keys []*keycheck.Keys
 	for _, repo := range a.repos() {
 		in.Findings, keys = append(in.Findings, repo.findings...), append(keys, &repo.keys)

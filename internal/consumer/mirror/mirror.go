@@ -147,7 +147,7 @@ func (r *run) publish(ctx context.Context, top, catalog *change) error {
 			return err
 		}
 	}
-	return nil
+	return r.writeNotices(ctx)
 }
 
 // summarize keeps every failure's kind, and the text of the first few.

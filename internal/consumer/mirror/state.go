@@ -30,6 +30,8 @@ type state struct {
 	Lifetime int64 `json:"timestamp_lifetime"`
 	// Archives says that a run has copied archives.
 	Archives bool `json:"archives"`
+	// Notices says that a run has written notices.json.
+	Notices bool `json:"notices,omitzero"`
 	// Superseded holds the Unix time at which each file was first found unneeded.
 	Superseded map[string]int64 `json:"superseded"`
 }
@@ -102,6 +104,8 @@ func (r *run) claimDestination(ctx context.Context) error {
 		r.view.Notify("the copy has archives, but gets no new ones without --archives")
 	}
 	s.Version, s.Channel, s.Archives = stateVersion, r.channel.ID(), s.Archives || r.Archives
+	notices, _ := r.catalog.Notices()
+	s.Notices = s.Notices || len(notices) > 0
 	return r.saveState(ctx)
 }
 

@@ -51,7 +51,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case r.Header.Get("Sec-Fetch-Site") == "cross-site":
 		refuse(w, http.StatusForbidden, "web pages may not read this channel")
 	case find == nil:
-		refuse(w, http.StatusNotFound, "only a subdir's shard index, shards, repodata.json, run_exports.json and archives are served")
+		refuse(w, http.StatusNotFound, "only notices.json and a subdir's shard index, shards, repodata.json, run_exports.json and archives are served")
 	default:
 		if strings.HasSuffix(r.URL.Path, path.Base(layout.Index(subdir))) {
 			p.expectIndex(subdir)
@@ -77,6 +77,9 @@ func route(urlPath string) (subdir string, _ finder) {
 		if part != "" && part != "." {
 			parts = append(parts, part)
 		}
+	}
+	if len(parts) == 1 && parts[0] == layout.Notices {
+		return layout.Noarch, (*subdirState).findNotices
 	}
 	if len(parts) < 2 || layout.CheckSubdir(parts[0]) != nil {
 		return "", nil

@@ -88,6 +88,9 @@ func updateIndex(ctx context.Context, tx *txn.Tx, subdir string, changes map[str
 	if err != nil {
 		return err
 	}
+	if state.Notices != nil && (state.Stale || state.Index.IsZero()) {
+		tx.Write(txn.PhaseIndexes, layout.Notices, state.Notices)
+	}
 	// created_at must rise even when the clock does not.
 	state.CreatedAt = later(tx.Now.Truncate(time.Millisecond), state.CreatedAt.Add(time.Millisecond))
 	state.BaseURL, state.Stale = layout.ArchiveBaseURL(tx.Config.BaseURL, subdir), false
@@ -109,7 +112,7 @@ func updateIndex(ctx context.Context, tx *txn.Tx, subdir string, changes map[str
 	}
 	digest := sha256.Sum256(encoded)
 	writeIndexFile(tx, layout.Index(subdir), &state.Index, encoded)
-	targets[layout.Index(subdir)], err = txn.TargetOf(state.Index, role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:])})
+	targets[layout.Index(subdir)], err = txn.TargetOf(state.Index, role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:]), Notices: state.Notices})
 	if err != nil {
 		return err
 	}

@@ -59,7 +59,7 @@ func Check(ctx context.Context, p *txn.Publisher, all bool) error {
 	})
 }
 
-// Damaged returns those of a subdir's Files of which a copy is missing or altered.
+// Damaged returns those of a subdir's Files of which a copy is missing or altered, and notices.json if that is.
 func Damaged(ctx context.Context, tx *txn.Tx, subdir string) (targets []string, err error) {
 	for target, file := range Files(subdir, tx.Channel.Subdirs[subdir]) {
 		for _, path := range []string{target, layout.Hashed(target, file.SHA256)} {
@@ -68,6 +68,11 @@ func Damaged(ctx context.Context, tx *txn.Tx, subdir string) (targets []string, 
 			} else if err != nil {
 				return nil, err
 			}
+		}
+	}
+	if notices := tx.Channel.Subdirs[subdir].Notices; notices != nil {
+		if intact, err := tx.Tree.Holds(ctx, layout.Notices, notices); !intact {
+			return append(targets, layout.Notices), err
 		}
 	}
 	return targets, nil

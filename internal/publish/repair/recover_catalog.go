@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/record"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
+	"github.com/tufshard/tufshard/internal/conda/notices"
 	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
@@ -27,11 +29,11 @@ import (
 // The catalog is a second witness of each package's shards. It still shows what was
 // released after someone has deleted the package's newer files.
 
-// surveyCatalog reads each subdir's index, info and patches.
+// surveyCatalog reads each subdir's index, info, patches and notices.
 func (plan *recoveryPlan) surveyCatalog(ctx context.Context) error {
 	plan.subdirs, plan.indexes = map[string]*ledger.Subdir{}, map[string]shard.Index{}
 	for name, state := range plan.Channel.Subdirs {
-		plan.subdirs[name] = &ledger.Subdir{Extra: state.Extra, Patch: state.Patch, CreatedAt: state.CreatedAt}
+		plan.subdirs[name] = &ledger.Subdir{Extra: state.Extra, Patch: state.Patch, Notices: state.Notices, CreatedAt: state.CreatedAt}
 	}
 	row := plan.rows[layout.Catalog]
 	if row == plan.known[layout.Catalog] {
@@ -48,11 +50,15 @@ func (plan *recoveryPlan) surveyCatalog(ctx context.Context) error {
 			continue
 		}
 		state := &ledger.Subdir{Patch: blobOf(targets[layout.PatchTarget(subdir)])}
-		if old := plan.subdirs[subdir]; old != nil && old.Patch != state.Patch {
+		old := plan.subdirs[subdir]
+		if old != nil && old.Patch != state.Patch {
 			plan.differ(layout.Catalog, "the patch instructions of %s have changed", subdir)
 		}
 		plan.subdirs[subdir] = state
 		err = plan.surveyIndex(ctx, path, target, subdir, state)
+		if old != nil && !bytes.Equal(old.Notices, state.Notices) {
+			plan.differ(layout.Catalog, "the notices have changed; see 'tufshard notice list' afterwards")
+		}
 	}
 	return err
 }
@@ -64,6 +70,11 @@ func (plan *recoveryPlan) surveyIndex(ctx context.Context, path string, target s
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
+	}
+	if _, err := notices.Decode(custom.Notices); err != nil {
+		plan.differ(layout.Catalog, "its notices are left out: %v", err)
+	} else if subdir == layout.Noarch {
+		state.Notices = custom.Notices
 	}
 	data, err := plan.Tree.ReadBlob(ctx, layout.Hashed(path, target.SHA256), blobOf(target))
 	if txn.IsDamage(err) {

@@ -12,6 +12,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
+	"github.com/tufshard/tufshard/internal/conda/notices"
 	"github.com/tufshard/tufshard/internal/reader/delivery"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/subrepo/shard"
@@ -60,6 +61,18 @@ func (c *Catalog) Signed(subdir string) (role.IndexCustom, error) {
 		return signed, fault.Verification.Errorf("the catalog's %s is refused: %w", layout.Index(subdir), err)
 	}
 	return signed, nil
+}
+
+// Notices returns the notices.json that the catalog signs, or nil. It makes no request.
+func (c *Catalog) Notices() ([]byte, error) {
+	signed, err := c.Signed(layout.Noarch)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := notices.Decode(signed.Notices); err != nil {
+		return nil, fault.Verification.Errorf("the catalog's notices are refused: %w", err)
+	}
+	return signed.Notices, nil
 }
 
 // Shard is step 7 for an entry of Effective, which gives a hash and no length. It

@@ -140,7 +140,9 @@ type Subdir struct {
 	// Extra is the JSON object of the input's other info members.
 	Extra []byte `json:"extra,omitzero"`
 	Patch Blob   `json:"patch,omitzero"`
-	// Stale means that Extra or Patch changed since the index was written.
+	// Notices is the channel's notices.json, and only noarch has it.
+	Notices []byte `json:"notices,omitzero"`
+	// Stale means that Extra, Patch or Notices changed since the index was written.
 	Stale bool `json:"stale,omitzero"`
 
 	// The rest describes the published index.

@@ -49,6 +49,9 @@ type IndexCustom struct {
 	CreatedAt string `json:"created_at"`
 	// Digest is the hex SHA-256 of the canonical, uncompressed index.
 	Digest string `json:"digest"`
+	// Notices is the channel's notices.json, and only noarch has it. As a target
+	// of its own, it would be a finding in the audits of earlier releases.
+	Notices []byte `json:"notices,omitempty"`
 }
 
 // UpdateCustom is the custom value of the catalog's target for a daily or weekly file.
