@@ -28,6 +28,9 @@ const FrontPage = "index.html"
 // Notices is the operator's messages (CEP 6). The catalog holds a signed copy.
 const Notices = "notices.json"
 
+// Channeldata is the unsigned summary of every package, in conda-index's form.
+const Channeldata = "channeldata.json"
+
 // Repo is the path of a TUF repo under TUFDir.
 type Repo string
 

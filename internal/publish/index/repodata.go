@@ -16,7 +16,8 @@ import (
 	"github.com/tufshard/tufshard/subrepo/shard"
 )
 
-// UpdateRepodata brings each repodata.json and run_exports.json up to its subdir's index. It signs
+// UpdateRepodata brings each repodata.json and run_exports.json up to its subdir's index,
+// and then channeldata.json. It signs
 // and commits nothing, so it may run beside other work. It calls giveWay between
 // shards, which may wait while more urgent work has the cores.
 func UpdateRepodata(ctx context.Context, p *txn.Publisher, giveWay func()) error {
@@ -24,6 +25,7 @@ func UpdateRepodata(ctx context.Context, p *txn.Publisher, giveWay func()) error
 	if err != nil {
 		return err
 	}
+	changed := false
 	for _, subdir := range slices.Sorted(maps.Keys(tx.Channel.Subdirs)) {
 		state, err := p.Ledger.Repodata(ctx, subdir)
 		index := tx.Channel.Subdirs[subdir]
@@ -33,14 +35,14 @@ func UpdateRepodata(ctx context.Context, p *txn.Publisher, giveWay func()) error
 			err = deleteRepodata(ctx, p, subdir)
 		case p.Config.RepodataJSON && !index.Index.IsZero() && !state.Written.Equal(index.CreatedAt):
 			if err = tx.UnlessOvertaken(ctx, tx.CheckTree(ctx)); err == nil || errors.Is(err, ledger.ErrStale) {
-				err = refreshRepodata(ctx, tx, subdir, giveWay)
+				changed, err = true, refreshRepodata(ctx, tx, subdir, giveWay)
 			}
 		}
 		if err != nil && !errors.Is(err, ledger.ErrStale) {
 			return err
 		}
 	}
-	return nil
+	return updateChanneldata(ctx, tx, changed)
 }
 
 // DeleteUnbuildableRepodata takes away what may be a thief's, where a lost shard keeps it from being replaced.
@@ -58,7 +60,12 @@ func DeleteUnbuildableRepodata(ctx context.Context, p *txn.Publisher) error {
 			return err
 		}
 	}
-	return nil
+	if p.Config.ChanneldataJSON {
+		if _, err = WriteChanneldata(ctx, tx); txn.IsDamage(err) {
+			return deleteChanneldata(ctx, p)
+		}
+	}
+	return err
 }
 
 func deleteRepodata(ctx context.Context, p *txn.Publisher, subdir string) error {

@@ -289,5 +289,15 @@ func (run *repairRun) restoreRepodata(ctx context.Context) error {
 			return err
 		}
 	}
-	return nil
+	if !run.Config.ChanneldataJSON {
+		return nil
+	}
+	changed, err := index.WriteChanneldata(ctx, tx)
+	if changed {
+		run.repaired[layout.Channeldata] = true
+	}
+	if errors.Is(err, ledger.ErrStale) {
+		return nil
+	}
+	return err
 }

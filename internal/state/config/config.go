@@ -36,21 +36,22 @@ type Config struct {
 	// Dir is the repo folder, from which relative paths start.
 	Dir string `toml:"-"`
 
-	Version      int       `toml:"version"`
-	Store        string    `toml:"store" comment:"The published tree: a folder, or s3://bucket/prefix."`
-	Ledger       string    `toml:"ledger" comment:"An SQLite file, a postgres:// URL, or s3://bucket/prefix."`
-	ChannelID    string    `toml:"channel_id,omitempty" comment:"A ledger in a bucket must be this channel's."`
-	LedgerLease  *Duration `toml:"ledger_lease,omitempty" comment:"How long a job that has died keeps its turn at a ledger in a bucket."`
-	URL          string    `toml:"url,omitempty" comment:"Where users find the channel. It is only shown to them."`
-	Description  string    `toml:"description,omitempty" comment:"What the channel is, for its front page."`
-	BaseURL      string    `toml:"base_url" comment:"If set, archives are hosted at base_url/SUBDIR/FILE and not in the tree."`
-	RepodataJSON bool      `toml:"repodata_json" comment:"Write repodata.json for clients without shards."`
-	MaxRemove    *int      `toml:"max_remove,omitempty" comment:"Refuse a change that removes more files than this."`
-	Lifetimes    Lifetimes `toml:"lifetimes" comment:"Renewal is due when half of a lifetime has passed."`
-	S3           S3        `toml:"s3,omitempty"`
-	Secrets      Secrets   `toml:"secrets,omitempty"`
-	Service      Service   `toml:"service" comment:"For 'tufshard serve --uploads'."`
-	Kafka        Kafka     `toml:"kafka,omitempty"`
+	Version         int       `toml:"version"`
+	Store           string    `toml:"store" comment:"The published tree: a folder, or s3://bucket/prefix."`
+	Ledger          string    `toml:"ledger" comment:"An SQLite file, a postgres:// URL, or s3://bucket/prefix."`
+	ChannelID       string    `toml:"channel_id,omitempty" comment:"A ledger in a bucket must be this channel's."`
+	LedgerLease     *Duration `toml:"ledger_lease,omitempty" comment:"How long a job that has died keeps its turn at a ledger in a bucket."`
+	URL             string    `toml:"url,omitempty" comment:"Where users find the channel. It is only shown to them."`
+	Description     string    `toml:"description,omitempty" comment:"What the channel is, for its front page."`
+	BaseURL         string    `toml:"base_url" comment:"If set, archives are hosted at base_url/SUBDIR/FILE and not in the tree."`
+	RepodataJSON    bool      `toml:"repodata_json" comment:"Write repodata.json for clients without shards, and run_exports.json."`
+	ChanneldataJSON bool      `toml:"channeldata_json,omitempty" comment:"Write channeldata.json too."`
+	MaxRemove       *int      `toml:"max_remove,omitempty" comment:"Refuse a change that removes more files than this."`
+	Lifetimes       Lifetimes `toml:"lifetimes" comment:"Renewal is due when half of a lifetime has passed."`
+	S3              S3        `toml:"s3,omitempty"`
+	Secrets         Secrets   `toml:"secrets,omitempty"`
+	Service         Service   `toml:"service" comment:"For 'tufshard serve --uploads'."`
+	Kafka           Kafka     `toml:"kafka,omitempty"`
 }
 
 // Lifetimes says how long newly signed roles last.
@@ -119,6 +120,9 @@ func (c Config) Check() error {
 		if err := c.CheckLedgerIsPrivate(); err != nil {
 			return err
 		}
+	}
+	if c.ChanneldataJSON && !c.RepodataJSON {
+		return errors.New("channeldata_json needs repodata_json")
 	}
 	if c.MaxRemove != nil && *c.MaxRemove < 0 {
 		return errors.New("max_remove must not be negative")

@@ -12,6 +12,19 @@ import (
 // revision and never holds up signing. It is known by the created_at of the
 // index that it was built from.
 
+// WholeChannel stands for a subdir in the tracking of channeldata.json, which is built from every index.
+const WholeChannel = ""
+
+// IndexedAt is the created_at of a subdir's index, or the latest in the WholeChannel.
+func (c *Channel) IndexedAt(subdir string) (at time.Time) {
+	for name, state := range c.Subdirs {
+		if (subdir == name || subdir == WholeChannel) && state.CreatedAt.After(at) {
+			at = state.CreatedAt
+		}
+	}
+	return at
+}
+
 // Repodata is the state of one subdir's repodata.json.
 type Repodata struct {
 	// Claimed is zero if no writer has ever begun.
@@ -35,7 +48,7 @@ func (l *Ledger) ClaimRepodata(ctx context.Context, subdir string, index time.Ti
 		if err := l.Refresh(ctx); err != nil {
 			return err
 		}
-		if channel, err := l.Channel(ctx); err != nil || channel.Subdirs[subdir].CreatedAt.After(index) {
+		if channel, err := l.Channel(ctx); err != nil || channel.IndexedAt(subdir).After(index) {
 			return cmp.Or(err, ErrStale)
 		}
 	}
