@@ -345,6 +345,7 @@ func TestALedgerMovesToABucketAndBack(t *testing.T) {
 	server := newServer(t)
 	c := publishtest.New(t, inBuckets(server, "ledger.db"))
 	c.Add(treetest.Chain...)
+	c.Post("hello")
 	treetest.Succeed(t, c.Spool.Receive(t.Context(), "upload", strings.NewReader("waiting")))
 	for i, place := range []string{"s3://private/c", "s3://private/d", "ledger.db", "s3://private/c"} {
 		before := c.Config
@@ -361,8 +362,11 @@ func TestALedgerMovesToABucketAndBack(t *testing.T) {
 		wantError(t, err, fault.Input, "")
 		c.Add(treetest.Record(treetest.Linux, "app", fmt.Sprint(i+2)))
 		journal := publishtest.Must(c.Ledger.Journal(t.Context(), 100))
-		if has, err := c.Spool.Has(t.Context(), "upload"); !has || int(journal[0].ID) != i+3 || len(journal) != i+3 {
+		if has, err := c.Spool.Has(t.Context(), "upload"); !has || int(journal[0].ID) != i+4 || len(journal) != i+4 {
 			t.Errorf("at %s, the spool has the upload: %v (%v); the journal is %+v", place, has, err, journal)
+		}
+		if all, err := upkeep.Notices(t.Context(), c.Publisher); len(all) != 1 {
+			t.Errorf("at %s, the notices are %v: %v", place, all, err)
 		}
 	}
 }

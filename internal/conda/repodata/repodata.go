@@ -62,7 +62,7 @@ func Build(ctx context.Context, index shard.Index, join Join, earlier Earlier) (
 }
 
 func create(name string, fill func(*os.File) error) error {
-	file, err := os.Create(name)
+	file, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644) // a store may link to it
 	if err != nil {
 		return err
 	}

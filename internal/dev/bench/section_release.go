@@ -34,6 +34,34 @@ func releaseSection(r *run) error {
 	results := r.compare("one new build", r.Runs, sides...)
 	r.target("one new build: time ÷ that on "+results[1].name, results[0].wall().over(results[1].wall()), 3)
 	r.target("one new build: time until its sub-repo is visible ÷ until the index is", r.visibility(large), 1)
+	return r.releaseWithRepodata(large)
+}
+
+// releaseWithRepodata has the default settings. The time goes with the size of the subdir, so it tries both.
+func (r *run) releaseWithRepodata(c *channel) (err error) {
+	set := func(on bool) error {
+		if err := setRepodataJSON(c, on); err != nil {
+			return err
+		}
+		_, err := r.release(c, released) // which writes or deletes the files of every subdir
+		return err
+	}
+	defer func() { err = errors.Join(err, set(false)) }()
+	if err := set(true); err != nil {
+		return err
+	}
+	sides := []side{{"Python's json.load", func(int) (sample, error) { return r.python("json_load", c.input) }}}
+	for _, subdir := range []string{synth.Noarch, synth.Linux} {
+		name := released
+		for c.config.Release(name, 0).Subdir != subdir {
+			name++
+		}
+		sides = append(sides, side{"in " + subdir, func(int) (sample, error) { return r.release(c, name) }})
+	}
+	results := r.compare("one new build, with repodata.json", r.Runs, sides...)
+	for _, res := range results[1:] {
+		r.target("one new build "+res.name+", with repodata.json: time ÷ json.load", res.wall().over(results[0].wall()), 0.15)
+	}
 	return nil
 }
 

@@ -111,7 +111,7 @@ func writeRepodata(ctx context.Context, tx *txn.Tx, subdir string, earlier repod
 		if write, err := needed(path, built.Local(path)); err != nil {
 			return err
 		} else if write {
-			files = append(files, store.File{Path: path, Source: built.Local(path), Replace: true})
+			files = append(files, store.File{Path: path, Source: built.Local(path), Link: true, Replace: true})
 		}
 	}
 	if err := tx.Store.Write(ctx, [][]store.File{files}, claim); err != nil {

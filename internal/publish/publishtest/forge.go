@@ -4,11 +4,14 @@ import (
 	"crypto/sha256"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/notices"
 	"github.com/tufshard/tufshard/internal/keyholder/keyring"
+	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 	"github.com/tufshard/tufshard/keys"
@@ -127,4 +130,20 @@ func Must[T any](value T, err error) T {
 		panic(err)
 	}
 	return value
+}
+
+// SignNotices makes the catalog sign any bytes as notices.json.
+func (c *Channel) SignNotices(file string) {
+	c.t.Helper()
+	index := c.Index(layout.Noarch)
+	custom := role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: digest.Hex(index.Marshal()), Notices: []byte(file)}
+	c.SignInCatalog(layout.Index(layout.Noarch), index, Must(role.EncodeCustom(custom)))
+}
+
+// Post adds a notice that lasts an hour, and returns its ID.
+func (c *Channel) Post(message string) string {
+	c.t.Helper()
+	notice := notices.New(message, "info", c.Now(), time.Hour)
+	c.check(upkeep.AddNotice(c.t.Context(), c.Publisher, notice))
+	return notice.ID
 }
