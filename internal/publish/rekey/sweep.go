@@ -13,6 +13,7 @@ import (
 	"github.com/theupdateframework/go-tuf/v2/metadata"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
+	"github.com/tufshard/tufshard/internal/conda/repodata"
 	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/repair"
@@ -35,7 +36,7 @@ func sweep(ctx context.Context, p *txn.Publisher, outcome *Outcome) error {
 	err := p.Store.List(ctx, "", func(e store.Entry) error {
 		if repo, ok := layout.RepoOfFile(e.Path); ok {
 			byRepo[repo] = append(byRepo[repo], e.Path)
-		} else if isStockIndex(e.Path) {
+		} else if isStockIndex(e.Path) || e.Path == layout.Notices {
 			byRepo[""] = append(byRepo[""], e.Path)
 		}
 		return nil
@@ -259,15 +260,18 @@ func isStockIndex(file string) bool {
 	subdir, name := path.Split(file)
 	stem, _, _ := strings.Cut(name, ".")
 	return layout.CheckSubdir(strings.TrimSuffix(subdir, "/")) == nil && !layout.IsArchive(name) && !strings.Contains(name, "-") &&
-		slices.Contains([]string{"repodata", "current_repodata", "repodata_shards", "repodata_shards_daily", "repodata_shards_weekly"}, stem)
+		slices.Contains([]string{"repodata", "run_exports", "current_repodata", "repodata_shards", "repodata_shards_daily", "repodata_shards_weekly"}, stem)
 }
 
 func writesIndex(tx *txn.Tx, file string) bool {
+	if file == layout.Notices {
+		return tx.Channel.Subdirs[layout.Noarch].Notices != nil
+	}
 	subdir := path.Dir(file)
 	state := tx.Channel.Subdirs[subdir]
 	if state == nil {
 		return false
 	}
 	_, isIndex := index.Files(subdir, state)[file]
-	return isIndex || tx.Config.RepodataJSON && strings.TrimSuffix(file, ".zst") == layout.Repodata(subdir)
+	return isIndex || tx.Config.RepodataJSON && slices.Contains(repodata.Paths(subdir), file)
 }
