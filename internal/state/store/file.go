@@ -52,6 +52,14 @@ func (f *File) content() (content, int64, error) {
 	return source, info.Size(), nil
 }
 
+func (f *File) mayHaveSize(size int64) bool {
+	if f.Source == "" {
+		return size == int64(len(f.Data))
+	}
+	info, err := os.Stat(f.Source)
+	return err != nil || size == info.Size()
+}
+
 // presence is what a store holds at a file's path.
 type presence int
 

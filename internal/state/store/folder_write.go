@@ -110,7 +110,7 @@ func (f *folder) find(ctx context.Context, file *File) (presence, error) {
 		return absent, nil
 	case err != nil:
 		return absent, err
-	case info.Mode().IsRegular() && file.Source == "" && info.Size() != int64(len(file.Data)):
+	case info.Mode().IsRegular() && !file.mayHaveSize(info.Size()):
 		return different, nil
 	}
 	found, err := file.presenceIn(ctx, f)
