@@ -36,11 +36,10 @@ type Round struct {
 	*delivery.Round
 	options Options
 
-	ctx     context.Context
-	cancel  context.CancelFunc
-	running sync.WaitGroup
-	// slots leaves part of the transport free for requests that are needed now.
-	slots     chan struct{}
+	ctx       context.Context
+	cancel    context.CancelFunc
+	running   sync.WaitGroup
+	queue     queue
 	hintFiles atomic.Int64
 
 	// top is set once topVerified is closed. topSeen is its state from before this round.
@@ -58,10 +57,12 @@ type Round struct {
 // New starts nothing before the top-level repo is ordered, which must come first.
 func New(ctx context.Context, round *delivery.Round, options Options) *Round {
 	r := &Round{
-		Round: round, options: options, slots: make(chan struct{}, max(1, options.Concurrency*7/8)),
+		Round: round, options: options,
 		topVerified: make(chan struct{}), topSeen: round.Seen(layout.Top), errands: map[layout.Repo]func() *delivery.Errand{},
 		parcels: map[delivery.Hashed]*delivery.Parcel{},
 	}
+	// Part of the transport stays free for requests that are needed now.
+	r.queue = queue{running: &r.running, free: max(1, options.Concurrency*7/8)}
 	r.ctx, r.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	return r
 }
@@ -142,14 +143,25 @@ func (r *Round) expect(name string, why reason) {
 }
 
 func (r *Round) expectRepo(repo layout.Repo, why reason) {
+	errand := r.begin(repo)
+	switch {
+	case errand == nil:
+	case why == hinted: // nearest first, as hints have them
+		r.lookAhead(repo, errand(), why)
+	default:
+		r.running.Go(func() { r.lookAhead(repo, errand(), why) })
+	}
+}
+
+// begin returns nil for a repo that is expected already, or is one too many.
+func (r *Round) begin(repo layout.Repo) func() *delivery.Errand {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if _, begun := r.errands[repo]; begun || r.Offline || len(r.errands) >= maxExpected || r.ctx.Err() != nil {
-		return
+		return nil
 	}
-	errand := sync.OnceValue(func() *delivery.Errand { return r.Errand(repo) })
-	r.errands[repo] = errand
-	r.running.Go(func() { r.lookAhead(repo, errand(), why) })
+	r.errands[repo] = sync.OnceValue(func() *delivery.Errand { return r.Errand(repo) })
+	return r.errands[repo]
 }
 
 // lookAhead asks for a package's roles, its dependencies and its bin.
@@ -157,7 +169,7 @@ func (r *Round) lookAhead(repo layout.Repo, errand *delivery.Errand, why reason)
 	if !errand.HasCopy() && (why == remembered || r.provedAbsent(repo)) {
 		return
 	}
-	start := r.startInSlot
+	start := r.inTurn
 	if why == requested {
 		start = r.running.Go
 	}
@@ -180,13 +192,10 @@ func (r *Round) lookAhead(repo layout.Repo, errand *delivery.Errand, why reason)
 	}
 }
 
-func (r *Round) startInSlot(request func()) {
-	r.running.Go(func() {
-		select {
-		case r.slots <- struct{}{}:
+func (r *Round) inTurn(request func()) {
+	r.queue.add(func() {
+		if r.ctx.Err() == nil {
 			request()
-			<-r.slots
-		case <-r.ctx.Done():
 		}
 	})
 }
@@ -214,7 +223,7 @@ func (r *Round) provedAbsent(repo layout.Repo) bool {
 
 func (r *Round) followHints(repo layout.Repo) {
 	for _, name := range r.Hints(r.ctx, repo, r.options.ClosureIn) {
-		r.expect(name, hinted)
+		r.expect(name, hinted) // waits for the top level, so that each bundle travels with its bin
 	}
 }
 

@@ -23,7 +23,7 @@ func (r *Round) askAhead(ctx context.Context, errand *delivery.Errand) {
 		if _, known := r.parcels[file]; !known && len(r.parcels) < 2*maxExpected && r.ctx.Err() == nil {
 			parcel := r.Parcel(file)
 			r.parcels[file] = parcel
-			r.startInSlot(func() { parcel.AskAhead(r.ctx) })
+			r.inTurn(func() { parcel.AskAhead(r.ctx) })
 		}
 		r.mu.Unlock()
 	}
