@@ -1,4 +1,6 @@
-package release
+// Package admit decides whether the roles that an owner has signed may follow
+// those that a package has published. It knows nothing of records. Begin at [Roles].
+package admit
 
 import (
 	"context"
@@ -20,9 +22,9 @@ import (
 // maxVersionJump lets an owner skip submissions, but not use up the versions.
 const maxVersionJump = 100_000
 
-// admit verifies an owner's roles against r and puts them in it. It reports
+// Roles verifies an owner's roles against r and puts them in it. It reports
 // whether they are new.
-func admit(ctx context.Context, tx *txn.Tx, r *txn.Repo, signed *owner.Roles) (bool, error) {
+func Roles(ctx context.Context, tx *txn.Tx, r *txn.Repo, signed *owner.Roles) (bool, error) {
 	if signed.Targets.Repo != r.Name {
 		return false, fault.Verification.Errorf("it is signed for %s, and this is %s", signed.Targets.Repo, r.Name)
 	}

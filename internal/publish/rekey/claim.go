@@ -12,8 +12,8 @@ import (
 	"github.com/tufshard/tufshard/internal/keyholder/ceremony"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
 	"github.com/tufshard/tufshard/internal/keyholder/strict"
+	"github.com/tufshard/tufshard/internal/publish/admit"
 	"github.com/tufshard/tufshard/internal/publish/index"
-	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/keys"
@@ -90,7 +90,7 @@ func (plan *keyPlan) planClaim(ctx context.Context, row *ledger.Repo, claim owne
 		if err != nil {
 			return err
 		}
-		if bridge, needed := release.BridgeOf(r, &claim); needed && !plan.request.Transfer {
+		if bridge, needed := admit.BridgeOf(r, &claim); needed && !plan.request.Transfer {
 			return fault.Input.Errorf("%s has another owner; take it from them with 'tufshard owner transfer'", claim.Name)
 		} else if needed {
 			bridges[target] = subrepo.NewTarget(bridge.Raw)
@@ -122,7 +122,7 @@ func joinChain(ctx context.Context, r *txn.Repo, claim *owner.Roles) error {
 	}
 	// These signatures are valid for ever, so they go only where they belong.
 	if claim.Targets.Repo != r.Name || claim.Roots[0].Version != r.Root().Version+1 || claim.Base != r.Targets.Version {
-		return release.OutdatedClaim(claim)
+		return admit.OutdatedClaim(claim)
 	}
 	return errors.Join(claim.Roots[0].Cosign(registrar...), claim.Targets.Cosign(content...))
 }
@@ -140,10 +140,10 @@ func publishBridges(ctx context.Context, tx *txn.Tx, top *txn.Repo, c *ceremony.
 		}
 		r, err := tx.LoadRepo(ctx, path)
 		if err == nil {
-			err = release.CrossBridge(r, claim)
+			err = admit.CrossBridge(r, claim)
 		}
 		if err == nil && !r.MovesAnchor {
-			err = release.OutdatedClaim(claim)
+			err = admit.OutdatedClaim(claim)
 		}
 		if err != nil {
 			return err
@@ -163,7 +163,7 @@ func checkAnchors(ctx context.Context, tx *txn.Tx, c *ceremony.Ceremony) error {
 			return err
 		}
 		if !r.Row.Owned || !r.IsAnchoredIn(c.FinalTargets().Owned) {
-			return release.OutdatedClaim(claim)
+			return admit.OutdatedClaim(claim)
 		}
 	}
 	return nil

@@ -12,6 +12,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/ingest"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/publish/admit"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
 	"github.com/tufshard/tufshard/internal/state/store"
@@ -73,7 +74,7 @@ func (d *draft) open() (*txn.Repo, error) {
 }
 
 func (u submitted) applyTo(ctx context.Context, d *draft, r *txn.Repo) error {
-	isNew, err := admit(ctx, d.Tx, r, u.Roles)
+	isNew, err := admit.Roles(ctx, d.Tx, r, u.Roles)
 	if err == nil {
 		err = u.takeShards(ctx, d)
 	}
