@@ -12,7 +12,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/server/indexer/jobs"
 	"github.com/tufshard/tufshard/internal/server/indexer/kafka"
-	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/ledger/postgres"
 )
 
 // The names of the tasks. They are stored, as River's queues.
@@ -45,7 +45,7 @@ func Start(ctx context.Context, c *Channel) (x *Indexer, err error) {
 		x.scheduler = jobs.Local(x.tasks())
 		return x, nil
 	}
-	database, err := ledger.PostgresConfig(c.Config.Ledger)
+	database, err := postgres.Config(c.Config.Ledger)
 	if err == nil {
 		x.scheduler, err = jobs.River(ctx, database, x.tasks(), slog.New(warningsOnly{c.Log.Handler()}))
 	}

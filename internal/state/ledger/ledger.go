@@ -19,6 +19,8 @@ import (
 	"sync"
 
 	_ "modernc.org/sqlite" // registers the driver
+
+	"github.com/tufshard/tufshard/internal/state/ledger/postgres"
 )
 
 // ErrEmpty means that the ledger holds no channel.
@@ -48,7 +50,7 @@ func Open(ctx context.Context, location string, create bool) (*Ledger, error) {
 	l := &Ledger{shared: IsPostgres(location)}
 	var err error
 	if l.shared {
-		l.db, err = openPostgres(ctx, location)
+		l.db, err = postgres.Open(ctx, location)
 	} else {
 		l.db, err = openSQLite(location, create, "page_size(16384)", "journal_mode(WAL)", "synchronous(FULL)")
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/state/ledger/ledgertest"
+	"github.com/tufshard/tufshard/internal/state/ledger/postgres"
 )
 
 func TestInteropPostgres(t *testing.T) { runSuite(t, ledgertest.Postgres) }
@@ -37,7 +38,7 @@ func TestInteropPgBouncer(t *testing.T) {
 	}
 
 	_, err := Open(ctx, ledgertest.PgBouncer(t, "transaction"), true)
-	is(t, err, errSharedSessions)
+	is(t, err, postgres.ErrSharedSessions)
 }
 
 func TestInteropMove(t *testing.T) {

@@ -1,4 +1,5 @@
-package ledger
+// Package postgres connects the ledger and the job queue to PostgreSQL, directly or through a pooler.
+package postgres
 
 import (
 	"cmp"
@@ -19,11 +20,13 @@ import (
 // pooler. PgBouncer has 20 by default, and a client beyond those waits for one to close.
 const fewConnections = 4
 
-var errSharedSessions = errors.New("the pooler in front of PostgreSQL shares sessions between clients, as PgBouncer does in " +
+// ErrSharedSessions refuses a pooler in transaction mode.
+var ErrSharedSessions = errors.New("the pooler in front of PostgreSQL shares sessions between clients, as PgBouncer does in " +
 	"transaction mode, and tufshard needs session settings, locks and LISTEN; set pool_mode = session, or connect directly")
 
-func openPostgres(ctx context.Context, location string) (*sql.DB, error) {
-	config, err := PostgresConfig(location)
+// Open returns the ledger's pool, which is small behind a pooler.
+func Open(ctx context.Context, location string) (*sql.DB, error) {
+	config, err := Config(location)
 	if err != nil {
 		return nil, err
 	}
@@ -39,8 +42,8 @@ func openPostgres(ctx context.Context, location string) (*sql.DB, error) {
 	return db, nil
 }
 
-// PostgresConfig says how to connect to a shared ledger's database.
-func PostgresConfig(location string) (*pgxpool.Config, error) {
+// Config says how to connect to a shared ledger's database.
+func Config(location string) (*pgxpool.Config, error) {
 	pool, err := pgxpool.ParseConfig(location)
 	if err != nil {
 		// The parser's message can quote the password.
@@ -103,7 +106,7 @@ func checkPooler(ctx context.Context, config *pgx.ConnConfig) (pooled bool, err 
 		err = first.QueryRow(ctx, session).Scan(&again)
 	}
 	if err == nil && again != own {
-		err = errSharedSessions
+		err = ErrSharedSessions
 	}
 	return true, err
 }
