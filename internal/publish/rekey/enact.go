@@ -113,7 +113,9 @@ func beginRotation(tx *txn.Tx, c *ceremony.Ceremony, intent ledger.Ceremony) {
 	rotation.Ceremony, rotation.Request = intent.ID, intent.Request
 	rotation.Roles, rotation.Released = union(rotation.Roles, intent.Roles), union(rotation.Released, intent.Released)
 	if c.Revoke {
-		rotation.Revoked = union(rotation.Revoked, intent.Roles)
+		rotation.Revoked, rotation.Outgoing = union(rotation.Revoked, intent.Roles), ""
+	} else if intent.Secrets.Freshness != "" {
+		rotation.Outgoing = tx.Channel.Secrets.Freshness
 	}
 	for _, role := range keyring.Roles {
 		if id, current := *intent.Secrets.Of(role), tx.Channel.Secrets.Of(role); id != "" {

@@ -87,7 +87,12 @@ func (r *Repo) Signers(ctx context.Context, role keys.Role) ([]*keys.Signer, err
 		return nil, err
 	}
 	signers := []*keys.Signer{secret.Derive(role, r.Name)}
-	if previous := *r.savedSecrets.Of(role); previous != id && previous != "" {
+	previous := *r.savedSecrets.Of(role)
+	// A rotation signs the top level again at its end, and a stock client may still have the root from before.
+	if rotation := r.tx.Channel.Rotation; rotation != nil && previous == id && role == keys.Freshness && r.Row.Path == layout.Top {
+		previous = rotation.Outgoing
+	}
+	if previous != id && previous != "" {
 		old, err := r.tx.Secrets.Secret(ctx, role, previous)
 		if err == nil {
 			signers = append(signers, old.Derive(role, r.Name))

@@ -129,6 +129,8 @@ type Rotation struct {
 	Request  string   `json:"request"`
 	Roles    []string `json:"roles,omitzero"`
 	Revoked  []string `json:"revoked,omitzero"`
+	// Outgoing is the freshness secret that it replaces, unless it revokes something.
+	Outgoing string `json:"outgoing,omitzero"`
 	// Released are the packages whose roots still accept their former owners.
 	Released []layout.Repo `json:"released,omitzero"`
 	// SetBack names the packages whose later work a revocation has deleted.
