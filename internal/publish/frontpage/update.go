@@ -54,7 +54,7 @@ func update(ctx context.Context, tx *txn.Tx, look bool) error {
 		return err
 	}
 	intro.Fingerprint = trust.Fingerprint(top.Root().Data)
-	if err := write(ctx, tx, intro); errors.Is(err, store.ErrConflict) || errors.Is(err, fs.ErrPermission) {
+	if err := write(ctx, tx, intro); errors.Is(err, store.ErrConflict) || errors.Is(err, store.ErrRefused) || errors.Is(err, fs.ErrPermission) {
 		tx.Warnf("%s is not as tufshard wrote it, or may not be replaced, and is left alone; if it is not yours, delete it and run 'tufshard reindex'", layout.FrontPage)
 	} else if err != nil {
 		return fmt.Errorf("updating the front page: %w", err)

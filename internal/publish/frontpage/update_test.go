@@ -2,6 +2,7 @@ package frontpage_test
 
 import (
 	"errors"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -20,6 +21,7 @@ import (
 	"github.com/tufshard/tufshard/internal/publish/treetest"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
+	"github.com/tufshard/tufshard/internal/state/store/s3test"
 	"github.com/tufshard/tufshard/internal/tuf/trust"
 )
 
@@ -124,4 +126,19 @@ func TestAStalledWriterDoesNotTakeItBack(t *testing.T) {
 		t.Error(err)
 	}
 	says(t, c, ">linux-64<")
+}
+
+func TestABucketThatDeniesItHoldsUpNoRelease(t *testing.T) {
+	server := s3test.New()
+	t.Cleanup(server.Close)
+	t.Setenv("AWS_ACCESS_KEY_ID", "a")
+	t.Setenv("AWS_SECRET_ACCESS_KEY", "s")
+	c := publishtest.New(t, func(o *publish.InitOptions) { o.Config.Store, o.Config.S3.Endpoint = "s3://public/c", server.URL })
+	server.Hook(func(w http.ResponseWriter, r *http.Request) bool {
+		return r.Method == http.MethodPut && strings.HasSuffix(r.URL.Path, layout.FrontPage) && s3test.Fail(w, http.StatusForbidden, "AccessDenied")
+	})
+	c.Add(treetest.Chain...)
+	if warnings := c.Warnings(); len(warnings) != 1 || !strings.Contains(warnings[0], "is left alone") {
+		t.Error(warnings)
+	}
 }

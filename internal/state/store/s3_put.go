@@ -83,7 +83,7 @@ func (b *bucket) put(ctx context.Context, u *upload) error {
 	}
 	if err == nil {
 		u.etag, u.sum = info.ETag, sum
-	} else if u.Source != "" && b.refusesOnlyThis(ctx, response) {
+	} else if (u.Source != "" || u.Path == layout.FrontPage) && b.refusesOnlyThis(ctx, response) {
 		err = fmt.Errorf("%w: %w", ErrRefused, err)
 	}
 	return err
