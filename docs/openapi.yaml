@@ -123,6 +123,7 @@ paths:
         - {name: X-Checksum-Sha256, in: header, description: &declared "The file must have this hash, in hex.", schema: {type: string}}
         - {name: X-Checksum-Sha1, in: header, description: *declared, schema: {type: string}}
         - {name: X-Checksum-Md5, in: header, description: *declared, schema: {type: string}}
+        - {name: Content-MD5, in: header, description: "The file must have this hash, in base64.", schema: {type: string}}
       requestBody: *archive
       responses: *publishing
 

@@ -4,6 +4,7 @@ import (
 	"crypto/md5"
 	"crypto/sha1"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/hex"
 	"errors"
 	"hash"
@@ -28,6 +29,13 @@ func asDeclared(content io.Reader, r *http.Request, part http.Header) io.Reader 
 		if wanted := slices.Compact(slices.Concat(r.Header.Values(header), part.Values(header))); len(wanted) > 0 {
 			content = declared{content, newHash(), header, strings.Join(wanted, ",")}
 		}
+	}
+	if part == nil { // a form's own Content-MD5 is not its file's
+		part = r.Header
+	}
+	if want := part.Get("Content-MD5"); want != "" {
+		sum, _ := base64.StdEncoding.DecodeString(want) // what is malformed matches no file
+		content = declared{content, md5.New(), "Content-MD5", hex.EncodeToString(sum)}
 	}
 	return content
 }

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"crypto/md5"
+	"encoding/base64"
 	"fmt"
 	"io"
 	"mime/multipart"
@@ -50,6 +51,11 @@ func (f *fixture) put(path, content string, headers ...string) answer {
 	return f.call("PUT "+path, f.secret, strings.NewReader(content), headers...)
 }
 
+func contentMD5(content string) string {
+	sum := md5.Sum([]byte(content))
+	return base64.StdEncoding.EncodeToString(sum[:])
+}
+
 func TestUploadersAreAnsweredOncePublished(t *testing.T) {
 	f := started(t)
 	one, other := rebuilt(t, "a", "1", "one"), rebuilt(t, "a", "1", "other")
@@ -62,7 +68,7 @@ func TestUploadersAreAnsweredOncePublished(t *testing.T) {
 	three := rebuilt(t, "a", "3", "")
 	once := io.MultiReader(strings.NewReader(three)) // so that no redirect is followed
 	f.gets(f.call("PUT //main/noarch/a-3-0.conda", "", once, "Authorization", basic(f.secret),
-		"X-Checksum-Md5", fmt.Sprintf("%X", md5.Sum([]byte(three))), api.RetryKeyHeader, "k"), http.StatusCreated, "")
+		"X-Checksum-Md5", fmt.Sprintf("%X", md5.Sum([]byte(three))), "Content-MD5", contentMD5(three), api.RetryKeyHeader, "k"), http.StatusCreated, "")
 	f.has("a", "1 2 3")
 
 	f.gets(f.put("/main/noarch/a-1-0.conda", one, api.RetryKeyHeader, "k"), http.StatusOK, `"published"`)
@@ -104,6 +110,7 @@ func TestUploadersAreRefusedWithAReason(t *testing.T) {
 	for header := range hashHeaders {
 		f.gets(f.put(path, good, header, wrong), 422, "its "+header)
 	}
+	f.gets(f.put(path, good, "Content-MD5", contentMD5("other")), 422, "its Content-MD5")
 	f.gets(raw(wrong, good, "--"), 422, "its X-File-SHA256")
 	f.gets(raw(digest.Hex([]byte(good)), good, ""), 400, "must be a form")
 	f.gets(f.call("POST "+prefix, f.secret, strings.NewReader(good)), 400, "must be a form")
