@@ -103,7 +103,9 @@ func (p *packageView) addFiles(ctx context.Context, view *channel.View, files []
 		others = append(append(others, shown.optional.names()...), shown.constrains.names()...)
 	}
 	p.Needs = firstSorted(p.Needs)
-	names := firstSorted(append(others, p.Needs...))
+	// The needs come first, since the page says of each whether the channel has it.
+	others = firstSorted(slices.DeleteFunc(others, func(name string) bool { _, found := slices.BinarySearch(p.Needs, name); return found }))
+	names := slices.Concat(p.Needs, others[:min(len(others), maxLinked-len(p.Needs))])
 	held, err := parallel.Map(ctx, readers, names, func(ctx context.Context, name string) (bool, error) {
 		found, err := view.Find(ctx, layout.Package(name).AnchorTarget())
 		return found.Target != nil, err

@@ -187,6 +187,21 @@ func TestABigPackageComesInPages(t *testing.T) {
 	s.expect("/?package=big&files=17&versions=2", 200, "big-2000-0.conda", "and 800 more", `version=975&amp;versions=2"`)
 }
 
+func TestConstraintsDoNotCrowdOutDependencies(t *testing.T) {
+	s := newSite(t)
+	s.Add(treetest.Record("noarch", "lib", "1"))
+	for i, subdir := range []string{"noarch", "linux-64", "osx-64"} {
+		var names []string
+		for j := range specsOnList {
+			names = append(names, fmt.Sprintf(`"a%d-%d"`, i, j))
+		}
+		s.Add(treetest.Record(subdir, "app", "1", "lib"))
+		publishtest.Must(treetest.TryPatch(t, s.Publisher, subdir,
+			`{"patch_instructions_version":1,"packages.conda":{"app-1-0.conda":{"constrains":[`+strings.Join(names, ",")+`]}}}`))
+	}
+	s.expect("/?package=app", 200, "a2-199", "!Not in this channel")
+}
+
 func TestAPackagesPageReadsNothingOfOtherPackages(t *testing.T) {
 	s := newSite(t)
 	s.Add(treetest.Chain...)
