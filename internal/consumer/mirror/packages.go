@@ -171,7 +171,7 @@ func (r *run) agreesWithIndexes(path layout.Repo, stored *storedRepo) bool {
 // isDue is true of every owned package, since the catalog does not speak for those.
 func (r *run) isDue(path layout.Repo, stored *storedRepo) bool {
 	name, _ := path.PackageName()
-	return r.everything || r.view.IsOwned(name) || stored.Expires().Sub(r.view.Now) <= r.dueWithin
+	return r.everything || r.view.IsOwned(name) || stored.lackedRoot != "" || stored.Expires().Sub(r.view.Now) <= r.dueWithin
 }
 
 func (r *run) planFetched(ctx context.Context, path layout.Repo, before *storedRepo) (*change, error) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"sync"
 
@@ -22,6 +23,8 @@ type storedRepo struct {
 	*trust.Repo
 	// anchor is nil for the top level. bundle is nil if only the loose files verified.
 	anchor, bundle []byte
+	// lackedRoot is the hash of a root that upstream's bin vouches for, unless the copy's chain has it.
+	lackedRoot string
 
 	mu   sync.Mutex
 	seen trust.State
@@ -30,7 +33,9 @@ type storedRepo struct {
 func (stored *storedRepo) remember(role string, seen trust.Seen) {
 	stored.mu.Lock()
 	defer stored.mu.Unlock()
-	stored.seen[role] = seen
+	if stored.seen[role] = seen; hex.EncodeToString(seen.Sum[:]) == stored.lackedRoot {
+		stored.lackedRoot = ""
+	}
 }
 
 var errNotStored = fault.Unavailable.Errorf("the copy lacks it")
@@ -75,7 +80,7 @@ func (r *run) verifyStored(ctx context.Context, source storedFiles, listed *meta
 		if stored.anchor, err = source.anchor(ctx, listed); err != nil {
 			return nil, err
 		}
-		start = stored.anchor
+		start, stored.lackedRoot = stored.anchor, role.NewestRootOf(listed)
 	}
 	// With no clock, nothing has expired: an expired copy still forbids older ones.
 	stored.Repo, err = trust.Refresh(ctx, source.source(), trust.Config{Name: source.path.Name(r.channel.ID()), Root: start, Remember: stored.remember})
