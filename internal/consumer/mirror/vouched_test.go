@@ -4,9 +4,13 @@ import (
 	"context"
 	"testing"
 
+	"github.com/tufshard/tufshard/internal/base/digest"
+	"github.com/tufshard/tufshard/internal/base/fault"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/publish/index"
+	"github.com/tufshard/tufshard/internal/publish/rekey"
 	"github.com/tufshard/tufshard/internal/publish/txn"
+	"github.com/tufshard/tufshard/internal/state/ledger"
 )
 
 func (w *world) sign(path layout.Repo, do func(context.Context, *txn.Tx, *txn.Repo) error) {
@@ -32,4 +36,17 @@ func TestARootThatOnlyItsBinShowsIsCopied(t *testing.T) {
 		}
 	}
 	w.identical()
+}
+
+func TestAVouchedRootMustFollowFromTheAnchor(t *testing.T) {
+	w := newWorld(t)
+	app := layout.Package("app")
+	revoked, bundle := w.File(app.Role("root", 1)), w.File(app.Bundle())
+	w.Change(rekey.Request{Rotate: []string{"content"}, Revoke: true})
+	w.sign(app, func(_ context.Context, tx *txn.Tx, r *txn.Repo) error {
+		tx.Leave(ledger.SignAnchors, ledger.Item{Name: string(app), File: ledger.BlobOf(r.Root().Data), Newest: digest.Hex(revoked)})
+		return nil
+	})
+	w.Put(app.Bundle(), bundle)
+	w.fails(fault.Verification, "do not lead to the trusted one")
 }
