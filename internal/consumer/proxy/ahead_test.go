@@ -1,8 +1,11 @@
 package proxy
 
 import (
+	"runtime"
 	"slices"
+	"strconv"
 	"testing"
+	"weak"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
@@ -61,4 +64,42 @@ func TestAShardThatCameAheadIsVerified(t *testing.T) {
 	w.fails(lib, "its sha256 is")
 	restore()
 	w.serves(lib, w.File(lib))
+}
+
+// queueAhead leaves lib's shard waiting for a slot, as behind a mirror that stalls, and returns its state.
+func (w *world) queueAhead() weak.Pointer[state] {
+	w.index()
+	for range cap(w.proxy.slotsAhead) {
+		w.proxy.slotsAhead <- struct{}{}
+	}
+	s := w.proxy.state
+	s.early.mu.Lock()
+	defer s.early.mu.Unlock()
+	s.expectShard(linux, "lib")
+	return weak.Make(s)
+}
+
+func TestWorkThatWaitsEndsWithItsState(t *testing.T) {
+	w := newWorld(t)
+	replaced := w.queueAhead()
+	w.Advance(DefaultInterval)
+	w.index()
+	for tries := 0; replaced.Value() != nil; tries++ {
+		if runtime.GC(); tries == 200 {
+			t.Fatal("a replaced state is still in memory")
+		}
+	}
+}
+
+func TestWhatClientsStartEarlyIsBounded(t *testing.T) {
+	w := newWorld(t)
+	w.index()
+	s := w.proxy.state.subdirs[linux].peek()
+	for i := range 2 * maxHintFiles {
+		w.proxy.expectIndex("os-" + strconv.Itoa(i))
+		s.expectClosure("name" + strconv.Itoa(i))
+	}
+	if indexes := len(w.proxy.earlier.loading); indexes != maxEarlyIndexes || s.early.hintFiles != maxHintFiles {
+		t.Errorf("it started on %d indexes and %d files of hints", indexes, s.early.hintFiles)
+	}
 }
