@@ -3,6 +3,7 @@ package transport
 import (
 	"bytes"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -84,5 +85,33 @@ func TestPoolAgreesWithNetHTTP(t *testing.T) {
 		all.Wait()
 		stock.CloseIdleConnections()
 		server.Close()
+	}
+}
+
+func TestARequestTakesABusyConnectionOnceTheOtherDialsFail(t *testing.T) {
+	t.Parallel()
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.(http.Flusher).Flush()
+		<-r.Context().Done()
+	}))
+	server.EnableHTTP2 = true
+	server.StartTLS()
+	defer server.Close()
+	all := siteAt(t, server.URL, "", Options{CAFile: caFileOf(t, server)}).client.files.Transport.(*pools)
+	request, _ := http.NewRequestWithContext(t.Context(), http.MethodGet, server.URL, nil)
+	long, err := all.RoundTrip(request)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer long.Body.Close()
+
+	p, turn := all.of(request.URL), make(chan grant, 1)
+	p.mu.Lock()
+	p.dial = func() (*http.ClientConn, error) { return nil, errors.New("one connection for each client") }
+	p.dialing, p.waiting = 1, append(p.waiting, turn)
+	p.dispatch()
+	p.mu.Unlock()
+	if p.connect(); len(turn) == 0 || (<-turn).conn == nil {
+		t.Error("the request waits for the long download to end")
 	}
 }
