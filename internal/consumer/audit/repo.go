@@ -165,12 +165,14 @@ func (in *inspector) readSubrepo(ctx context.Context, an anchor) *verifiedRepo {
 	return v
 }
 
-// checkVouchedRoot holds new clients to the chain that the others follow. Any other finding explains a gap in it.
+// checkVouchedRoot gives only a hint: an honest copy may lack that root, and its new clients then follow
+// the chain. In a bundle, a root outside the chain is damage already.
 func (in *inspector) checkVouchedRoot(v *verifiedRepo, an anchor) {
 	isVouched := func(root *trust.Root) bool { return digest.Hex(root.Raw) == an.newest }
-	if an.newest != "" && !an.owned && len(in.Findings) == 0 && !slices.ContainsFunc(v.roots, isVouched) {
-		in.Damage(finding.Inconsistent, in.Repo.Dir(), finding.Reindex, "new clients are to start at the root %.12q, which is not in the chain from "+
-			"the anchor; either that root is gone, or someone else has signed with the registrar's key", an.newest)
+	explainsAGap := func(f finding.Finding) bool { return f.Severity != finding.Hint }
+	if an.newest != "" && !an.owned && !slices.ContainsFunc(in.Findings, explainsAGap) && !slices.ContainsFunc(v.roots, isVouched) {
+		in.behind(in.Repo.Dir(), "new clients are to start at the root %.12q, which is not in the chain from the anchor; "+
+			"either this copy lacks that root, or someone else has signed with the registrar's key", an.newest)
 	}
 }
 

@@ -28,6 +28,8 @@ type earlyShards struct {
 	// unclaimed has the answers that no client has taken yet.
 	unclaimed map[shardID]*lazy[resource]
 	bytes     atomic.Int64
+	// replaced is closed with the state's end, or work would pile up behind a mirror that stalls.
+	replaced chan struct{}
 }
 
 // expectClosure starts on the shards that a client will ask for after this package's.
@@ -73,7 +75,13 @@ func (s *state) expectShard(subdir, name string) {
 	answer := newLazy(func() (resource, error) { return in.buildShard(in.proxy.ctx, entry.SHA256) })
 	s.early.unclaimed[id] = answer
 	go func() {
-		in.proxy.slotsAhead <- struct{}{}
+		select {
+		case in.proxy.slotsAhead <- struct{}{}:
+		case <-s.early.replaced:
+			return
+		case <-in.proxy.ctx.Done():
+			return
+		}
 		defer func() { <-in.proxy.slotsAhead }()
 		if s.early.bytes.Load() < maxEarlyShards {
 			found, _ := answer.get(in.proxy.ctx) // a client that asks will meet the failure itself

@@ -140,13 +140,16 @@ func (p *Proxy) refresh() (*state, error) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.state != nil {
+		close(p.state.early.replaced)
+	}
 	p.state = s
 	return s, err
 }
 
 func (p *Proxy) read() (*state, error) {
 	s := &state{asked: p.now(), failures: map[string]error{}, subdirs: map[string]*lazy[*subdirState]{}}
-	s.early.expected, s.early.unclaimed = map[[2]string]bool{}, map[shardID]*lazy[resource]{}
+	s.early.expected, s.early.unclaimed, s.early.replaced = map[[2]string]bool{}, map[shardID]*lazy[resource]{}, make(chan struct{})
 	view, err := p.channel.Refresh(p.ctx, channel.Plan{Revalidate: true, Catalog: true})
 	if err != nil {
 		return nil, err

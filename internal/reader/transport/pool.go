@@ -177,8 +177,14 @@ func (p *pool) dispatch() {
 	if len(p.waiting) == 0 {
 		return
 	}
+	for busy := p.handOut(); p.worthDialing(busy); p.dialing++ {
+		go p.connect()
+	}
+}
+
+// handOut returns how many slots are then taken. It needs p.mu.
+func (p *pool) handOut() (busy int) {
 	p.conns = slices.DeleteFunc(p.conns, func(c *conn) bool { return c.Err() != nil })
-	busy := 0
 	for _, c := range p.conns {
 		busy += c.busy
 	}
@@ -190,10 +196,7 @@ func (p *pool) dispatch() {
 		p.waiting[0] <- grant{conn: c}
 		p.waiting = p.waiting[1:]
 	}
-	for p.worthDialing(busy) {
-		p.dialing++
-		go p.connect()
-	}
+	return busy
 }
 
 // takeSlot spreads requests evenly, since TCP lets each new connection carry little at first. It needs p.mu.
@@ -247,7 +250,7 @@ func (p *pool) connect() {
 		p.dispatch()
 		return
 	}
-	if !p.mayServe() {
+	if p.handOut(); !p.mayServe() { // a request may have been held back for this connection
 		p.failWaiting(err)
 	}
 }
