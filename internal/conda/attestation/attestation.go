@@ -54,13 +54,19 @@ func Parse(data []byte) (bundles Bundles, err error) {
 	if jsontext.Value(data).Kind() != '[' {
 		data = Bundles{data}.Marshal()
 	}
-	if err := json.Unmarshal(data, &bundles); err != nil {
+	if err := json.Unmarshal(data, new(jsontext.Value)); err != nil {
 		return nil, fmt.Errorf("it is not JSON: %w", err)
+	}
+	array := jsontext.NewDecoder(bytes.NewBuffer(data))
+	for _, err = array.ReadToken(); err == nil && array.PeekKind() != ']' && len(bundles) <= maxBundles; {
+		var bundle jsontext.Value
+		bundle, err = array.ReadValue()
+		bundles = append(bundles, bundle.Clone())
 	}
 	if len(bundles) == 0 || len(bundles) > maxBundles {
 		return nil, fmt.Errorf("it must have 1 to %d bundles", maxBundles)
 	}
-	return bundles, nil
+	return bundles, err
 }
 
 // Marshal returns the file.

@@ -83,8 +83,12 @@ func (s *state) expectShard(subdir, name string) {
 			return
 		}
 		defer func() { <-in.proxy.slotsAhead }()
+		// A failure ends the work ahead, since it may have cost any number of bytes.
 		if s.early.bytes.Load() < maxEarlyShards {
-			found, _ := answer.get(in.proxy.ctx) // a client that asks will meet the failure itself
+			found, err := answer.get(in.proxy.ctx)
+			if err != nil { // a client that asks will meet the failure itself
+				found.size = maxEarlyShards
+			}
 			s.early.bytes.Add(found.size)
 		}
 	}()

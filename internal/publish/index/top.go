@@ -1,6 +1,7 @@
 package index
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/base/parallel"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/keyholder/keyring"
 	"github.com/tufshard/tufshard/internal/publish/frontpage"
 	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/state/ledger"
@@ -39,6 +41,9 @@ func UpdateTop(ctx context.Context, p *txn.Publisher) error {
 		if err := frontpage.Update(ctx, tx); err != nil {
 			return err
 		}
+		if later, err := leftToAnotherHost(ctx, tx); err != nil || later {
+			return err
+		}
 		changes, err := WaitingForBins(ctx, tx)
 		// Invariant 5: a release of a known name leaves nothing here, so the top-level repo stays as it is.
 		if err != nil || len(changes) == 0 {
@@ -50,6 +55,22 @@ func UpdateTop(ctx context.Context, p *txn.Publisher) error {
 		}
 		return SignTop(ctx, tx, top, changes, txn.Roles{})
 	})
+}
+
+// leftToAnotherHost reports whether the bins wait only to vouch for newer roots, which this host cannot sign. No release needs that.
+func leftToAnotherHost(ctx context.Context, tx *txn.Tx) (bool, error) {
+	if first, err := tx.Ledger.Tasks(ctx, ledger.SignAnchors, 1); err != nil || len(first) == 0 {
+		return false, err
+	}
+	if _, err := tx.Secrets.Secret(ctx, keys.Registrar, tx.Channel.Secrets.Registrar); !errors.Is(err, keyring.ErrMissing) {
+		return false, nil
+	}
+	tasks, err := tx.Ledger.Tasks(ctx, ledger.SignAnchors, txn.AllTasks)
+	description, describeErr := describeChannel(tx)
+	listsAnAnchor := func(task ledger.Task) bool {
+		return slices.ContainsFunc(task.Items, func(item ledger.Item) bool { return item.Newest == "" })
+	}
+	return !slices.ContainsFunc(tasks, listsAnAnchor) && ledger.BlobOf(description) == tx.Channel.Description, cmp.Or(err, describeErr)
 }
 
 // WaitingForBins takes on all that the bins should list and do not yet.
@@ -115,6 +136,9 @@ func SignTop(ctx context.Context, tx *txn.Tx, top *txn.Repo, changes BinChanges,
 	return err
 }
 
+// maxVouchingBin keeps a rotation from making a crowded bin larger than clients read.
+const maxVouchingBin = trust.MaxRoleSize / 8
+
 // signBins returns the new version of each bin.
 func signBins(ctx context.Context, tx *txn.Tx, top *txn.Repo, changes BinChanges) (map[string]int64, error) {
 	if len(changes) == 0 {
@@ -136,6 +160,13 @@ func signBins(ctx context.Context, tx *txn.Tx, top *txn.Repo, changes BinChanges
 	versions := map[string]int64{}
 	return versions, parallel.Each(ctx, txn.Workers(), names, func(_ context.Context, _ int, name string) error {
 		lifetime := tx.Config.Lifetimes.Online
+		if len(previous[name].Data) > maxVouchingBin {
+			for path, target := range changes[name] {
+				if _, isAnchor := layout.RepoOfAnchor(path); isAnchor {
+					changes[name][path] = subrepo.Target{Length: target.Length, SHA256: target.SHA256}
+				}
+			}
+		}
 		// One snapshot switches the delegation and the bins together, so the old key need not sign.
 		bin, err := top.Top().SignBin(name, top.Above(name, previous[name]), changes[name], tx.Expiry(lifetime), signers[0])
 		if err == nil && len(bin.Data) > trust.MaxRoleSize {

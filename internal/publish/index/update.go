@@ -4,6 +4,7 @@
 package index
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -27,7 +28,8 @@ func Cover(ctx context.Context, p *txn.Publisher, halfway func()) (covered int64
 			covered = 0
 			// Another host may have signed a new name just now, and no index may list it before a bin does.
 			anchors, err := tx.Ledger.Tasks(ctx, ledger.SignAnchors, 1)
-			if err != nil || len(anchors) > 0 {
+			later, laterErr := leftToAnotherHost(ctx, tx)
+			if err = cmp.Or(err, laterErr); err != nil || len(anchors) > 0 && !later {
 				return err
 			}
 			description, err := describeChannel(tx)

@@ -1,6 +1,7 @@
 package rekey_test
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -8,7 +9,9 @@ import (
 	"github.com/tufshard/tufshard/internal/base/digest"
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/keyholder/owner"
+	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/publish/rekey"
+	"github.com/tufshard/tufshard/internal/publish/txn"
 	"github.com/tufshard/tufshard/internal/publish/upkeep"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
@@ -83,4 +86,24 @@ func TestTheBinVouchesForTheNewestRoot(t *testing.T) {
 	want("in other bins", true)
 	w.change(rotation(true, "content"))
 	want("after a revocation", false)
+
+	check(w.Run(t.Context(), txn.Normal, func(tx *txn.Tx) error {
+		crowd := index.BinChanges{tx.Channel.Bins().For(app.AnchorTarget()): {"crowd": {Custom: fmt.Appendf(nil, `{"a":"%0*d"}`, 1<<19, 0)}, "more": {Custom: fmt.Appendf(nil, `{"a":"%0*d"}`, 1<<19, 0)}}}
+		return index.SignTop(t.Context(), tx, must(tx.LoadRepo(t.Context(), layout.Top)), crowd, txn.Roles{})
+	}))
+	w.change(rotation(false, "content"))
+	want("in a crowded bin", false)
+}
+
+func TestVouchingHoldsUpNoHostWithoutTheRegistrarSecret(t *testing.T) {
+	w := newWorld(t)
+	check(w.Run(t.Context(), txn.Normal, func(tx *txn.Tx) error {
+		r := must(tx.LoadRepo(t.Context(), layout.Package("lib")))
+		defer r.Save()
+		return r.Sign(t.Context(), txn.Roles{Root: true}, nil)
+	}))
+	w.lose("registrar")
+	check(w.publish(record("app", "2")))
+	must(index.Cover(t.Context(), w.Publisher, func() {}))
+	w.newReader().want("app", "1 2")
 }

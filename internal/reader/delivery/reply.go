@@ -51,10 +51,12 @@ func (e *Errand) AskAhead(ctx context.Context) (targets []byte) {
 		if e.early = early; early.err != nil || early.unchanged || early.Loose {
 			return
 		}
-		if roles, err := decodeWithin(early.Body, smallBundle); err == nil {
-			if targets = roles.Targets; roles.Size() <= smallRoles {
-				e.early.roles = roles
-			}
+		roles, err := decodeWithin(early.Body, smallRoles)
+		if e.early.roles = roles; err != nil {
+			roles, err = decodeWithin(early.Body, smallBundle)
+		}
+		if err == nil {
+			targets = roles.Targets
 		}
 	})
 	return targets

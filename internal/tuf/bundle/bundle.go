@@ -28,15 +28,6 @@ type Bundle struct {
 	Timestamp, Snapshot, Targets []byte
 }
 
-// Size is the length of all its files.
-func (b Bundle) Size() int {
-	size := len(b.Timestamp) + len(b.Snapshot) + len(b.Targets)
-	for _, root := range b.Roots {
-		size += len(root)
-	}
-	return size
-}
-
 // Encode returns the bundle's file.
 func (b Bundle) Encode() []byte {
 	// The keys stand in byte order, as in every map that tufshard writes.
