@@ -128,10 +128,15 @@ def conda_auth_handlers() -> Iterator[types.CondaAuthHandler]:
         """Reaches the helper past any HTTP proxy, whose answers nobody would have verified."""
 
         def send(self, request: PreparedRequest, stream: bool = False, *_: object, **__: object) -> Response:
-            # No timeout: an archive is checked whole before its first byte comes.
-            response = super().send(request, stream=stream)
+            # conda can do without notices, and waits this long for them.
+            # All else has no timeout: an archive is checked whole before its first byte comes.
+            optional = request.path_url.endswith("/notices.json")
+            response = super().send(request, stream=stream, timeout=5 if optional else None)
             if response.status_code == 502:
-                raise TufshardError(response.json()["message"])
+                reason = response.json()["message"]
+                if not optional:
+                    raise TufshardError(reason)
+                print(f"tufshard: a channel's notices are not shown: {reason}", file=sys.stderr)
             return response
 
     class Verified(types.ChannelAuthBase):

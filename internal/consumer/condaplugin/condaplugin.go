@@ -112,11 +112,11 @@ func (s *Server) route(ctx context.Context, address string) (string, error) {
 	return s.proxied(owners[0], at.Segments[len(at.Segments)-2:]), nil
 }
 
-// routeMetadata leaves alone what no install reads, such as notices.json, and the channels below a channel.
+// routeMetadata leaves alone what no install reads, such as channeldata.json, and the channels below a channel.
 func (s *Server) routeMetadata(at location.Location) string {
 	for _, c := range s.Channels {
 		for _, site := range c.Sites() {
-			if rest, _ := at.Under(site); len(rest) == 2 || len(rest) == 3 && rest[1] == "shards" {
+			if rest, _ := at.Under(site); len(rest) == 2 || len(rest) == 3 && rest[1] == "shards" || slices.Equal(rest, []string{layout.Notices}) {
 				return s.proxied(c, rest)
 			}
 		}

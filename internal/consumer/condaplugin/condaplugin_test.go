@@ -61,7 +61,8 @@ func TestRoutes(t *testing.T) {
 		files + "/linux-64/ghost-1-0.conda":             "refused",
 		first.URL + "/noarch/x/app-1-0.conda":           "refused",
 		files + "/linux-64/repodata.json":               "",
-		first.URL + "/notices.json":                     "",
+		first.URL + "/notices.json":                     "proxy:/c0/notices.json",
+		first.URL + "/channeldata.json":                 "",
 		first.URL + "/label/dev/noarch/repodata.json":   "",
 		first.URL + "/my-builds/linux-64/app-1-0.conda": "",
 	} {

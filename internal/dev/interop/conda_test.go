@@ -203,6 +203,22 @@ func TestInteropConda(t *testing.T) {
 		u.env = append(u.env, "CONDA_SAFETY_CHECKS=disabled")
 		u.isRefused("package app: the copy .* cannot be trusted", from(channel)...)
 	})
+	scene("notices", func(t *testing.T, u *user, channel *upstreamtest.Upstream) {
+		channel.Post("honest words")
+		channel.Put(layout.Notices, []byte(strings.Replace(string(channel.File(layout.Notices)), "honest", "forged", 1)))
+		u.trusts(channel)
+		u.env = append(u.env, "CONDA_NUMBER_CHANNEL_NOTICES=5")
+		if _, output, err := u.create(from(channel)...); err != nil || !strings.Contains(output, "honest words") || strings.Contains(output, "forged") {
+			t.Errorf("%v\n%s", err, output)
+		}
+		channel.SignNotices(`{"notices":[{"message":"forged\u001b[2J"}]}`)
+		if err := os.RemoveAll(u.path(".cache")); err != nil { // conda asks once a day
+			t.Fatal(err)
+		}
+		if app, output, _ := u.create(from(channel)...); app != "honest" || !strings.Contains(output, "notices are refused") || strings.Contains(output, "forged") {
+			t.Errorf("with refused notices, it installed %q:\n%s", app, output)
+		}
+	})
 	scene("settings that would defeat it", func(t *testing.T, u *user, channel *upstreamtest.Upstream) {
 		company := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 			t.Errorf("the HTTP proxy was asked for %s", r.URL)
