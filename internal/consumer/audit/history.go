@@ -136,12 +136,16 @@ func sumOf(targets *role.Targets, name string) (sum [32]byte) {
 }
 
 // createdAt returns the time of a subdir's index in a version of the catalog, or zero.
-func createdAt(targets *role.Targets, subdir string) (at time.Time) {
-	if target := targets.Targets[layout.Index(subdir)]; target != nil {
-		custom, _ := role.CustomOf[role.IndexCustom](target)
-		at, _ = time.Parse(time.RFC3339, custom.CreatedAt)
-	}
+func createdAt(targets *role.Targets, subdir string) time.Time {
+	at, _ := time.Parse(time.RFC3339, indexCustom(targets, subdir).CreatedAt)
 	return at
+}
+
+func indexCustom(targets *role.Targets, subdir string) (custom role.IndexCustom) {
+	if target := targets.Targets[layout.Index(subdir)]; target != nil {
+		custom, _ = role.CustomOf[role.IndexCustom](target)
+	}
+	return custom
 }
 
 // isRecent reports whether a publisher at work may still be writing what follows from an index of this time.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/conda/notices"
+	"github.com/tufshard/tufshard/internal/consumer/audit/finding"
 	"github.com/tufshard/tufshard/internal/reader/transport"
 	"github.com/tufshard/tufshard/internal/tuf/role"
 )
@@ -17,14 +18,7 @@ func (a *auditor) readNotices(ctx context.Context) servedIndex {
 	return servedIndex{layout.Notices, data, err}
 }
 
-func noticesIn(targets *role.Targets) []byte {
-	target := targets.Targets[layout.Index(layout.Noarch)]
-	if target == nil {
-		return nil
-	}
-	custom, _ := role.CustomOf[role.IndexCustom](target)
-	return custom.Notices
-}
+func noticesIn(targets *role.Targets) []byte { return indexCustom(targets, layout.Noarch).Notices }
 
 // checkNotices checks that notices.json is one that the catalog has signed.
 func (in *inspector) checkNotices(ctx context.Context, file servedIndex) {
@@ -39,14 +33,16 @@ func (in *inspector) checkNotices(ctx context.Context, file servedIndex) {
 	case transport.Missing(file.err) && len(current) > 0:
 		in.behind(file.path, "it is missing, as in a copy that an earlier release has mirrored")
 	case transport.Missing(file.err):
+	case len(signed) == 0 && !unanswered(file.err): // it may be the operator's own
+		in.Hint(finding.Stray, file.path, "", "conda shows it to users, but the catalog signs no notices; 'tufshard notice add' posts signed ones")
 	case file.err != nil:
 		in.failed(file.path, file.err)
-	case len(signed) == 0 || !bytes.Equal(file.data, signed):
-		in.checkOtherNotices(ctx, file, len(signed) > 0)
+	case !bytes.Equal(file.data, signed):
+		in.checkOtherNotices(ctx, file)
 	}
 }
 
-func (in *inspector) checkOtherNotices(ctx context.Context, file servedIndex, hasNotices bool) {
+func (in *inspector) checkOtherNotices(ctx context.Context, file servedIndex) {
 	var oldest time.Time
 	result := in.searchHistory(ctx, in.catalog.verifiedRepo, func(t *role.Targets) bool {
 		oldest = createdAt(t, layout.Noarch)
@@ -57,8 +53,6 @@ func (in *inspector) checkOtherNotices(ctx context.Context, file servedIndex, ha
 		in.failed(file.path, result.err)
 	case result.found:
 		in.behind(file.path, "it holds notices that the catalog has signed, and not the current ones")
-	case !hasNotices:
-		in.stray(file.path, "conda shows it to users, but the catalog signs no notices; 'tufshard notice add' posts signed ones")
 	default:
 		in.notSigned(file.path, sha256.Sum256(file.data), !result.complete && in.isRecent(oldest), nil)
 	}

@@ -7,12 +7,16 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/conda/notices"
+	"github.com/tufshard/tufshard/internal/publish"
 )
 
 func TestNoticesMustBeSigned(t *testing.T) {
 	c := newChannel(t)
 	c.write(layout.Notices, []byte(`{"notices":[]}`))
-	expect(t, c.audit(), "damage stray notices.json")
+	expect(t, c.audit(), "hint stray notices.json")
+	c.write(layout.Notices, make([]byte, notices.MaxSize+1))
+	expect(t, c.audit(), "hint stray notices.json")
 	c.Post("first")
 	first := c.read(layout.Notices)
 	c.Post("second")
@@ -46,4 +50,17 @@ func TestRunExportsAreHeldToTheShards(t *testing.T) {
 	c.write(path, nil)
 	c.write(layout.Compressed(path), nil)
 	expect(t, c.audit())
+}
+
+func TestAnOperatorsOwnRunExportsAreAHint(t *testing.T) {
+	c := newChannel(t, func(o *publish.InitOptions) { o.Config.RepodataJSON = false }) // as in an earlier release, it writes none
+	path, own := layout.RunExports(noarch), []byte(`{"info":{"subdir":"noarch"},"packages":{}}`)
+	c.write(path, own)
+	c.write(layout.RunExports("osx-64"), own)
+	expect(t, c.audit(), "hint stray "+path)
+	// The first release that writes it signs its index a moment earlier.
+	c.Config.RepodataJSON = true
+	c.addArchive(100)
+	c.write(path, own)
+	expect(t, c.audit(), "hint stray "+path)
 }

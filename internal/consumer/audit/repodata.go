@@ -106,8 +106,38 @@ func (in *inspector) checkRepodata(ctx context.Context, f *unsignedFiles, signed
 	}
 	// Earlier releases wrote none. And it is judged only as a whole, which a file that clashes is left out of.
 	if !areAbsent(f.runExports) && len(in.clashing) == 0 {
-		in.checkPair(ctx, f.subdir, f.runExports, index)
+		in.checkRunExports(ctx, f, index)
 	}
+}
+
+// checkRunExports takes files that are not the shards' for the operator's own, unless the catalog says that tufshard writes them.
+func (in *inspector) checkRunExports(ctx context.Context, f *unsignedFiles, index *shard.Index) {
+	verdict := in.inspect("")
+	verdict.checkPair(ctx, f.subdir, f.runExports, index)
+	in.skipped = in.skipped || verdict.skipped
+	if slices.ContainsFunc(verdict.Findings, func(found finding.Finding) bool { return found.Severity == finding.Damage }) && !in.claimsRunExports(ctx, f.subdir) {
+		in.Hint(finding.Stray, f.runExports[0].path, "", "build tools read it, but it or its .zst is not what the signed records give")
+		return
+	}
+	for _, found := range verdict.Findings {
+		in.Add(found)
+	}
+}
+
+// claimsRunExports allows the first release that claims them the time to write them.
+func (in *inspector) claimsRunExports(ctx context.Context, subdir string) bool {
+	if !in.catalog.verified {
+		return false
+	}
+	var since time.Time
+	unclaimed := in.searchHistory(ctx, in.catalog.verifiedRepo, func(t *role.Targets) bool {
+		custom := indexCustom(t, subdir)
+		if custom.RunExports {
+			since = createdAt(t, subdir)
+		}
+		return custom.CreatedAt != "" && !custom.RunExports
+	})
+	return !since.IsZero() && (!unclaimed.found || !in.isRecent(since))
 }
 
 func areAbsent(pair [2]servedRepodata) bool {

@@ -83,10 +83,7 @@ func (in *inspector) stray(path, why string) {
 }
 
 func (in *inspector) checkUnclaimed(f *unsignedFiles) {
-	errs := map[string]error{}
-	for _, file := range append(f.repodata[:], f.runExports[:]...) {
-		errs[file.path] = file.err
-	}
+	errs := map[string]error{f.repodata[0].path: f.repodata[0].err, f.repodata[1].path: f.repodata[1].err}
 	for _, file := range f.indexes {
 		errs[file.path] = file.err
 	}

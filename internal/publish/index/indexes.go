@@ -112,7 +112,9 @@ func updateIndex(ctx context.Context, tx *txn.Tx, subdir string, changes map[str
 	}
 	digest := sha256.Sum256(encoded)
 	writeIndexFile(tx, layout.Index(subdir), &state.Index, encoded)
-	targets[layout.Index(subdir)], err = txn.TargetOf(state.Index, role.IndexCustom{CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:]), Notices: state.Notices})
+	targets[layout.Index(subdir)], err = txn.TargetOf(state.Index, role.IndexCustom{
+		CreatedAt: index.Info.CreatedAt, Digest: hex.EncodeToString(digest[:]), Notices: state.Notices, RunExports: tx.Config.RepodataJSON,
+	})
 	if err != nil {
 		return err
 	}

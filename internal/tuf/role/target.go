@@ -52,6 +52,8 @@ type IndexCustom struct {
 	// Notices is the channel's notices.json, and only noarch has it. As a target
 	// of its own, it would be a finding in the audits of earlier releases.
 	Notices []byte `json:"notices,omitempty"`
+	// RunExports says that the subdir's run_exports.json is built from the shards, and is not the operator's own.
+	RunExports bool `json:"run_exports,omitzero"`
 }
 
 // UpdateCustom is the custom value of the catalog's target for a daily or weekly file.
