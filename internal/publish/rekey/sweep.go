@@ -32,13 +32,14 @@ import (
 //
 // The tree is listed before the ledger is read, so the work of other publishers is safe.
 func sweep(ctx context.Context, p *txn.Publisher, outcome *Outcome) error {
-	byRepo := map[layout.Repo][]string{}
+	byRepo, hasNotices := map[layout.Repo][]string{}, false
 	err := p.Store.List(ctx, "", func(e store.Entry) error {
 		if repo, ok := layout.RepoOfFile(e.Path); ok {
 			byRepo[repo] = append(byRepo[repo], e.Path)
-		} else if isStockIndex(e.Path) || e.Path == layout.Notices {
+		} else if isStockIndex(e.Path) {
 			byRepo[""] = append(byRepo[""], e.Path)
 		}
+		hasNotices = hasNotices || e.Path == layout.Notices
 		return nil
 	})
 	if err == nil {
@@ -50,6 +51,9 @@ func sweep(ctx context.Context, p *txn.Publisher, outcome *Outcome) error {
 	channel, channelErr := p.Ledger.Channel(ctx)
 	if err = cmp.Or(err, channelErr); err != nil {
 		return err
+	}
+	if hasNotices && channel.Subdirs[layout.Noarch].Notices == nil {
+		p.Warnf("%s is not signed, and conda shows it to users; delete it from the store unless it is your own", layout.Notices)
 	}
 	for name := range channel.Unrecovered {
 		byRepo[layout.Package(name)] = slices.Clip(byRepo[layout.Package(name)])
@@ -264,9 +268,6 @@ func isStockIndex(file string) bool {
 }
 
 func writesIndex(tx *txn.Tx, file string) bool {
-	if file == layout.Notices {
-		return tx.Channel.Subdirs[layout.Noarch].Notices != nil
-	}
 	subdir := path.Dir(file)
 	state := tx.Channel.Subdirs[subdir]
 	if state == nil {

@@ -48,8 +48,14 @@ func changeNotices(ctx context.Context, p *txn.Publisher, change func(*txn.Tx, [
 		if err := release.FinishLocked(ctx, p); err != nil {
 			return err
 		}
+		var replacesOwn bool
 		err := p.Run(ctx, txn.Normal, func(tx *txn.Tx) error {
 			state := tx.Channel.Subdirs[layout.Noarch]
+			stored, err := tx.Tree.Exists(ctx, layout.Notices)
+			if err != nil {
+				return err
+			}
+			replacesOwn = stored && state.Notices == nil
 			all, err := notices.Decode(state.Notices)
 			if err == nil {
 				all, err = change(tx, all)
@@ -66,6 +72,9 @@ func changeNotices(ctx context.Context, p *txn.Publisher, change func(*txn.Tx, [
 		})
 		if err != nil {
 			return err
+		}
+		if replacesOwn {
+			p.Warnf("the unsigned %s that was in the store is replaced", layout.Notices)
 		}
 		return release.FinishLocked(ctx, p)
 	})
