@@ -1,6 +1,7 @@
 package repodata
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json/jsontext"
@@ -102,4 +103,9 @@ func seconds(r shard.Record) int64 {
 		return at / 1000
 	}
 	return at
+}
+
+// IsOthersChanneldata reports whether a file has anything that Channeldata did not write.
+func IsOthersChanneldata(data []byte) bool {
+	return len(data) > 0 && !bytes.Contains(data, []byte(`"tufshard_basis":`)) && !bytes.Contains(data, []byte(`"packages":{},`))
 }

@@ -26,7 +26,7 @@ func updateChanneldata(ctx context.Context, tx *txn.Tx, changed bool) error {
 	switch {
 	case err != nil:
 	case !tx.Config.ChanneldataJSON && !state.Claimed.IsZero():
-		err = deleteChanneldata(ctx, tx.Publisher)
+		err = stopChanneldata(ctx, tx)
 	case tx.Config.ChanneldataJSON && (changed || !state.Written.Equal(tx.Channel.IndexedAt(ledger.WholeChannel))):
 		if err = tx.UnlessOvertaken(ctx, tx.CheckTree(ctx)); err == nil {
 			_, err = WriteChanneldata(ctx, tx)
@@ -36,6 +36,18 @@ func updateChanneldata(ctx context.Context, tx *txn.Tx, changed bool) error {
 		return nil
 	}
 	return err
+}
+
+// stopChanneldata spares a file that the operator has put in the place of ours.
+func stopChanneldata(ctx context.Context, tx *txn.Tx) error {
+	stored, err := tx.Tree.ReadStored(ctx, layout.Channeldata, maxChanneldata)
+	if err != nil {
+		return err
+	}
+	if repodata.IsOthersChanneldata(stored) {
+		return tx.Ledger.ForgetRepodata(ctx, ledger.WholeChannel)
+	}
+	return deleteChanneldata(ctx, tx.Publisher)
 }
 
 func deleteChanneldata(ctx context.Context, p *txn.Publisher) error {
@@ -67,6 +79,9 @@ func WriteChanneldata(ctx context.Context, tx *txn.Tx) (changed bool, _ error) {
 	}
 	if err != nil {
 		return false, err
+	}
+	if repodata.IsOthersChanneldata(stored) {
+		tx.Warnf("a %s that tufshard did not write is replaced, since channeldata_json is set", layout.Channeldata)
 	}
 	return changed, tx.Ledger.RepodataWritten(ctx, ledger.WholeChannel, at, []byte(digest.Hex(data)))
 }

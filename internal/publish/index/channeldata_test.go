@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"regexp"
+	"strings"
 	"testing"
 
 	"github.com/tufshard/tufshard/internal/base/layout"
@@ -47,5 +48,21 @@ func TestChanneldataFollowsItsSetting(t *testing.T) {
 	treetest.Succeed(t, release.Finish(t.Context(), c.Publisher))
 	if _, err := os.Stat(treetest.File(c, layout.Channeldata)); err == nil {
 		t.Error("it stays when the setting is off")
+	}
+}
+
+func TestAnOperatorsOwnChanneldataIsNotLostInSilence(t *testing.T) {
+	c := publishtest.New(t)
+	own := []byte(`{"channeldata_version":1,"packages":{"lib":{"summary":"mine"}}}`)
+	for _, on := range []bool{false, true, false} {
+		c.Put(layout.Channeldata, own)
+		c.Config.ChanneldataJSON = on
+		treetest.Succeed(t, release.Finish(t.Context(), c.Publisher))
+		if stored, _ := os.ReadFile(treetest.File(c, layout.Channeldata)); bytes.Equal(stored, own) == on {
+			t.Errorf("with the setting %v, the file is %q", on, stored)
+		}
+	}
+	if warnings := c.Warnings(); len(warnings) != 1 || !strings.Contains(warnings[0], "is replaced") {
+		t.Errorf("the warnings are %q", warnings)
 	}
 }

@@ -62,6 +62,7 @@ func DeleteUnbuildableRepodata(ctx context.Context, p *txn.Publisher) error {
 	}
 	if p.Config.ChanneldataJSON {
 		if _, err = WriteChanneldata(ctx, tx); txn.IsDamage(err) {
+			p.Warnf("%s is deleted until the lost records are given again or removed", layout.Channeldata)
 			return deleteChanneldata(ctx, p)
 		}
 	}
