@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 
@@ -29,4 +30,23 @@ func (r *run) writeNotices(ctx context.Context) error {
 		return err
 	}
 	return r.dest.write(ctx, [][]store.File{files}, layout.Catalog)
+}
+
+// ownNotices is where the mirror's operator finds their notices.json once the channel signs one.
+const ownNotices = "notices.unsigned.json"
+
+// claimNotices notes that notices.json is now the mirror's to write, and first sets aside any other.
+func (r *run) claimNotices(ctx context.Context) error {
+	const maxOwn = 64 << 20
+	signed, _ := r.catalog.Notices() // writeNotices reports it
+	if r.dest.state.Notices || len(signed) == 0 {
+		return nil
+	}
+	own, err := r.dest.read(ctx, layout.Notices, maxOwn)
+	if err == nil && len(own) > 0 && !bytes.Equal(own, signed) {
+		r.view.Notify("the channel now signs notices, so the copy's own " + layout.Notices + " moves to " + ownNotices)
+		err = r.dest.write(ctx, [][]store.File{{{Path: ownNotices, Data: own, Replace: true}}})
+	}
+	r.dest.state.Notices = err == nil
+	return err
 }

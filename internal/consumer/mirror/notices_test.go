@@ -35,4 +35,10 @@ func TestAMirrorsOwnNoticesStay(t *testing.T) {
 	if w.update(); string(w.copied(layout.Notices)) != "own" {
 		t.Error("they are gone")
 	}
+	for _, message := range []string{"first", "second"} {
+		w.Post(message)
+		if w.update(); string(tree(t, w.dir)[ownNotices]) != "own" || !bytes.Equal(w.copied(layout.Notices), w.File(layout.Notices)) {
+			t.Errorf("after the %s signed notice, they are not set aside", message)
+		}
+	}
 }

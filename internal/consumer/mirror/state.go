@@ -104,8 +104,9 @@ func (r *run) claimDestination(ctx context.Context) error {
 		r.view.Notify("the copy has archives, but gets no new ones without --archives")
 	}
 	s.Version, s.Channel, s.Archives = stateVersion, r.channel.ID(), s.Archives || r.Archives
-	notices, _ := r.catalog.Notices()
-	s.Notices = s.Notices || len(notices) > 0
+	if err := r.claimNotices(ctx); err != nil {
+		return err
+	}
 	return r.saveState(ctx)
 }
 
