@@ -22,6 +22,7 @@ func init() {
 }
 
 func answerCondaPlugin(c *cli.Context) (err error) {
+	delayFirstCollection()
 	chosen, err := defaultChannels(c, everyOne) // whatever TUFSHARD_CHANNEL says
 	for i := range chosen {
 		err = cmp.Or(err, chosen[i].readToken())

@@ -102,8 +102,12 @@ func channelOptions(c *cli.Context) (channel.Options, error) {
 
 // readerOptions gives channels their options, with shared connections. With channelFlags alone, they have no cache.
 func readerOptions(c *cli.Context) (func(client.Channel) channel.Options, error) {
+	return readerOptionsWith(c, 0)
+}
+
+func readerOptionsWith(c *cli.Context, window int) (func(client.Channel) channel.Options, error) {
 	o, err := clientOptions(c)
-	network, networkErr := transport.New(transport.Options{Concurrency: o.Concurrency, Timeout: o.Timeout, CAFile: o.CAFile})
+	network, networkErr := transport.New(transport.Options{Concurrency: o.Concurrency, Timeout: o.Timeout, CAFile: o.CAFile, Window: window})
 	return func(one client.Channel) channel.Options {
 		return channel.Options{
 			Location: one.URL, Mirrors: one.Mirrors, Token: one.Token, Root: one.Root, RequireOwned: slices.Concat(o.RequireOwned, one.RequireOwned),

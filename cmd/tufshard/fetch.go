@@ -3,8 +3,6 @@ package main
 import (
 	"cmp"
 	"encoding/hex"
-	"runtime"
-	"runtime/debug"
 	"strings"
 	"time"
 
@@ -60,18 +58,6 @@ type fetchedShard struct {
 	Subdir  string `json:"subdir"`
 	SHA256  string `json:"sha256"`
 	Records int    `json:"records"`
-}
-
-// delayFirstCollection lets the heap reach 32 MB before the collector first runs,
-// which most fetches never do. From then on it runs as usual.
-func delayFirstCollection() {
-	// The cleanup can run late on a busy program. Until then the limit keeps the heap from growing ninefold.
-	percent, limit := debug.SetGCPercent(800), debug.SetMemoryLimit(-1)
-	debug.SetMemoryLimit(min(limit, 64<<20))
-	runtime.AddCleanup(new([64]byte), func(struct{}) {
-		debug.SetGCPercent(percent)
-		debug.SetMemoryLimit(limit)
-	}, struct{}{})
 }
 
 func fetchPackages(c *cli.Context) (err error) {

@@ -35,6 +35,7 @@ func runProxy(c *cli.Context) (err error) {
 	if c.Duration("refresh-every") <= 0 {
 		return usageError(c, "--refresh-every must be above zero")
 	}
+	delayFirstCollection()
 	at := endpoint(c)
 	var command *exec.Cmd
 	if c.NArg() > 0 {
@@ -87,7 +88,7 @@ func runProxy(c *cli.Context) (err error) {
 // openProxies returns what must be closed, even with an error.
 func openProxies(c *cli.Context, chosen []chosenChannel, options proxy.Options) (proxy.Mounts, error) {
 	mounts := proxy.Mounts{}
-	optionsOf, err := readerOptions(c)
+	optionsOf, err := readerOptionsWith(c, proxy.Window)
 	if err != nil {
 		return mounts, err
 	}

@@ -46,46 +46,55 @@ func (s *subdirState) expectClosure(name string) {
 	}
 	e.hintFiles++
 	e.expected[[2]string{platform, name}] = true
-	go func() {
-		names := s.proxy.channel.Hints(s.proxy.ctx, name, platform)
-		e.mu.Lock()
-		defer e.mu.Unlock()
-		for _, name := range names {
-			if key := [2]string{platform, name}; !e.expected[key] && len(e.expected) < maxEarlyNames {
-				e.expected[key] = true
-				for _, subdir := range slices.Compact([]string{platform, layout.Noarch}) {
-					s.expectShard(subdir, name)
-				}
-			}
-		}
-	}()
+	go s.followHints(platform, name)
 }
 
-// expectShard needs early.mu. It passes over a subdir that no client has opened.
-func (s *state) expectShard(subdir, name string) {
-	in := s.subdirs[subdir].peek()
-	if in == nil {
+func (s *subdirState) followHints(platform, name string) {
+	names := s.proxy.channel.Hints(s.proxy.ctx, name, platform)
+	s.early.mu.Lock()
+	names = slices.DeleteFunc(names, func(name string) bool {
+		key := [2]string{platform, name}
+		if s.early.expected[key] || len(s.early.expected) >= maxEarlyNames {
+			return true
+		}
+		s.early.expected[key] = true
+		return false
+	})
+	s.early.mu.Unlock()
+	for _, subdir := range slices.Compact([]string{platform, layout.Noarch}) {
+		if s.subdirs[subdir] == nil || len(names) == 0 {
+			continue
+		}
+		if in, err := s.subdirs[subdir].get(s.proxy.ctx); err == nil {
+			for _, name := range names {
+				in.expectShard(name)
+			}
+		}
+	}
+}
+
+func (s *subdirState) expectShard(name string) {
+	s.early.mu.Lock()
+	defer s.early.mu.Unlock()
+	entry := repodata.Entry(s.index, name)
+	id := shardID{s.subdir, entry.SHA256}
+	if _, begun := s.early.unclaimed[id]; begun || entry.Gone || s.proxy.channel.Cached(entry.SHA256) {
 		return
 	}
-	entry := repodata.Entry(in.index, name)
-	id := shardID{subdir, entry.SHA256}
-	if _, begun := s.early.unclaimed[id]; begun || entry.Gone || in.proxy.channel.Cached(entry.SHA256) {
-		return
-	}
-	answer := newLazy(func() (resource, error) { return in.buildShard(in.proxy.ctx, entry.SHA256) })
+	answer := newLazy(func() (resource, error) { return s.buildShard(s.proxy.ctx, entry.SHA256) })
 	s.early.unclaimed[id] = answer
 	go func() {
 		select {
-		case in.proxy.slotsAhead <- struct{}{}:
+		case s.proxy.slotsAhead <- struct{}{}:
 		case <-s.early.replaced:
 			return
-		case <-in.proxy.ctx.Done():
+		case <-s.proxy.ctx.Done():
 			return
 		}
-		defer func() { <-in.proxy.slotsAhead }()
+		defer func() { <-s.proxy.slotsAhead }()
 		// A failure ends the work ahead, since it may have cost any number of bytes.
 		if s.early.bytes.Load() < maxEarlyShards {
-			found, err := answer.get(in.proxy.ctx)
+			found, err := answer.get(s.proxy.ctx)
 			if err != nil { // a client that asks will meet the failure itself
 				found.size = maxEarlyShards
 			}

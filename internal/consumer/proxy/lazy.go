@@ -26,14 +26,6 @@ type lazy[T any] struct {
 
 func newLazy[T any](compute func() (T, error)) *lazy[T] { return &lazy[T]{compute: compute} }
 
-// peek returns the value if it is there. l may be nil.
-func (l *lazy[T]) peek() (value T) {
-	if l != nil && l.value.Load() != nil {
-		return *l.value.Load()
-	}
-	return value
-}
-
 func (l *lazy[T]) get(ctx context.Context) (T, error) {
 	if value := l.value.Load(); value != nil {
 		return *value, nil

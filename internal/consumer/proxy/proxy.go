@@ -25,6 +25,8 @@ import (
 const (
 	// DefaultInterval is how long a state is used before the channel is asked again.
 	DefaultInterval = time.Minute
+	// Window is for transport.Options. An index then comes at full speed, and leaves its connection warm for shards.
+	Window = 512 << 10
 	// recheckAfter is the age from which a state is too old to call a file absent.
 	recheckAfter = time.Second
 	// maxDownloads limits the archives that are on their way at once.
@@ -97,7 +99,7 @@ func New(options Options) (*Proxy, error) {
 		return nil, err
 	}
 	p := &Proxy{options: options, channel: channel, files: newTempFiles(), history: newHistory(), downloads: make(chan struct{}, maxDownloads)}
-	p.earlier.loading, p.slotsAhead = map[string]func() earlierIndex{}, make(chan struct{}, transport.DefaultConcurrency/2)
+	p.earlier.loading, p.slotsAhead = map[string]func() earlierIndex{}, make(chan struct{}, transport.DefaultConcurrency*7/8)
 	p.ctx, p.stop = context.WithCancel(context.Background())
 	return p, nil
 }

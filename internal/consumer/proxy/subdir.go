@@ -78,12 +78,17 @@ func (s *subdirState) update(basis [32]byte, owned []shard.Entry) (_ *contents, 
 	if c.signed, err = s.catalog.Index(p.ctx, s.subdir, last.Index); err != nil {
 		return nil, err
 	}
-	if !last.noted || !slices.Equal(last.Shards, c.signed.Shards) || last.Info.CreatedAt != c.signed.Info.CreatedAt {
-		p.channel.KeepNote(noteOf(s.subdir), zst.Compress(c.signed.Marshal()))
-	}
 	c.index = c.signed.Apply(shard.Index{Shards: owned}) // the catalog's keys are online, and the owners' are not
 	c.index.Info = shard.Info{Subdir: s.subdir, BaseURL: s.baseURL(), ShardsBaseURL: "./shards/", CreatedAt: c.signed.Info.CreatedAt, Extra: p.safeInfo(c.signed.Info.Extra)}
-	c.indexFile = zst.Compress(c.index.Marshal())
+	served := c.index.Marshal()
+	c.indexFile = zst.Compress(served)
+	if !last.noted || !slices.Equal(last.Shards, c.signed.Shards) || last.Info.CreatedAt != c.signed.Info.CreatedAt {
+		note := c.indexFile
+		if signed := c.signed.Marshal(); !bytes.Equal(signed, served) {
+			note = zst.Compress(signed)
+		}
+		p.channel.KeepNote(noteOf(s.subdir), note)
+	}
 	c.names = make(map[[32]byte]string, len(c.index.Shards))
 	for _, entry := range c.index.Shards {
 		// A catalog could give an owned package's hash to another name as well.

@@ -16,7 +16,7 @@ import (
 const (
 	multiplexedConns = 4
 	preparedConns    = 4
-	keepAliveConns   = 64
+	keepAliveConns   = 128
 	// Servers that close every connection are simple ones with a short backlog.
 	cautiousConns = 5
 )

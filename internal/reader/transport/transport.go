@@ -16,7 +16,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"io"
-	"net"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -66,6 +65,8 @@ type Options struct {
 	Concurrency int
 	// Timeout is how long a request may go without real progress.
 	Timeout time.Duration
+	// Window is how much of a file a server may send before it is read, if not the default.
+	Window int
 	// CAFile holds PEM certificates to trust beside the system's.
 	CAFile string
 	// Netrc names a .netrc file. The default is $NETRC, or the user's own.
@@ -102,7 +103,7 @@ func New(options Options) (*Client, error) {
 		slots:   make(semaphore, cmp.Or(options.Concurrency, DefaultConcurrency)),
 		large:   make(semaphore, largeBodies),
 	}
-	c.files, c.streams = c.httpClient(roots, fileWindow), c.httpClient(roots, streamWindow)
+	c.files, c.streams = c.httpClient(roots, cmp.Or(options.Window, fileWindow)), c.httpClient(roots, streamWindow)
 	return c, nil
 }
 
@@ -118,7 +119,7 @@ func (c *Client) Close() {
 func (c *Client) httpClient(roots *x509.CertPool, window int) *http.Client {
 	dialer := &http.Transport{
 		Proxy:                  http.ProxyFromEnvironment,
-		DialContext:            (&net.Dialer{}).DialContext,
+		DialContext:            dialBatched,
 		TLSClientConfig:        &tls.Config{RootCAs: roots},
 		ForceAttemptHTTP2:      true,
 		DisableCompression:     true,

@@ -26,7 +26,7 @@ events { worker_connections 4096; }
 http {
 	client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t; uwsgi_temp_path t; scgi_temp_path t;
 	log_format answer '$uri $status $body_bytes_sent';
-	access_log requests answer;
+	access_log requests answer buffer=1m flush=20ms;
 	server {
 		listen 443 ssl http2;
 		listen 8443 ssl;
@@ -143,9 +143,9 @@ func (s *Server) SetShape(shape Shape) error {
 	return errors.Join(s.server.join(shape.Loss == 0), s.clients.join(shape.Loss == 0)) // segments are lost one by one
 }
 
-// Take waits for what is on the wire, and returns the traffic since the last call.
+// Take waits for what is on the wire and in nginx's buffer, and returns the traffic since the last call.
 func (s *Server) Take() (traffic Traffic, err error) {
-	time.Sleep(s.shape.Load().RoundTrip + 5*time.Millisecond)
+	time.Sleep(s.shape.Load().RoundTrip + 30*time.Millisecond)
 	traffic.Bytes = s.ways[0].payload.Swap(0) + s.ways[1].payload.Swap(0)
 	lines, err := io.ReadAll(s.log)
 	for line := range strings.Lines(string(lines)) {
