@@ -13,7 +13,9 @@ import (
 
 // Join says how shards are put together. Only Read is needed.
 type Join struct {
-	Read Reader
+	// TempDir is where to build, if not in the system's temporary folder.
+	TempDir string
+	Read    Reader
 	// Owned lists, sorted, the packages that the offline key vouches for.
 	Owned []string
 	// Lost is told of each file that a package lists, and that is left out because it is another's.

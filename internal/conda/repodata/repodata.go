@@ -47,7 +47,7 @@ func (f Files) Remove() { _ = os.RemoveAll(f.dir) }
 // Build makes temporary files, which the caller must Remove. No package's shard speaks for
 // another's files, and the bytes are the same whatever earlier is. If it fails, it leaves nothing behind.
 func Build(ctx context.Context, index shard.Index, join Join, earlier Earlier) (files Files, err error) {
-	if files.dir, err = os.MkdirTemp("", "tufshard-repodata-"); err != nil {
+	if files.dir, err = os.MkdirTemp(join.TempDir, "tufshard-repodata-"); err != nil {
 		return files, err
 	}
 	err = create(files.Local("pieces"), func(pieces *os.File) (err error) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/tuf/bundle"
 )
 
@@ -72,11 +73,9 @@ func (w *world) queueAhead() weak.Pointer[state] {
 	for range cap(w.proxy.slotsAhead) {
 		w.proxy.slotsAhead <- struct{}{}
 	}
-	s := w.proxy.state
-	s.early.mu.Lock()
-	defer s.early.mu.Unlock()
-	s.expectShard(linux, "lib")
-	return weak.Make(s)
+	s := publishtest.Must(w.proxy.state.subdirs[linux].get(w.t.Context()))
+	s.expectShard("lib")
+	return weak.Make(s.state)
 }
 
 func TestWorkThatWaitsEndsWithItsState(t *testing.T) {
@@ -94,7 +93,7 @@ func TestWorkThatWaitsEndsWithItsState(t *testing.T) {
 func TestWhatClientsStartEarlyIsBounded(t *testing.T) {
 	w := newWorld(t)
 	w.index()
-	s := w.proxy.state.subdirs[linux].peek()
+	s := publishtest.Must(w.proxy.state.subdirs[linux].get(t.Context()))
 	for i := range 2 * maxHintFiles {
 		w.proxy.expectIndex("os-" + strconv.Itoa(i))
 		s.expectClosure("name" + strconv.Itoa(i))

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tufshard/tufshard/internal/base/layout"
 	"github.com/tufshard/tufshard/internal/codec/zst"
+	"github.com/tufshard/tufshard/internal/publish/index"
 	"github.com/tufshard/tufshard/internal/publish/publishtest"
 	"github.com/tufshard/tufshard/internal/publish/release"
 	"github.com/tufshard/tufshard/internal/publish/treetest"
@@ -102,5 +103,20 @@ func TestTheConfigCanChangeLater(t *testing.T) {
 	signed := treetest.Checked(treetest.Watch(t, c).Try(t, "app"))(t).Packages[0].Shards[0].BaseURL
 	if want := "https://files.example/linux-64/"; index.Info.BaseURL != want || signed != want || len(treetest.InRepodata(t, c)) > 0 {
 		t.Errorf("base_url is %q in the index and %q signed; repodata.json lists %v", index.Info.BaseURL, signed, treetest.InRepodata(t, c))
+	}
+}
+
+func TestListingsAreBuiltInsideAFolderStore(t *testing.T) {
+	c := publishtest.New(t)
+	built := 0
+	tx := publishtest.Must(c.Read(t.Context()))
+	err := index.WriteRepodata(t.Context(), tx, layout.Noarch, func(_, local string) (bool, error) {
+		if built++; !strings.HasPrefix(local, filepath.Join(c.Public, ".")) {
+			t.Errorf("%s would not get the store's group", local)
+		}
+		return true, nil
+	})
+	if left, _ := filepath.Glob(filepath.Join(c.Public, ".tufshard-tmp-*")); err != nil || built == 0 || len(left) > 0 {
+		t.Errorf("built %d files, and left %q: %v", built, left, err)
 	}
 }

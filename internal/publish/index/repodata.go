@@ -102,7 +102,12 @@ func writeRepodata(ctx context.Context, tx *txn.Tx, subdir string, earlier repod
 	if err := claim(ctx); err != nil {
 		return err
 	}
-	built, err := buildRepodata(ctx, tx, subdir, earlier, giveWay)
+	dir, remove, err := store.TempDir(ctx, tx.Store)
+	if err != nil {
+		return err
+	}
+	defer remove()
+	built, err := buildRepodata(ctx, tx, subdir, dir, earlier, giveWay)
 	if err != nil {
 		return err
 	}
@@ -121,7 +126,7 @@ func writeRepodata(ctx context.Context, tx *txn.Tx, subdir string, earlier repod
 	return tx.Ledger.RepodataWritten(ctx, subdir, createdAt, built.Contents)
 }
 
-func buildRepodata(ctx context.Context, tx *txn.Tx, subdir string, earlier repodata.Earlier, giveWay func()) (repodata.Files, error) {
+func buildRepodata(ctx context.Context, tx *txn.Tx, subdir, tempDir string, earlier repodata.Earlier, giveWay func()) (repodata.Files, error) {
 	index, err := Published(ctx, tx, subdir)
 	if err != nil {
 		return repodata.Files{}, err
@@ -135,7 +140,7 @@ func buildRepodata(ctx context.Context, tx *txn.Tx, subdir string, earlier repod
 		return repodata.Files{}, err
 	}
 	return repodata.Build(ctx, index, repodata.Join{
-		Read: read, Owned: owned,
+		TempDir: tempDir, Read: read, Owned: owned,
 		Lost: func(name, file, holder string) {
 			tx.Warnf("%s/%s of %s is named like a file of %s, and is left out of repodata.json; remove it", subdir, file, name, holder)
 		},

@@ -142,3 +142,17 @@ func syncFile(name string) error {
 	}
 	return errors.Join(file.Sync(), file.Close())
 }
+
+// TempDir returns a place for files that are to be linked into a store, or "" for the system's. In a folder
+// store they get its group and security label, and the next write sweeps up after a kill.
+func TempDir(ctx context.Context, s Store) (dir string, remove func(), err error) {
+	f, isFolder := s.(*folder)
+	if !isFolder {
+		return "", func() {}, nil
+	}
+	made, err := f.newScratch(ctx, false, 0)
+	if err != nil {
+		return "", nil, err
+	}
+	return made.dir, made.remove, nil
+}
