@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
+	"maps"
 	"slices"
 	"sync"
 
@@ -161,13 +162,14 @@ func newRoom() *room {
 
 const (
 	maxSubdirs = 128
+	fewBins    = 16
 	// maxBinSize leaves room for the names that are signed and wait for their bins.
 	maxBinSize = trust.MaxRoleSize / 8 * 7
 	// A name takes at most this much of a bin beside itself, and of a decoded index in all.
 	perBinEntry, perIndexEntry = 128, 104
 )
 
-func (r *room) takeName(ctx context.Context, tx *txn.Tx, name string) (err error) {
+func (r *room) takeName(ctx context.Context, tx *txn.Tx, name string) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.names[name] {
@@ -175,9 +177,16 @@ func (r *room) takeName(ctx context.Context, tx *txn.Tx, name string) (err error
 	}
 	bin := tx.Channel.Bins().For(layout.Package(name).AnchorTarget())
 	if r.bins[bin] == 0 {
-		if r.bins[bin], err = tx.Ledger.BinSize(ctx, bin); err != nil {
+		wanted := []string{bin}
+		if len(r.bins) == fewBins { // an import, which would ask for every one
+			wanted = tx.Channel.Bins().Names()
+		}
+		sizes, err := tx.Ledger.BinSizes(ctx, wanted)
+		if err != nil {
 			return err
 		}
+		maps.Copy(sizes, r.bins)
+		r.bins = sizes
 	}
 	if r.bins[bin]+len(name)+perBinEntry > maxBinSize {
 		return fault.Input.Errorf("the channel has no room for the new name %s; add bins with 'tufshard ceremony start --bins N'", name)

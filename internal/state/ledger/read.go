@@ -199,8 +199,14 @@ func scanRetired(rows *sql.Rows) (Retired, error) {
 	return Retired{path, layout.Repo(repo), fromMilli(at)}, err
 }
 
-// BinSize is the length of a bin's file, or 0 if there is none.
-func (l *Ledger) BinSize(ctx context.Context, name string) (size int, err error) {
-	err = l.db.QueryRowContext(ctx, `SELECT COALESCE(MAX(LENGTH(data)), 0) FROM bins WHERE name = $1`, name).Scan(&size)
-	return size, err
+// BinSizes returns the length of each bin's file.
+func (l *Ledger) BinSizes(ctx context.Context, names []string) (map[string]int, error) {
+	sizes := map[string]int{}
+	_, err := collectIn(ctx, l, `SELECT name, LENGTH(data) FROM bins WHERE name IN`, names, func(rows *sql.Rows) (name string, err error) {
+		var size int
+		err = rows.Scan(&name, &size)
+		sizes[name] = size
+		return name, err
+	})
+	return sizes, err
 }

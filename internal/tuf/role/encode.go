@@ -154,6 +154,13 @@ func (e *encoder) targets(s *Targets) {
 	e.end(s.UnrecognizedFields, s.Version)
 }
 
+// isCanonicalNewest reports whether a custom value is an anchor's, and already canonical.
+func isCanonicalNewest(custom []byte) bool {
+	sum, opens := bytes.CutPrefix(custom, []byte(`{"newest":"`))
+	sum, closes := bytes.CutSuffix(sum, []byte(`"}`))
+	return opens && closes && len(bytes.Trim(sum, "0123456789abcdef")) == 0
+}
+
 // isCanonicalDepends reports whether a custom value is a shard's, and already canonical.
 func isCanonicalDepends(custom []byte) bool {
 	list, opens := bytes.CutPrefix(custom, []byte(`{"depends":[`))
@@ -178,7 +185,7 @@ func (e *encoder) target(t *metadata.TargetFiles) {
 	e.require(len(t.UnrecognizedFields) == 0)
 	e.raw("{")
 	if t.Custom != nil {
-		e.require(isCanonicalDepends(*t.Custom))
+		e.require(isCanonicalDepends(*t.Custom) || isCanonicalNewest(*t.Custom))
 		e.raw(`"custom":`)
 		e.out = append(append(e.out, *t.Custom...), ',')
 	}

@@ -45,6 +45,7 @@ func TestFastPathAgreesWithGoTUF(t *testing.T) {
 	}
 	targets := NewTargets(header)
 	targets.Targets["x/shards/msgpack.zst"] = NewTarget("", 5, [32]byte{1}, []byte(`{"depends":["b","c-d"]}`))
+	targets.Targets["packages/x/root.json"] = NewTarget("", 5, [32]byte{1}, []byte(`{"newest":"09af"}`))
 	targets.Targets["packages/a/root.json"] = NewTarget("", 0, [32]byte{2}, nil)
 	differential(t, root)
 	differential(t, targets)
@@ -172,7 +173,7 @@ func TestVerifyCountsDistinctKeys(t *testing.T) {
 
 func TestUnusualRolesAreSignedAsGoTUFWould(t *testing.T) {
 	a, _ := signers(t)
-	for path, custom := range map[string]string{"a\n\"é": `{"depends":[]}`, "b": `{"z":1, "a":"<"}`} {
+	for path, custom := range map[string]string{"a\n\"é": `{"depends":[]}`, "b": `{"z":1, "a":"<"}`, "c": `{"newest":"0","a":"0"}`} {
 		targets := NewTargets(header)
 		targets.Targets[path] = NewTarget(path, 1, [32]byte{}, []byte(custom))
 		file, err := Sign(targets, a)
