@@ -54,7 +54,7 @@ func TestTheVouchedRootIsRemembered(t *testing.T) {
 	for range 5 {
 		w.advance(&former)
 	}
-	w.fails(fault.Verification, "timestamp refused", refresh)
+	_ = w.fails(fault.Verification, "timestamp refused", refresh)
 }
 
 func TestABundleWithoutTheVouchedRootIsFollowedFromTheAnchor(t *testing.T) {
@@ -65,7 +65,7 @@ func TestABundleWithoutTheVouchedRootIsFollowedFromTheAnchor(t *testing.T) {
 	w.rotate(app)
 	w.vouch(app)
 	w.takeOver(&forged)
-	w.fails(fault.Verification, "not signed by the keys of root 1")
+	_ = w.fails(fault.Verification, "not signed by the keys of root 1")
 	w.advance(&lagging)
 	w.succeeds(refresh)
 }
@@ -76,7 +76,7 @@ func TestVouchingMovesNoClientThatHasState(t *testing.T) {
 	w.succeeds()
 	w.takeOver(w.packages["app"])
 	w.vouch(w.packages["app"])
-	w.fails(fault.Verification, "not signed by the keys of root 1", refresh)
+	_ = w.fails(fault.Verification, "not signed by the keys of root 1", refresh)
 }
 
 func TestVouchingMovesNoOwnedPackage(t *testing.T) {
@@ -87,7 +87,7 @@ func TestVouchingMovesNoOwnedPackage(t *testing.T) {
 	w.vouch(app)
 	w.delegation.Owned[app.path.AnchorTarget()] = vouching(app)
 	w.advance(w.top)
-	w.fails(fault.Verification, "not signed by the keys of root 1")
+	_ = w.fails(fault.Verification, "not signed by the keys of root 1")
 }
 
 func TestAVouchedRootMustBeThePackagesOwn(t *testing.T) {
@@ -97,5 +97,5 @@ func TestAVouchedRootMustBeThePackagesOwn(t *testing.T) {
 	app.Name += "-other"
 	w.rotate(app)
 	w.vouch(app)
-	w.fails(fault.Verification, "root refused: it belongs to")
+	_ = w.fails(fault.Verification, "root refused: it belongs to")
 }

@@ -45,7 +45,7 @@ func TestAShardThatCameAheadIsVerified(t *testing.T) {
 	honest := w.get(file)
 	w.put(file, append([]byte{honest[0] + 1}, honest[1:]...))
 	w.holdBinsUntil(file)
-	w.fails(fault.Verification, "not the file that was signed")
+	_ = w.fails(fault.Verification, "not the file that was signed")
 	w.put(file, honest)
 	w.succeeds()
 }
