@@ -17,9 +17,9 @@ INTEROP = $(sort $(dir $(shell grep -rl --include='*_test.go' --exclude-dir=.too
 # Name no package here that synchronises for others, or the detector reports races that are none.
 UNWATCHED := modernc.org/sqlite/lib crypto/internal/fips140/edwards25519/... \
 	github.com/klauspost/compress/zstd github.com/klauspost/compress/huff0
-RACEFLAGS := -race -timeout 30m -gcflags=modernc.org/...=-d=checkptr=0 $(UNWATCHED:%=-gcflags='%=-race=false -d=checkptr=0')
+RACEFLAGS := -race -timeout 30m -gcflags=modernc.org/...=-d=checkptr=0 $(UNWATCHED:%=-gcflags='%=-race=false -d=checkptr=0 -dwarf=false')
 # Those must allocate in the general way, which tells the detector that memory is new.
-RACE = GOEXPERIMENT=nosizespecializedmalloc CGO_ENABLED=1 go test $(RACEFLAGS) $(TESTFLAGS)
+RACE = GORACE=atexit_sleep_ms=0 GOEXPERIMENT=nosizespecializedmalloc CGO_ENABLED=1 go test $(RACEFLAGS) $(TESTFLAGS)
 
 .PHONY: build kms test race race-quick demo interop bench lint cross wheel dist clean
 
@@ -37,7 +37,7 @@ race:
 
 # What shares memory between goroutines. The command line's scripts reach that in the other packages.
 race-quick:
-	$(RACE) -skip '^TestSameAsGoTUF$$' ./client/... $(addprefix ./internal/,base/... reader/... state/... server/... tuf/trust \
+	$(RACE) -skip '^Test(SameAsGoTUF|EveryWriteCanFail)$$' ./client/... $(addprefix ./internal/,base/... reader/... state/... server/... tuf/trust \
 		publish/txn consumer/proxy consumer/verify consumer/condaplugin)
 	$(RACE) -run '^TestScripts$$' ./cmd/tufshard
 

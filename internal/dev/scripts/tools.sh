@@ -97,7 +97,7 @@ install_postgres() { postgres_bin >/dev/null || apt_install postgresql; }
 install_pgbouncer() { has pgbouncer || apt_install pgbouncer; }
 
 # Unoptimised, since it takes longer to compile than it ever runs.
-install_s3() { once s3 "$versitygw" env GOBIN="$tools/s3" go install -gcflags='github.com/...=-N -l' "$versitygw"; }
+install_s3() { once s3 "$versitygw" env GOBIN="$tools/s3" go install -gcflags='github.com/...=-N -l -dwarf=false' "$versitygw"; }
 
 install_kafka() {
 	has openssl || apt_install openssl
