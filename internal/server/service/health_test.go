@@ -24,7 +24,8 @@ func TestARenewalCountsOnceItIsInTheStore(t *testing.T) {
 	// The top-level repo goes last, so the ledger has renewed everything when the store fails.
 	last := slices.Index(recorder.Written(), layout.Top.Timestamp()) + 1
 	_, err := upkeep.Renew(t.Context(), f.Open(storetest.FailAt(f.Store, last)), true)
-	if err == nil || !renewed.After(before) || !expiry().Equal(renewed) {
+	// The repos of one renewal are signed moments apart, and the first to expire is now another.
+	if err == nil || !renewed.After(before) || expiry().Sub(renewed).Abs() > time.Hour {
 		t.Errorf("from %v to %v, and to %v after %v", before, renewed, expiry(), err)
 	}
 }
