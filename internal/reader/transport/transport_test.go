@@ -224,7 +224,7 @@ func TestBurst(t *testing.T) {
 		"bounded by the flags": {streams: 250, concurrency: 3, parallel: 3, maxConns: 1},
 	} {
 		t.Run(name, func(t *testing.T) {
-			var conns, inFlight atomic.Int32
+			var conns, retired, inFlight atomic.Int32
 			reached := make(chan struct{})
 			open := sync.OnceFunc(func() { close(reached) })
 			server := httptest.NewUnstartedServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -244,6 +244,12 @@ func TestBurst(t *testing.T) {
 				}
 			}))
 			server.EnableHTTP2, server.Config.HTTP2 = c.streams > 0, &http.HTTP2Config{MaxConcurrentStreams: c.streams}
+			// A request that crosses the server's limit on the wire can get an error, after which net/http gives up the connection.
+			server.Config.HTTP2.CountError = func(kind string) {
+				if kind == "stream_PROTOCOL_ERROR_over_max_streams" {
+					retired.Add(1)
+				}
+			}
 			server.Config.ConnState = func(_ net.Conn, state http.ConnState) {
 				if state == http.StateNew {
 					conns.Add(1)
@@ -264,7 +270,7 @@ func TestBurst(t *testing.T) {
 					}
 				})
 			}
-			if all.Wait(); int(conns.Load()) > c.maxConns {
+			if all.Wait(); int(conns.Load()-retired.Load()) > c.maxConns {
 				t.Errorf("it made %d connections", conns.Load())
 			}
 		})
