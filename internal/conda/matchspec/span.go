@@ -70,7 +70,7 @@ func (s *span) next(n int) span {
 
 func (s *span) skipSpaces() { s.next(s.while(isSpace)) }
 
-func isSpace(c byte) bool  { return strings.IndexByte(spaces, c) >= 0 }
+func isSpace(c byte) bool  { return c <= ' ' && strings.IndexByte(spaces, c) >= 0 }
 func isDigit(c byte) bool  { return '0' <= c && c <= '9' }
 func isLetter(c byte) bool { return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' }
 

@@ -28,7 +28,7 @@ func EncodeHints(closures map[string][]string) []byte {
 		names := closures[subdir][:min(len(closures[subdir]), MaxHints)]
 		_ = encoder.EncodeMulti(subdir, append([]string{}, names...)) // a list even if nil
 	}
-	return zst.CompressTightly(data.Bytes())
+	return zst.Compress(data.Bytes())
 }
 
 // DecodeHints returns at most MaxHints legal names for a subdir, or those for
