@@ -92,7 +92,16 @@ func refreshRepodata(ctx context.Context, tx *txn.Tx, subdir string, giveWay fun
 	if err != nil {
 		return err
 	}
-	return writeRepodata(ctx, tx, subdir, earlier, giveWay, always)
+	return writeRepodata(ctx, tx, subdir, earlier, giveWay, func(path, local string) (bool, error) {
+		if earlier.Contents != nil || path != layout.RunExports(subdir) {
+			return true, nil
+		}
+		stored, differs, err := tx.Tree.Compare(ctx, path, local)
+		if stored && differs {
+			tx.Warnf("a %s that this ledger does not know is replaced by one from the records", path)
+		}
+		return true, err
+	})
 }
 
 func writeRepodata(ctx context.Context, tx *txn.Tx, subdir string, earlier repodata.Earlier, giveWay func(), needed Needed) error {

@@ -43,3 +43,18 @@ func TestAStoredRepodataIsUsedOnlyIfItIsTheLedgers(t *testing.T) {
 		t.Errorf("it wrote %s", c.File(path))
 	}
 }
+
+func TestAnOperatorsOwnRunExportsAreNotLostInSilence(t *testing.T) {
+	c := publishtest.New(t)
+	c.Add(treetest.Chain...)
+	for _, own := range []bool{false, true} {
+		if own {
+			c.Put(layout.RunExports(treetest.Linux), []byte(`{"packages":{}}`))
+		}
+		treetest.Succeed(t, c.Ledger.ForgetRepodata(t.Context(), treetest.Linux))
+		treetest.Succeed(t, index.UpdateRepodata(t.Context(), c.Publisher, func() {}))
+		if warnings := c.Warnings(); (len(warnings) == 1) != own {
+			t.Errorf("with a file of their own %v, the warnings are %q", own, warnings)
+		}
+	}
+}

@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"slices"
 	"strings"
 
@@ -274,16 +273,11 @@ func (run *repairRun) restoreRepodata(ctx context.Context) error {
 	}
 	for subdir := range tx.Channel.Subdirs {
 		err := index.WriteRepodata(ctx, tx, subdir, func(path, local string) (bool, error) {
-			file, err := os.Open(local)
-			if err != nil {
-				return false, err
-			}
-			want, err := txn.HashAndClose(file)
-			got, readErr := tx.Tree.HashOf(ctx, path)
-			if got != want {
+			_, differs, err := tx.Tree.Compare(ctx, path, local)
+			if differs {
 				run.repaired[path] = true
 			}
-			return got != want, errors.Join(err, readErr)
+			return differs, err
 		})
 		if err != nil && !errors.Is(err, ledger.ErrStale) {
 			return err

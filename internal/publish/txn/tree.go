@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"os"
 	"sync"
 
 	"github.com/tufshard/tufshard/internal/base/digest"
@@ -88,11 +89,21 @@ func (t Tree) HashOf(ctx context.Context, path string) ([32]byte, error) {
 	if err != nil {
 		return [32]byte{}, err
 	}
-	return HashAndClose(file)
+	return hashAndClose(file)
 }
 
-// HashAndClose returns the SHA-256 of what is left in a file.
-func HashAndClose(file io.ReadCloser) ([32]byte, error) {
+// Compare reports whether the store has a file, and whether a local one would change it.
+func (t Tree) Compare(ctx context.Context, path, local string) (stored, differs bool, err error) {
+	file, err := os.Open(local)
+	if err != nil {
+		return false, false, err
+	}
+	want, err := hashAndClose(file)
+	got, readErr := t.HashOf(ctx, path)
+	return got != [32]byte{}, got != want, errors.Join(err, readErr)
+}
+
+func hashAndClose(file io.ReadCloser) ([32]byte, error) {
 	defer file.Close()
 	sum, _, err := digest.Of(file)
 	return sum, err
