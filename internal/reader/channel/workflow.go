@@ -303,7 +303,7 @@ func (v *View) target(ctx context.Context, repo *Repo, path string, inspect func
 	if err != nil || target.Length < 0 || target.Length > ceiling || !fs.ValidPath(path) {
 		return nil, repo.blame(fault.Verification.Errorf("%s refused: it needs a SHA-256, and a length of at most %d bytes", path, ceiling))
 	}
-	hashed := delivery.Hashed{Path: layout.Hashed(path, sum), SHA256: sum, Limit: target.Length, Exact: true}
+	hashed := delivery.Target(path, sum, target.Length)
 	// Stops an altered file, and an older one or another package's in its place.
 	file, err := v.hashed(ctx, hashed, func(file []byte) error { return trust.CheckTarget(hashed.Path, target, file) }, inspect)
 	return file, repo.blame(err)

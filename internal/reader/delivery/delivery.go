@@ -45,6 +45,11 @@ type Hashed struct {
 	Exact bool
 }
 
+// Target is the file of a sub-repo's target.
+func Target(path string, sum [32]byte, length int64) Hashed {
+	return Hashed{Path: layout.Hashed(path, sum), SHA256: sum, Limit: length, Exact: true}
+}
+
 // Hashed offers copies of a file until accept takes one, or says that its refusal is final.
 func (c *Channel) Hashed(ctx context.Context, file Hashed, accept func([]byte) (final bool, err error)) error {
 	if body := c.Content.Content(file.SHA256); body != nil {

@@ -18,7 +18,7 @@ func (r *Round) askAhead(ctx context.Context, errand *delivery.Errand) {
 		if err != nil {
 			continue
 		}
-		file := delivery.Hashed{Path: layout.Hashed(path, sum), SHA256: sum, Limit: target.Length, Exact: true}
+		file := delivery.Target(path, sum, target.Length)
 		r.mu.Lock()
 		if _, known := r.parcels[file]; !known && len(r.parcels) < 2*maxExpected && r.ctx.Err() == nil {
 			parcel := r.Parcel(file)
