@@ -32,11 +32,11 @@ const (
 // its stage stays queued, as do the later changes of its packages, and the rest go ahead.
 func Sign(ctx context.Context, p *txn.Publisher) (settled []ledger.Change, err error) {
 	var postponed []error
-	for held := map[int64]bool{}; ; {
+	for tried := map[int64]bool{}; ; {
 		var run queueRun
 		err := p.RunAlone(ctx, txn.Normal, func(tx *txn.Tx) error {
 			run = queueRun{Tx: tx}
-			return run.plan(ctx, held)
+			return run.plan(ctx, tried)
 		})
 		postponed = append(postponed, run.postponed...)
 		switch {
@@ -48,7 +48,7 @@ func Sign(ctx context.Context, p *txn.Publisher) (settled []ledger.Change, err e
 			return run.settled, txn.JoinSome(postponed)
 		}
 		for _, id := range run.taken {
-			held[id] = true
+			tried[id] = true
 		}
 	}
 }
@@ -67,12 +67,12 @@ type queueRun struct {
 	unused []string
 }
 
-func (r *queueRun) plan(ctx context.Context, held map[int64]bool) error {
+func (r *queueRun) plan(ctx context.Context, tried map[int64]bool) error {
 	queue, err := r.Ledger.Queue(ctx)
 	if err != nil {
 		return err
 	}
-	next, commit := nextInQueue(queue, held)
+	next, commit := nextInQueue(queue, tried)
 	r.taken = ledger.IDs(next)
 	whole, err := r.Ledger.Whole(ctx, r.taken...)
 	if err != nil || len(whole) == 0 && commit == nil {
@@ -93,8 +93,8 @@ func (r *queueRun) plan(ctx context.Context, held map[int64]bool) error {
 }
 
 // nextInQueue picks either single changes, or one stage with its commit. It passes
-// over a change that is held or not parsed yet, and all that must follow it.
-func nextInQueue(queue []ledger.Change, held map[int64]bool) (next []ledger.Change, commit *ledger.Change) {
+// over a change that was tried or is not parsed yet, and all that must follow it.
+func nextInQueue(queue []ledger.Change, tried map[int64]bool) (next []ledger.Change, commit *ledger.Change) {
 	blocked, size, first := map[string]bool{}, 0, 0
 	for i, c := range queue {
 		if c.CommitID != 0 {
@@ -106,7 +106,7 @@ func nextInQueue(queue []ledger.Change, held map[int64]bool) (next []ledger.Chan
 		}
 		first = i + 1
 		switch {
-		case held[c.ID] || slices.ContainsFunc(unit, func(c ledger.Change) bool { return c.EditSize == 0 || blocked[c.Name] }):
+		case tried[c.ID] || slices.ContainsFunc(unit, func(c ledger.Change) bool { return c.EditSize == 0 || blocked[c.Name] }):
 			for _, member := range unit {
 				blocked[member.Name] = true
 			}

@@ -68,9 +68,9 @@ func (c *Client) Mint(ctx context.Context) (string, error) {
 		return "", fault.Input.Errorf("a token is minted only in GitHub Actions or GitLab CI, and without a stored token in TUFSHARD_TOKEN")
 	}
 	c.mu.Lock()
-	held := c.token
+	former := c.token
 	c.mu.Unlock()
-	minted, err := persist(ctx, c.Patience, func() (*string, error) { return c.tokenAfter(ctx, held) })
+	minted, err := persist(ctx, c.Patience, func() (*string, error) { return c.tokenAfter(ctx, former) })
 	if err != nil {
 		return "", err
 	}
