@@ -24,6 +24,14 @@ func (w *world) takeOver(r *repo) {
 	w.rotate(r)
 }
 
+// breakChain leaves a package a newest root with its anchor's keys, to which no chain leads.
+func (w *world) breakChain(r *repo) {
+	key := r.rootKey
+	w.takeOver(r)
+	r.rootKey = key
+	w.rotate(r)
+}
+
 func TestANewClientStartsAtTheVouchedRoot(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, false)
@@ -64,7 +72,7 @@ func TestABundleWithoutTheVouchedRootIsFollowedFromTheAnchor(t *testing.T) {
 	lagging, forged := *app, *app
 	w.rotate(app)
 	w.vouch(app)
-	w.takeOver(&forged)
+	w.breakChain(&forged)
 	_ = w.fails(fault.Verification, "not signed by the keys of root 1")
 	w.advance(&lagging)
 	w.succeeds(refresh)
@@ -74,7 +82,7 @@ func TestVouchingMovesNoClientThatHasState(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, false)
 	w.succeeds()
-	w.takeOver(w.packages["app"])
+	w.breakChain(w.packages["app"])
 	w.vouch(w.packages["app"])
 	_ = w.fails(fault.Verification, "not signed by the keys of root 1", refresh)
 }
@@ -83,7 +91,7 @@ func TestVouchingMovesNoOwnedPackage(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, false)
 	app := w.packages["app"]
-	w.takeOver(app)
+	w.breakChain(app)
 	w.vouch(app)
 	w.delegation.Owned[app.path.AnchorTarget()] = vouching(app)
 	w.advance(w.top)
@@ -98,4 +106,47 @@ func TestAVouchedRootMustBeThePackagesOwn(t *testing.T) {
 	w.rotate(app)
 	w.vouch(app)
 	_ = w.fails(fault.Verification, "root refused: it belongs to")
+}
+
+// A thief of the bin's key can list an anchor that is not theirs, to a client that has not seen
+// the claim or the revocation yet. The pin will not change, so nothing would restart that client.
+func TestVouchingPlantsNoRootUnderAnotherKeysAnchor(t *testing.T) {
+	t.Parallel()
+	for name, endTheft := range map[string]func(*world){
+		"a claim": func(w *world) { w.claim("app") },
+		"a revocation": func(w *world) {
+			w.binKey = newKey()
+			w.delegation.Registrar = subrepo.Only(w.binKey.Public())
+			for bin := range w.bins {
+				w.signBin(bin, nil)
+			}
+			w.advance(w.top)
+			w.register(w.packages["app"])
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, false)
+			forged := *w.packages["app"]
+			w.takeOver(&forged)
+			w.vouch(&forged)
+			_, _ = w.fetch()
+			endTheft(w)
+			_ = w.fails(fault.Verification, "not signed by the keys of root 1", refresh)
+		})
+	}
+}
+
+func TestVouchingLeadsToNoRootBeforeTheAnchor(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, false)
+	app := w.packages["app"]
+	revoked := *app
+	app.freshKey, app.anchorIndex = newKey(), 1
+	w.rotate(app)
+	w.register(app)
+	target := vouching(app)
+	target.Custom = vouching(&revoked).Custom
+	w.list(app.path.AnchorTarget(), target)
+	w.advance(&revoked)
+	_ = w.fails(fault.Verification, "timestamp refused")
 }

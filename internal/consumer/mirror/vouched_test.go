@@ -48,5 +48,5 @@ func TestAVouchedRootMustFollowFromTheAnchor(t *testing.T) {
 		return nil
 	})
 	w.Put(app.Bundle(), bundle)
-	w.fails(fault.Verification, "do not lead to the trusted one")
+	w.fails(fault.Verification, "targets refused")
 }

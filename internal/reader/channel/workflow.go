@@ -254,14 +254,14 @@ func anchorIn(ctx context.Context, offer *delivery.Offer, target *metadata.Targe
 	return anchor, err
 }
 
-// vouchedRootIn ends step 5: it finds the later root that the bin signs beside the anchor, if there is
-// one. That gives the bin's key no new power, since it could as well make that root the anchor.
+// vouchedRootIn ends step 5: it finds the later root that the bin signs beside the anchor, if there is one.
 func vouchedRootIn(offer *delivery.Offer, repo Repo) []byte {
 	// Only an owner's own chain leads on from an owned anchor.
 	if vouched := role.NewestRootOf(repo.Listing.Target); vouched != "" && !repo.Owned && offer.Bundle != nil {
 		for _, raw := range slices.Backward(offer.Bundle.Roots) {
-			// Stops a mirror from starting the package with keys of its own.
-			if digest.Hex(raw) == vouched {
+			// The hash stops a mirror from starting the package with keys of its own. The rest stops a thief of the
+			// bin's key from planting a root under the anchor of a claim or a revocation, where it would outlast the theft.
+			if digest.Hex(raw) == vouched && trust.MaySkipTo(repo.Anchor, raw) {
 				return raw
 			}
 		}

@@ -46,6 +46,14 @@ func Fingerprint(raw []byte) string { return fmt.Sprintf("sha256:%x", sha256.Sum
 // Signs checks a root against the root keys of another, or its own.
 func Signs(by, root *Root) error { return root.Verify(role.AuthorityOf(by.Signed, metadata.ROOT)) }
 
+// MaySkipTo reports whether later is a newer root with the anchor's root keys. Its own signatures then are the anchor's.
+func MaySkipTo(anchor, later []byte) bool {
+	from, fromErr := role.Decode[role.Root](anchor)
+	to, toErr := role.Decode[role.Root](later)
+	return fromErr == nil && toErr == nil && to.Version > from.Version &&
+		keysOf(role.AuthorityOf(from.Signed, metadata.ROOT)) == keysOf(role.AuthorityOf(to.Signed, metadata.ROOT))
+}
+
 // Follows is the rule by which trust passes from one root to the next.
 func Follows(before, next *Root) error {
 	// Stops a takeover by anyone who lacks the old root keys.
