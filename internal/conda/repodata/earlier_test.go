@@ -11,6 +11,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -203,5 +204,21 @@ func TestRunExportsListsOnlyWhatIsKnown(t *testing.T) {
 		`"packages":{"a-10-0.tar.bz2":{"run_exports":{"weak":["a"]}}},"v3":{"whl":{"a-10-0":{"run_exports":{}}}}}` + "\n"
 	if got := string(s.stored["noarch/run_exports.json"]); got != want {
 		t.Errorf("got %s", got)
+	}
+}
+
+func TestWhatIsUsedAgainIsOutOfReachOfTempDir(t *testing.T) {
+	dir := t.TempDir()
+	_, err := Build(t.Context(), shard.Index{Info: shard.Info{Subdir: "noarch"}, Shards: []shard.Entry{{Name: "a"}}}, Join{
+		TempDir: dir,
+		Read:    func(context.Context, shard.Entry) (shard.Shard, error) { return shard.Shard{}, nil },
+		Next: func() {
+			if found, _ := filepath.Glob(filepath.Join(dir, "*", "*")); len(found) > 0 {
+				t.Errorf("whoever writes to a store could alter %q after its check, and every later build would keep that", found)
+			}
+		},
+	}, Earlier{})
+	if err != nil {
+		t.Fatal(err)
 	}
 }

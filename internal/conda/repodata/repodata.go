@@ -47,15 +47,20 @@ func (f Files) Remove() { _ = os.RemoveAll(f.dir) }
 // Build makes temporary files, which the caller must Remove. No package's shard speaks for
 // another's files, and the bytes are the same whatever earlier is. If it fails, it leaves nothing behind.
 func Build(ctx context.Context, index shard.Index, join Join, earlier Earlier) (files Files, err error) {
+	// Invariant 1: pieces are trusted once checked, and TempDir may be in a store.
+	pieces, err := os.CreateTemp("", "tufshard-pieces-")
+	if err != nil {
+		return files, err
+	}
+	if os.Remove(pieces.Name()) != nil { // where an open file can lose its name, not even a crash leaves it behind
+		defer os.Remove(pieces.Name())
+	}
+	defer pieces.Close()
 	if files.dir, err = os.MkdirTemp(join.TempDir, "tufshard-repodata-"); err != nil {
 		return files, err
 	}
-	err = create(files.Local("pieces"), func(pieces *os.File) (err error) {
-		b := builder{joiner: newJoiner(index, join), earlier: earlier, files: files, pieces: pieces}
-		files.Contents, err = b.build(ctx)
-		return err
-	})
-	if err != nil {
+	b := builder{joiner: newJoiner(index, join), earlier: earlier, files: files, pieces: pieces}
+	if files.Contents, err = b.build(ctx); err != nil {
 		files.Remove()
 	}
 	return files, err
