@@ -1,6 +1,7 @@
 package index_test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -118,5 +119,19 @@ func TestListingsAreBuiltInsideAFolderStore(t *testing.T) {
 	})
 	if left, _ := filepath.Glob(filepath.Join(c.Public, ".tufshard-tmp-*")); err != nil || built == 0 || len(left) > 0 {
 		t.Errorf("built %d files, and left %q: %v", built, left, err)
+	}
+}
+
+func TestALinkInPlaceOfABuiltListingPublishesNothingFromOutside(t *testing.T) {
+	c := publishtest.New(t)
+	outside, path := filepath.Join(t.TempDir(), "secret"), layout.Repodata(layout.Noarch)
+	if err := os.WriteFile(outside, []byte("secret"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	err := index.WriteRepodata(t.Context(), publishtest.Must(c.Read(t.Context())), layout.Noarch, func(file, local string) (bool, error) {
+		return file == path, errors.Join(os.Remove(local), os.Symlink(outside, local))
+	})
+	if served, _ := os.ReadFile(filepath.Join(c.Public, path)); err == nil || string(served) == "secret" {
+		t.Errorf("the store serves %.20q: %v", served, err)
 	}
 }

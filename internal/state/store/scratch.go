@@ -101,9 +101,11 @@ func (s *scratch) add(worker int, file *File) (temp string, err error) {
 		dir = s.lanes[worker]
 	}
 	temp = dir + string(filepath.Separator) + strconv.FormatInt(s.count.Add(1), 36)
-	switch {
+	switch tree := filepath.Dir(s.dir); {
 	case bulk && file.Source == "":
 		return temp, writeUnsynced(temp, file.Data, s.masked)
+	case strings.HasPrefix(file.Source, filepath.Join(tree, scratchPrefix)):
+		return temp, linkWithin(tree, file.Source, temp)
 	case !file.Link || !link(file.Source, temp):
 		return temp, copyTo(temp, file, !bulk)
 	case bulk || onWindows: // Windows syncs only what is open for writing
@@ -116,6 +118,28 @@ func (s *scratch) add(worker int, file *File) (temp string, err error) {
 func link(source, temp string) bool {
 	info, err := os.Lstat(source)
 	return err == nil && info.Mode().IsRegular() && info.Mode()&0o444 == 0o444 && os.Link(source, temp) == nil
+}
+
+// linkWithin takes a file from a TempDir. Whoever writes to the store could put a symbolic link
+// in its place, to have the publisher's keys published, so no path may lead out of the tree.
+func linkWithin(tree, source, temp string) error {
+	root, err := os.OpenRoot(tree)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	source, temp = filepath.Join(".", source[len(tree):]), filepath.Join(".", temp[len(tree):])
+	if root.Link(source, temp) != nil { // some file systems have no links
+		if err := root.Rename(source, temp); err != nil {
+			return err
+		}
+	}
+	file, err := root.OpenFile(temp, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	_ = file.Chmod(fileMode) // and some have no modes
+	return errors.Join(file.Sync(), file.Close())
 }
 
 func copyTo(temp string, file *File, sync bool) error {
