@@ -39,6 +39,10 @@ func TestANewClientStartsAtTheVouchedRoot(t *testing.T) {
 	for range bundle.RecentRoots + 3 {
 		w.rotate(app)
 	}
+	former := app.rootKey
+	app.rootKey = newKey()
+	check(app.SignRoot(app.listed(), w.in(365), former, app.rootKey))
+	w.rotate(app)
 	w.vouch(app)
 	w.rotate(app) // the bin may lag
 	for range 2 {

@@ -50,3 +50,24 @@ func TestAVouchedRootMustFollowFromTheAnchor(t *testing.T) {
 	w.Put(app.Bundle(), bundle)
 	w.fails(fault.Verification, "targets refused")
 }
+
+func TestAnotherRootOfTheTrustedVersionIsNotCopied(t *testing.T) {
+	w := newWorld(t)
+	app := layout.Package("app")
+	var forked []byte
+	w.sign(app, func(ctx context.Context, _ *txn.Tx, r *txn.Repo) error {
+		fork := r.Repo
+		listed, signers, err := r.RootKeys(ctx)
+		w.check(err)
+		w.check(fork.SignRoot(listed, w.Now().AddDate(0, 1, 0), signers...))
+		forked = fork.Bundle()
+		defer r.Save()
+		return r.Sign(ctx, txn.Roles{Root: true}, nil)
+	})
+	cache := t.TempDir()
+	remembering := func(o *Options) { o.Channel.CacheDir = cache }
+	w.update(remembering)
+	w.Put(app.Bundle(), forked)
+	w.dir = t.TempDir()
+	w.fails(fault.Verification, "do not lead to the trusted one", remembering)
+}

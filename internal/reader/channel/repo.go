@@ -113,8 +113,7 @@ func (v *View) Roots(ctx context.Context, repo *Repo) (chain []*trust.Root, err 
 			return loose(ctx, file, accept)
 		}
 		chain, err = trust.Roots(ctx, upToTrusted, trust.Config{Name: repo.Path.Name(v.channel.id), Root: repo.Anchor})
-		// A sub-repo's trust may have started at a root that only its bin vouches for.
-		if err == nil && (len(chain) > 1 || repo.Path != layout.Top) && chain[len(chain)-1].Digest() != repo.Root.Digest() {
+		if err == nil && len(chain) > 1 && chain[len(chain)-1].Digest() != repo.Root.Digest() {
 			return fault.Verification.Errorf("the roots of %s do not lead to the trusted one", repo.Path)
 		}
 		return err

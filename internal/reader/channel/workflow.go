@@ -261,7 +261,7 @@ func vouchedRootIn(offer *delivery.Offer, repo Repo) []byte {
 		for _, raw := range slices.Backward(offer.Bundle.Roots) {
 			// The hash stops a mirror from starting the package with keys of its own. The rest stops a thief of the
 			// bin's key from planting a root under the anchor of a claim or a revocation, where it would outlast the theft.
-			if digest.Hex(raw) == vouched && trust.MaySkipTo(repo.Anchor, raw) {
+			if digest.Hex(raw) == vouched && trust.MaySkipTo(repo.Anchor, raw, offer.Bundle.Roots) {
 				return raw
 			}
 		}

@@ -46,12 +46,25 @@ func Fingerprint(raw []byte) string { return fmt.Sprintf("sha256:%x", sha256.Sum
 // Signs checks a root against the root keys of another, or its own.
 func Signs(by, root *Root) error { return root.Verify(role.AuthorityOf(by.Signed, metadata.ROOT)) }
 
-// MaySkipTo reports whether later is a newer root with the anchor's root keys. Its own signatures then are the anchor's.
-func MaySkipTo(anchor, later []byte) bool {
+// MaySkipTo reports whether later is newer than the anchor, and has root keys that the anchor's have handed
+// over to. Of the roots between, oldest first, only those that change the root keys are checked.
+func MaySkipTo(anchor, later []byte, between [][]byte) bool {
 	from, fromErr := role.Decode[role.Root](anchor)
 	to, toErr := role.Decode[role.Root](later)
-	return fromErr == nil && toErr == nil && to.Version > from.Version &&
-		keysOf(role.AuthorityOf(from.Signed, metadata.ROOT)) == keysOf(role.AuthorityOf(to.Signed, metadata.ROOT))
+	if fromErr != nil || toErr != nil || to.Version <= from.Version {
+		return false
+	}
+	for ; len(between) > 0 && !sameRootKeys(from, to); between = between[1:] {
+		next, err := role.Decode[role.Root](between[0])
+		if err == nil && next.Version > from.Version && next.Repo == from.Repo && !sameRootKeys(from, next) && Signs(from, next) == nil {
+			from = next
+		}
+	}
+	return sameRootKeys(from, to) && to.Version >= from.Version
+}
+
+func sameRootKeys(a, b *Root) bool {
+	return keysOf(role.AuthorityOf(a.Signed, metadata.ROOT)) == keysOf(role.AuthorityOf(b.Signed, metadata.ROOT))
 }
 
 // Follows is the rule by which trust passes from one root to the next.
