@@ -105,7 +105,7 @@ linters:
       - {linters: [forbidigo], path: ^internal/base/atomicfile/}
 
 formatters:
-  enable: [gofmt, goimports]
+  enable: [gofmt, gci] # goimports would run the go command for every file
   settings:
-    goimports:
-      local-prefixes: [github.com/tufshard/tufshard]
+    gci:
+      sections: [standard, default, prefix(github.com/tufshard/tufshard)]

@@ -58,10 +58,8 @@ bench:
 lint:
 	$(SCRIPTS)/lint.sh
 
-# Unoptimised, since nothing runs these builds.
 cross:
-	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build -gcflags='all=-N -l -dwarf=false' ./...
-	CGO_ENABLED=0 GOOS=windows GOARCH=amd64 go build -gcflags='all=-N -l -dwarf=false' ./...
+	CGO_ENABLED=0 go run ./internal/dev/cross
 
 # One wheel only, so that dist/*.whl names it.
 wheel:

@@ -20,6 +20,8 @@ apidiff=golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 conda_packages=(conda=26.7.3 pixi=0.69.0 mamba=2.5.0 python=3.12 pip)
 node_packages=(tuf-js@4.0.0 playwright-core@1.64.1)
 maven_plugin=org.apache.maven.plugins:maven-dependency-plugin:3.6.1
+# For tools that take longer to compile than they ever run.
+unoptimised='-gcflags=github.com/...=-N -l -dwarf=false'
 
 die() {
 	echo "${0##*/}: $*" >&2
@@ -68,7 +70,7 @@ install_python() {
 
 install_lint() {
 	install_venv lint
-	once golangci "$golangci_lint" env GOBIN="$tools/golangci" go install "$golangci_lint"
+	once golangci "$golangci_lint" env GOBIN="$tools/golangci" go install "$unoptimised" "$golangci_lint"
 }
 
 install_conda() {
@@ -96,8 +98,7 @@ install_postgres() { postgres_bin >/dev/null || apt_install postgresql; }
 
 install_pgbouncer() { has pgbouncer || apt_install pgbouncer; }
 
-# Unoptimised, since it takes longer to compile than it ever runs.
-install_s3() { once s3 "$versitygw" env GOBIN="$tools/s3" go install -gcflags='github.com/...=-N -l -dwarf=false' "$versitygw"; }
+install_s3() { once s3 "$versitygw" env GOBIN="$tools/s3" go install "$unoptimised" "$versitygw"; }
 
 install_kafka() {
 	has openssl || apt_install openssl
