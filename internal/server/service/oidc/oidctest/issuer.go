@@ -79,9 +79,10 @@ func New(cleanup func(func())) *Issuer {
 		}
 		_ = json.MarshalWrite(w, map[string]string{"value": i.Sign(GitHub().With(Claims{"aud": r.URL.Query().Get("audience")}))})
 	})
-	server := httptest.NewServer(mux)
+	server := httptest.NewUnstartedServer(mux)
+	i.URL = "http://" + server.Listener.Addr().String() // before any handler can read it
+	server.Start()
 	cleanup(server.Close)
-	i.URL = server.URL
 	return i
 }
 
